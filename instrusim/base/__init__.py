@@ -1,0 +1,1 @@
+"""Errors, units, keys and plugins: what every other layer stands on."""

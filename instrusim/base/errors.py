@@ -1,0 +1,51 @@
+"""What users are told when something is wrong."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the place, the value and the way out.
+
+    With a `key`, `problem` continues a sentence that starts with it: "is 15, which has no unit. ...".
+    """
+
+    def __init__(self, problem: str, key: str = "", source: str = "") -> None:
+        super().__init__(problem)
+        self.problem = problem
+        self.key = key
+        self.source = source
+
+    def __str__(self) -> str:
+        sentence = f"{self.key} {self.problem}" if self.key else self.problem
+        return f"{self.source}: {sentence}" if self.source else sentence
+
+
+class InstrusimWarning(UserWarning):
+    """The job goes on, but its results need care."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InstrusimWarning, stacklevel=3)
+
+
+@contextmanager
+def located(*, table: str = "", source: str = "") -> Iterator[None]:
+    """Add the enclosing table and file to errors that do not yet name their file."""
+    try:
+        yield
+    except InputError as error:
+        if not error.source:
+            error.key = ".".join(part for part in (table, error.key) if part)
+            error.source = source
+        raise
+
+
+def suggest(word: str, allowed: Iterable[str]) -> str:
+    """The cure for an unknown name: the nearest allowed one, then all of them."""
+    names = {name.lower(): name for name in allowed}
+    nearest = difflib.get_close_matches(word.lower(), names, n=1)
+    guess = f'Did you mean "{names[nearest[0]]}"? ' if nearest else ""
+    return f"{guess}Choose from: {', '.join(names.values())}." if names else "There is nothing to choose here."

@@ -1,0 +1,31 @@
+"""Constants and conventions shared by every layer."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from instrusim.base.types import Floats
+
+# Exact in the SI.
+SPEED_OF_LIGHT = 299_792_458.0
+BOLTZMANN = 1.380649e-23
+PLANCK = 6.62607015e-34
+
+JANSKY = 1e-26
+CMB_TEMPERATURE = 2.725
+
+STOKES = ("T", "Q", "U")
+SPECTRA = ("TT", "EE", "BB", "TE")
+
+
+def intensity_per_microkelvin(frequency: ArrayLike) -> Floats:
+    """∂B/∂T at the CMB's temperature, in Jy/sr per µK, for a frequency in Hz."""
+    hertz = np.asarray(frequency, float)
+    x = PLANCK * hertz / (BOLTZMANN * CMB_TEMPERATURE)
+    rayleigh_jeans = 2 * BOLTZMANN * (hertz / SPEED_OF_LIGHT) ** 2
+    return rayleigh_jeans * (x / (2 * np.sinh(x / 2))) ** 2 * 1e-6 / JANSKY
+
+
+def spin_factors(w: Floats) -> tuple[Floats, Floats]:
+    """cos 2χ and sin 2χ of vectors (..., 2), with χ their angle from north through east."""
+    angle = 2 * np.arctan2(w[..., 0], w[..., 1])
+    return np.cos(angle), np.sin(angle)

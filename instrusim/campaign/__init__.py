@@ -1,0 +1,1 @@
+"""Whole jobs: an instrument, a strategy, a sky and an analysis."""

@@ -1,0 +1,1 @@
+"""The covariance of visibilities, and the traces that estimators take of it."""

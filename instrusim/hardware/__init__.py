@@ -1,0 +1,1 @@
+"""Dishes, arrays, correlators and the instruments made of them."""

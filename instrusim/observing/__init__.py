@@ -1,0 +1,1 @@
+"""Schedules, responses, visibilities and the engine that observes."""
