@@ -1,0 +1,8 @@
+"""The built-in observing strategies. They use instrusim's public API alone, as any other package would."""
+
+from .drift_scan import DriftScan
+from .mosaic import Mosaic
+from .single_pointing import SinglePointing
+from .uv_mosaic import UVMosaic
+
+__all__ = ["DriftScan", "Mosaic", "SinglePointing", "UVMosaic"]

@@ -1,0 +1,49 @@
+"""Finding equal values and equal rows in long arrays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from instrusim.base.types import Floats, Indices
+
+
+def label_close(values: Floats, tolerance: float) -> Indices:
+    """Number the distinct values in rising order. Unlike rounding, this never splits two that nearly agree."""
+    distinct, inverse = np.unique(values, return_inverse=True)
+    return np.concatenate([[0], np.cumsum(np.diff(distinct) > tolerance)])[inverse]
+
+
+def label_rows(*columns: Indices) -> Indices:
+    """Number the distinct rows of these integer columns, in lexical order."""
+    label = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        digit = column.astype(np.int64) - int(column.min())
+        base = int(digit.max()) + 1
+        if (int(label.max()) + 1) * base >= 2**62:
+            label, digit = (np.unique(part, return_inverse=True)[1] for part in (label, digit))
+            base = int(digit.max()) + 1
+        label = label * base + digit
+    return np.unique(label, return_inverse=True)[1]
+
+
+def label_points(points: Floats, tolerance: float) -> Indices:
+    """Number the distinct rows of an (n, d) array."""
+    return label_rows(*(label_close(column, tolerance) for column in points.T))
+
+
+def first_of_each(label: Indices) -> Indices:
+    """Where each of the labels 0, 1, ... first occurs."""
+    first = np.empty(label.max() + 1, np.intp)
+    first[label[::-1]] = np.arange(len(label))[::-1]
+    return first
+
+
+def expand_ranges(start: Indices, length: Indices) -> tuple[Indices, Indices]:
+    """The ranges [start, start + length) end to end, and the range that each entry came from."""
+    owner = np.repeat(np.arange(len(start)), length)
+    return np.arange(len(owner)) + (start - (np.cumsum(length) - length))[owner], owner
+
+
+def batches(count: int, size: float) -> Iterator[slice]:
+    step = max(1, int(size))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -1,0 +1,36 @@
+"""Refusing a job that will not fit, before it starts."""
+
+import os
+from pathlib import Path
+
+from instrusim.base.errors import InputError
+
+_LIMIT_VARIABLE = "INSTRUSIM_MEMORY_GB"
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> float:
+    """The bytes that a job may use: the machine's or the container's memory, unless the user states a limit."""
+    if stated := os.environ.get(_LIMIT_VARIABLE):
+        try:
+            return float(stated) * 1e9
+        except ValueError:
+            raise InputError(f'is "{stated}". Set it to a number of gigabytes.', _LIMIT_VARIABLE) from None
+    limits = [float("inf")]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in map(Path, _CONTAINER_LIMITS):
+        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdecimal():
+            limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(size: float, job: str, cure: str) -> None:
+    """Refuse `job` if it needs more than the limit. `size` is in bytes."""
+    limit = memory_limit()
+    if size > limit:
+        raise InputError(f"{job} would need about {_gigabytes(size)} of memory, and there is {_gigabytes(limit)}. {cure}")
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"

@@ -1,0 +1,101 @@
+"""The registry: plugins are found through entry points, the built-in ones like any others."""
+
+from collections import defaultdict
+from functools import cache
+from importlib import metadata, util
+from pathlib import Path
+from typing import ClassVar
+
+from instrusim.base.errors import InputError, suggest, warn
+
+_OWN_PACKAGE = "instrusim"
+
+
+class Plugin:
+    """A class that TOML picks with `type = "name"`. Each base class names its entry-point group."""
+
+    __slots__ = ()
+    entry_point_group: ClassVar[str]
+
+
+@cache
+def _installed() -> metadata.EntryPoints:
+    return metadata.entry_points()
+
+
+def _package(entry: metadata.EntryPoint) -> str:
+    return entry.dist.name if entry.dist else entry.module
+
+
+@cache
+def registered(group: str) -> dict[str, metadata.EntryPoint]:
+    """The group's entry points by name. Where packages share a name, each is also "package:name"."""
+    claims = defaultdict(list)
+    for entry in _installed().select(group=group):
+        claims[entry.name].append(entry)
+    found = {}
+    for name, entries in sorted(claims.items()):
+        # A newly installed package must not change what an existing campaign means.
+        keeper = [entry for entry in entries if len(entries) == 1 or _package(entry) == _OWN_PACKAGE]
+        if keeper:
+            found[name] = keeper[0]
+        if len(entries) > 1:
+            found |= {f"{_package(entry)}:{name}": entry for entry in entries}
+    return found
+
+
+def clash(group: str, name: str) -> str:
+    """What to tell the user if several packages claim this name; otherwise nothing."""
+    rivals = [f'"{full}"' for full, entry in registered(group).items() if entry.name == name != full]
+    return f'Several packages register "{name}" in {group}. Write {" or ".join(rivals)}.' if rivals else ""
+
+
+def _entry(group: str, name: str) -> metadata.EntryPoint:
+    entries, problem = registered(group), clash(group, name)
+    if name not in entries:
+        reason = f"is ambiguous. {problem}" if problem else f"is unknown. {suggest(name, entries)}"
+        raise InputError(f'is "{name}", which {reason}')
+    if problem:
+        warn(f"{problem} The built-in one is used.")
+    return entries[name]
+
+
+def _broken(entry: metadata.EntryPoint, reason: str) -> InputError:
+    package = _package(entry)
+    return InputError(f'is "{entry.name}", a plugin of {package} that {reason}. Mend or reinstall {package}.')
+
+
+def load_class(base: type[Plugin], name: str) -> type:
+    """The subclass of `base` registered under `name`. Nothing else is imported."""
+    entry = _entry(base.entry_point_group, name)
+    try:
+        loaded = entry.load()
+    except (Exception, SystemExit) as error:
+        raise _broken(entry, f"fails to import ({type(error).__name__}: {error})") from error
+    if not (isinstance(loaded, type) and issubclass(loaded, base)):
+        raise _broken(entry, f"is not a subclass of {base.__name__}")
+    return loaded
+
+
+def find_file(group: str, name: str) -> Path:
+    """NAME.toml in the package that the entry point names."""
+    entry = _entry(group, name)
+    try:
+        spec = util.find_spec(entry.module)
+    except Exception as error:
+        raise _broken(entry, f"fails to import ({type(error).__name__}: {error})") from error
+    for folder in (spec and spec.submodule_search_locations) or ():
+        if (file := Path(folder) / f"{entry.name}.toml").is_file():
+            return file
+    raise _broken(entry, f"has no {entry.name}.toml in {entry.module}")
+
+
+def name_of(plugin: Plugin) -> str:
+    """The name that TOML knows this object's class by; its import path if it is not registered."""
+    cls = type(plugin)
+    candidates = [item for item in registered(cls.entry_point_group).items() if item[1].attr == cls.__name__]
+    for name, entry in candidates:
+        # A package may register a class that it re-exports from one of its modules.
+        if f"{cls.__module__}.".startswith(f"{entry.module}.") and entry.load() is cls:
+            return name
+    return f"{cls.__module__}.{cls.__qualname__}"

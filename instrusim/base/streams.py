@@ -1,0 +1,23 @@
+"""Random streams keyed by seed, field and purpose, so that no draw depends on any other."""
+
+import hashlib
+import secrets
+
+import numpy as np
+
+from instrusim.base.types import Complexes
+
+
+def stream(seed: int, field: int, purpose: str) -> np.random.Generator:
+    label = int.from_bytes(hashlib.sha256(purpose.encode()).digest()[:16], "little")
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(field, label))))
+
+
+def new_seed() -> int:
+    """A seed that fits a TOML integer and survives JSON."""
+    return secrets.randbits(48)
+
+
+def complex_normal(random: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
+    """Draws with unit variance in the real part, and in the imaginary part."""
+    return random.standard_normal((*shape, 2)).view(complex)[..., 0]

@@ -1,0 +1,52 @@
+"""The base class of arrays."""
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from instrusim.base.errors import InputError
+from instrusim.base.grouping import label_points
+from instrusim.base.memory import require_memory
+from instrusim.base.plugins import Plugin
+from instrusim.base.types import Indices
+
+# Baselines are folded onto the side of this direction, which no regular array is perpendicular to.
+FOLDING_DIRECTION = np.array([0.0123456789, 1.0])
+_SAME_BASELINE = 1e-6  # m
+
+
+class Array(Plugin):
+    """Dishes on one platform.
+
+    A subclass gives `positions`, an (n, 2) length Quantity: east and north on the platform. If its dishes can
+    move, it also overrides `configurations`.
+    """
+
+    __slots__ = ()
+    entry_point_group = "instrusim.arrays"
+    positions: Quantity
+
+    @property
+    def configurations(self) -> tuple[Quantity, ...]:
+        """Every arrangement of the dishes. A schedule picks one by its index."""
+        if not hasattr(self, "positions"):
+            raise InputError(f"is a {type(self).__name__}, which has no positions. Define them in that class.")
+        return (self.positions,)
+
+    @property
+    def pairs(self) -> Indices:
+        """The two dishes of each baseline, (baselines, 2)."""
+        count = len(self.configurations[0])
+        require_memory(50.0 * count**2, f"an array of {count:,} dishes", "Use fewer.")
+        return np.column_stack(np.triu_indices(count, 1))
+
+    def baselines(self, configuration: int = 0) -> Quantity:
+        """Position 2 − position 1 for each of `pairs`."""
+        first, second = self.pairs.T
+        positions = self.configurations[configuration]
+        return positions[second] - positions[first]
+
+    def redundancy(self, configuration: int = 0) -> Indices:
+        """A label for each baseline, shared by those that measure the same thing (b and −b do)."""
+        metres = self.baselines(configuration).to_value(u.m)
+        return label_points(metres * np.sign(metres @ FOLDING_DIRECTION)[:, None], _SAME_BASELINE)

@@ -1,0 +1,87 @@
+"""The built-in arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity, UnitBase
+from attrs import frozen
+
+from instrusim.base.errors import InputError, located
+from instrusim.base.geometry import hexagon
+from instrusim.base.keys import integer, key, one_of_group, path, quantity, unit_name
+from instrusim.base.progress import inform
+from instrusim.base.units import to_quantity
+from instrusim.hardware.array import Array
+
+
+@frozen(kw_only=True)
+class HexagonalArray(Array):
+    """A filled hexagon, with one neighbour of the centre due east."""
+
+    rings: int = integer(doc="Rings around the central dish: 1 gives 7 dishes, 2 gives 19.")
+    spacing: Quantity = quantity(u.m, positive=True, doc="Between neighbouring centres.")
+
+    @property
+    def positions(self) -> Quantity:  # type: ignore[override]
+        return self.spacing * hexagon(self.rings)
+
+
+def _with_unit(value: Any, unit: UnitBase) -> Any:
+    if isinstance(value, list | tuple | np.ndarray) and not isinstance(value, Quantity):
+        return [_with_unit(part, unit) for part in value]
+    return value * unit if isinstance(value, int | float | np.number) and not isinstance(value, bool) else value
+
+
+@frozen(kw_only=True)
+class ListedArray(Array):
+    """Dishes at listed positions."""
+
+    positions: Quantity = key(
+        lambda value: value,
+        "a list of pairs",
+        default=None,
+        group="layout",
+        doc="East and north of each dish: lengths, or plain numbers with `unit`.",
+    )
+    file: Path | None = path(default=None, group="layout", doc="A layout file: pyuvsim, CASA, OSKAR or a plain table.")
+    unit: UnitBase | None = unit_name(u.m, default=None, doc="The unit of plain numbers.")
+
+    def __attrs_post_init__(self) -> None:
+        one_of_group(self, "layout")
+        if self.file:
+            from instrusim.hardware.layout_files import read_layout
+
+            metres, reading = read_layout(self.file, unit=self.unit)
+            inform(reading)
+            positions = metres * u.m
+        else:
+            with located(table="positions"):
+                positions = self._listed()
+        # The positions take the place of their file, so that a stored campaign needs no other.
+        for name, value in {"positions": positions, "file": None, "unit": None}.items():
+            object.__setattr__(self, name, value)
+
+    def _listed(self) -> Quantity:
+        try:
+            return to_quantity(_with_unit(self.positions, self.unit) if self.unit else self.positions, u.m)
+        except InputError as error:
+            if "no unit" in error.problem:
+                error.problem = 'holds numbers with no unit. Add a key such as unit = "m".'
+            raise
+
+
+@frozen(kw_only=True)
+class TwoElementArray(Array):
+    """Two dishes on an east–west rail. Each separation is one configuration."""
+
+    separations: Quantity = quantity(u.m, positive=True, shape=(None,), doc="The distances between the centres.")
+
+    @property
+    def positions(self) -> Quantity:  # type: ignore[override]
+        return self.configurations[0]
+
+    @property
+    def configurations(self) -> tuple[Quantity, ...]:
+        return tuple(separation * np.array([[-0.5, 0], [0.5, 0]]) for separation in self.separations)

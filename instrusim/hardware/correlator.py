@@ -1,0 +1,48 @@
+"""The base class of correlators."""
+
+from abc import ABC, abstractmethod
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.errors import InputError
+from instrusim.base.keys import choices, integer, quantity
+from instrusim.base.physics import STOKES
+from instrusim.base.plugins import Plugin
+from instrusim.base.types import Floats
+from instrusim.base.units import shown
+from instrusim.hardware.dish import Dish
+
+
+@frozen(kw_only=True)
+class Correlator(Plugin, ABC):
+    """Channels, Stokes products and noise. A subclass defines `sensitivity`."""
+
+    entry_point_group = "instrusim.correlators"
+
+    band: Quantity = quantity(u.Hz, positive=True, shape=(2,), doc="The lowest and the highest frequency.")
+    channels: int = integer(default=1, doc="The band is split evenly; each channel is evaluated at its centre.")
+    stokes: tuple[str, ...] = choices(*STOKES, default=STOKES, doc="The products that are recorded.")
+    accumulation: Quantity = quantity(u.s, positive=True, default="8 s", doc="The longest time in one sample.")
+
+    def __attrs_post_init__(self) -> None:
+        if self.band[0] >= self.band[1]:
+            raise InputError(f"is {shown(self.band)}. Put the lower frequency first.", "band")
+
+    @property
+    def channel_width(self) -> Quantity:
+        return (self.band[1] - self.band[0]) / self.channels
+
+    @property
+    def frequencies(self) -> Quantity:
+        """The centre of each channel."""
+        return self.band[0] + (np.arange(self.channels) + 0.5) * self.channel_width
+
+    @abstractmethod
+    def sensitivity(self, dish: Dish, ell: Floats) -> Quantity:
+        """The noise on the real part of a visibility, and on the imaginary part, in Jy s^½.
+
+        `ell` is 2π|u| with the shape (baselines, channels). The result broadcasts to (baselines, channels, stokes).
+        """

@@ -1,0 +1,165 @@
+"""The built-in dishes."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity, UnitBase
+from attrs import frozen
+
+from instrusim.base.errors import InputError
+from instrusim.base.keys import number, one_of_group, path, quantity, unit_name
+from instrusim.base.quadrature import gauss, panels
+from instrusim.base.types import Floats
+from instrusim.base.units import shown
+from instrusim.hardware.dish import NEGLIGIBLE, Dish, hankel
+
+_AIRY_FWHM = 1.028994  # in λ/D
+_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+
+
+@frozen(kw_only=True)
+class AiryDish(Dish):
+    """An evenly illuminated circular aperture (eq. 4)."""
+
+    def beam(self, angle: Floats, frequency: float) -> Floats:
+        from scipy.special import j1
+
+        x = np.maximum(np.pi * self.wavelengths(frequency) * np.abs(angle), 1e-12)
+        return (2 * j1(x) / x) ** 2
+
+    def uv_beam(self, radius: Floats, frequency: float) -> Floats:
+        size = self.wavelengths(frequency)
+        x = np.minimum(np.asarray(radius) / size, 1)
+        return 8 / (np.pi * size) ** 2 * (np.arccos(x) - x * np.sqrt(1 - x * x))
+
+    def uv_radius(self, frequency: float) -> float:
+        return self.wavelengths(frequency)
+
+
+@frozen(kw_only=True)
+class GaussianDish(Dish):
+    """A Gaussian power pattern, whose width scales with wavelength."""
+
+    beam_fwhm: Quantity | None = quantity(
+        u.rad, positive=True, default=None, doc="FWHM of the power pattern, not the field. Default: the Airy beam's."
+    )
+    frequency: Quantity | None = quantity(u.Hz, positive=True, default=None, doc="Where beam_fwhm holds.")
+
+    def __attrs_post_init__(self) -> None:
+        if (self.beam_fwhm is None) != (self.frequency is None):
+            missing = "frequency" if self.frequency is None else "beam_fwhm"
+            raise InputError("is missing. Give beam_fwhm and the frequency where it holds, or neither.", missing)
+
+    def fwhm(self, frequency: float) -> float:
+        if self.beam_fwhm is None or self.frequency is None:
+            return _AIRY_FWHM / self.wavelengths(frequency)
+        return float(self.beam_fwhm.to_value(u.rad) * self.frequency.to_value(u.Hz)) / frequency
+
+    def beam(self, angle: Floats, frequency: float) -> Floats:
+        return np.exp(-0.5 * (np.asarray(angle) * _FWHM_PER_SIGMA / self.fwhm(frequency)) ** 2)
+
+    def uv_beam(self, radius: Floats, frequency: float) -> Floats:
+        sigma = self.fwhm(frequency) / _FWHM_PER_SIGMA
+        return 2 * np.pi * sigma**2 * np.exp(-2 * (np.pi * sigma * np.asarray(radius)) ** 2)
+
+    def uv_radius(self, frequency: float) -> float:
+        return float(np.sqrt(-np.log(NEGLIGIBLE) / 2) * _FWHM_PER_SIGMA / (np.pi * self.fwhm(frequency)))
+
+
+@frozen(kw_only=True)
+class TaperedDish(Dish):
+    """An aperture with Gaussian illumination and a blocked centre."""
+
+    edge_taper: float = number(minimum=0, maximum=60, default=10.0, doc="dB by which the power falls to the rim.")
+    blockage: Quantity = quantity(u.m, minimum=0, default="0 m", doc="The diameter of the blocked centre.")
+
+    def __attrs_post_init__(self) -> None:
+        if self.blockage > 0.9 * self.diameter:
+            raise InputError(f"is {shown(self.blockage)}. It must be at most 0.9 of the diameter.", "blockage")
+
+    def beam(self, angle: Floats, frequency: float) -> Floats:
+        scaled = np.asarray(angle) * self.wavelengths(frequency)
+        radius, weight = panels(np.linspace(self._inner, 0.5, 3 + int(np.max(scaled, initial=0) / 3)), 16)
+        field = self._illumination(radius**2) * weight
+        return (hankel(field, radius, scaled) / (2 * np.pi * radius @ field)) ** 2
+
+    def uv_beam(self, radius: Floats, frequency: float) -> Floats:
+        size = self.wavelengths(frequency)
+        return np.interp(np.asarray(radius) / size, *self._autocorrelation, right=0) / size**2
+
+    def uv_radius(self, frequency: float) -> float:
+        return self.wavelengths(frequency)
+
+    @property
+    def _inner(self) -> float:
+        """The blockage's radius. Lengths on the aperture are in diameters."""
+        return float((self.blockage / self.diameter).to_value(u.one)) / 2
+
+    def _illumination(self, radius_squared: Floats) -> Floats:
+        return 10 ** (-self.edge_taper / 20 * 4 * radius_squared)
+
+    @cached_property
+    def _autocorrelation(self) -> tuple[Floats, Floats]:
+        """Integrated over the overlap itself: a transform of the beam would blunt the cusp at zero."""
+        shift = np.linspace(1e-9, 1, 2001)[:, None]
+        inner, outer = self._inner, 0.5
+        kinks = [inner + 0 * shift, outer + 0 * shift, abs(shift - inner), shift + inner, abs(shift - outer)]
+        edges = np.sort(np.clip(np.hstack(kinks), inner, outer))
+        # The overlap angle has a square-root end at each kink, which this change of variable smooths.
+        turn, turn_weight = gauss(0, np.pi, 16)
+        width = np.diff(edges)[..., None]
+        radius = (edges[:, :-1, None] + width * (1 - np.cos(turn)) / 2).reshape(len(shift), -1)
+        weight = (width * np.sin(turn) / 2 * turn_weight).reshape(len(shift), -1)
+        square, cross = radius**2 + shift**2, np.maximum(2 * radius * shift, 1e-300)
+        angle, angle_weight = gauss(*(np.arccos(np.clip((square - rim**2) / cross, -1, 1)) for rim in (inner, outer)), 16)
+        ring = 2 * (self._illumination(square[..., None] - cross[..., None] * np.cos(angle)) * angle_weight).sum(-1)
+        overlap = (ring * self._illumination(radius**2) * radius * weight).sum(-1)
+        radius, weight = gauss(inner, outer, 32)
+        return shift[:, 0], overlap / (2 * np.pi * (self._illumination(radius**2) * radius) @ weight) ** 2
+
+
+@frozen(kw_only=True)
+class TabulatedDish(Dish):
+    """A measured radial power pattern, whose angles scale with wavelength."""
+
+    frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the profile was measured.")
+    profile: tuple[tuple[float, float], ...] | None = number(
+        shape=(None, 2), default=None, group="table", doc="Pairs of angle and linear power, from the axis outwards."
+    )
+    file: Path | None = path(default=None, group="table", doc="A text table with those two columns.")
+    unit: UnitBase = unit_name(u.rad, doc="The unit of the angles.")
+
+    def __attrs_post_init__(self) -> None:
+        self._spline  # noqa: B018 (a bad table is refused at once)
+
+    def beam(self, angle: Floats, frequency: float) -> Floats:
+        scaled = np.abs(angle) * frequency / self.frequency.to_value(u.Hz)
+        return self._spline(np.minimum(scaled, self._spline.x[-1]))
+
+    def uv_beam(self, radius: Floats, frequency: float) -> Floats:
+        measured = float(self.frequency.to_value(u.Hz))
+        return Dish.uv_beam(self, np.asarray(radius) * measured / frequency, measured) * (measured / frequency) ** 2
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        from instrusim.base.tables import read_columns
+
+        given = one_of_group(self, "table") or ""
+        angle, power = (read_columns(self.file, 2) if self.file else np.array(self.profile)).T
+        if len(angle) < 5 or angle[0] != 0 or (np.diff(angle) <= 0).any():
+            raise InputError("needs five or more angles that start at 0 and rise.", given)
+        if power[0] <= 0 or power.min() < 0 or not np.isfinite(power).all():
+            raise InputError("needs linear power (not dB): finite, positive on the axis and nowhere negative.", given)
+        power = power / power[0]
+        if power[-1] > 0.01:
+            raise InputError(f"ends at {power[-1]:.2g} of the peak. Extend it until the power is below 0.01.", given)
+        # A step at the end would ring through the uv-plane, so the last value fades over one beam width.
+        fade = np.linspace(0, 1, 17)[1:]
+        angle = np.append(angle, angle[-1] + 2 * angle[np.argmax(power < 0.5)] * fade)
+        power = np.append(power, power[-1] * (1 + np.cos(np.pi * fade)) / 2)
+        return CubicSpline((angle * self.unit).to_value(u.rad), power, bc_type="clamped")

@@ -1,0 +1,93 @@
+"""An instrument: a dish, an array, a correlator and perhaps a site."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.config import Table, build, read_toml, table
+from instrusim.base.errors import InputError, located
+from instrusim.base.geometry import length
+from instrusim.base.keys import FileText, quantity, text, to_path
+from instrusim.base.plugins import find_file, registered
+from instrusim.base.units import shown
+from instrusim.hardware.array import Array
+from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.dish import Dish
+
+INSTRUMENTS = "instrusim.instruments"
+# Touching dishes whose positions were typed to a few digits may seem to overlap by this fraction.
+_ROUNDING = 1e-4
+
+
+@frozen(kw_only=True)
+class Site:
+    """Where an instrument stands."""
+
+    latitude: Quantity = quantity(u.deg, doc="North is positive.")
+    longitude: Quantity = quantity(u.deg, doc="East is positive.")
+    height: Quantity = quantity(u.m, default="0 m", doc="Above sea level.")
+
+    def __attrs_post_init__(self) -> None:
+        if abs(self.latitude) > 90 * u.deg:
+            raise InputError(f"is {shown(self.latitude)}. It must be between -90 deg and 90 deg.", "latitude")
+
+
+@frozen(kw_only=True)
+class Instrument:
+    """An interferometer whose dishes are alike and share one platform."""
+
+    name: str = text(default="unnamed", doc="What results call it.")
+    description: str | None = text(default=None, doc="One line for `instrusim list`.")
+    dish: Dish = table(Dish, doc="The beam.")
+    array: Array = table(Array, doc="The positions of the dishes.")
+    correlator: Correlator = table(Correlator, doc="Channels, Stokes products and noise.")
+    site: Site | None = table(Site, default=None, doc="Where it stands.")
+
+    def __attrs_post_init__(self) -> None:
+        with located(table="array"):
+            for index, positions in enumerate(self.array.configurations):
+                self._check_positions(positions)
+                self._check_clearance(index)
+
+    @classmethod
+    def load(cls, name: str | PathLike[str]) -> "Instrument":
+        """A registered instrument such as "amiba", or an instrument file."""
+        with located(table="instrument"):
+            return build(cls, instrument_table(name))
+
+    def _check_positions(self, positions: Any) -> None:
+        if not (isinstance(positions, Quantity) and positions.unit.is_equivalent(u.m)):
+            raise InputError("has positions that are not lengths. Give them as a Quantity, such as values * u.m.")
+        if positions.ndim != 2 or positions.shape[1] != 2 or len(positions) < 2:
+            raise InputError(f"has positions of shape {positions.shape}. Give east and north for two or more dishes.")
+        if len(positions) != len(self.array.configurations[0]):
+            raise InputError("has configurations with different numbers of dishes. Give each the same number.")
+        if not np.isfinite(positions).all():
+            raise InputError("has a position that is not finite. Give finite values.")
+
+    def _check_clearance(self, configuration: int) -> None:
+        gaps = length(self.array.baselines(configuration).to_value(u.m))
+        diameter = self.dish.diameter.to_value(u.m)
+        if gaps.min() < diameter * (1 - _ROUNDING):
+            first, second = self.array.pairs[gaps.argmin()] + 1
+            raise InputError(
+                f"puts dishes {first} and {second} {gaps.min():.4g} m apart, so they overlap: dish.diameter is "
+                f"{diameter:.4g} m. Space them further apart or make them smaller."
+            )
+
+
+def instrument_table(name: str | PathLike[str]) -> Table:
+    """The tables of a registered instrument or of an instrument file."""
+    folder = name.folder if isinstance(name, FileText) else Path.cwd()
+    named = isinstance(name, str) and (
+        name in registered(INSTRUMENTS) or not (name.endswith(".toml") or "/" in name or (folder / name).is_file())
+    )
+    file = find_file(INSTRUMENTS, str(name)) if named else to_path(name if isinstance(name, str) else Path(name))
+    found = read_toml(file, f"instrument {name}")
+    found.setdefault("name", file.stem)
+    return found

@@ -1,0 +1,44 @@
+"""The base class of observing strategies."""
+
+from abc import ABC, abstractmethod
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.keys import integer, quantity
+from instrusim.base.memory import require_memory
+from instrusim.base.plugins import Plugin
+from instrusim.hardware.instrument import Instrument
+from instrusim.observing.schedule import Schedule
+
+
+@frozen(kw_only=True)
+class Strategy(Plugin, ABC):
+    """A way to spend time on a field. A subclass defines `schedule`, which deals in geometry and time only."""
+
+    entry_point_group = "instrusim.strategies"
+
+    fields: int = integer(default=1, doc="How many independent skies are observed.")
+    time_per_field: Quantity = quantity(u.s, positive=True, doc="Time on the sky, shared evenly within the field.")
+    orientations: Quantity = quantity(
+        u.rad, shape=(None,), default=("0 deg",), doc="Angles of the platform, from north through east."
+    )
+
+    @abstractmethod
+    def schedule(self, instrument: Instrument) -> Schedule:
+        """The visits to one field."""
+
+    def visit_evenly(self, pointings: Quantity, *, sweep: Quantity = 0 * u.deg, passes: int = 1) -> Schedule:
+        """Visit each of the (n, 2) pointings at each orientation, sharing `time_per_field` evenly."""
+        turns = len(self.orientations)
+        visits = turns * len(pointings)
+        require_memory(100.0 * visits, f"a schedule of {visits:,} visits", "Use fewer pointings or orientations.")
+        return Schedule(
+            pointings=np.tile(pointings, (turns, 1)),
+            orientations=np.repeat(self.orientations, len(pointings)),
+            durations=self.time_per_field / visits,
+            sweeps=sweep,
+            passes=passes,
+        )

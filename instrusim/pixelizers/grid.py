@@ -1,0 +1,69 @@
+"""Minimum-variance binning in position and uv (eqs. 20–28)."""
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.grouping import first_of_each, label_close, label_points, label_rows
+from instrusim.base.keys import flag, number, quantity
+from instrusim.base.types import Floats, Indices, Mask
+from instrusim.hardware.array import FOLDING_DIRECTION
+from instrusim.observing.kernels import SAME_ANGLE, Kernels
+from instrusim.observing.response import Binning, Response
+from instrusim.pixelizers.pixelizer import Pixelizer
+
+# Baselines this close, in wavelengths, are redundant. It allows for positions typed to six decimals.
+_REDUNDANT = 1e-3
+_EDGE = 1e-6
+
+
+@frozen(kw_only=True)
+class GridPixelizer(Pixelizer):
+    """Weighted means over cells. With no cell sizes, it merges only identical baselines and pointings."""
+
+    uv_cell: float | None = number(positive=True, default=None, doc="The side of a uv-cell, in wavelengths.")
+    sky_cell: Quantity | None = quantity(u.rad, positive=True, default=None, doc="The side of a cell on the sky.")
+    merge_channels: bool = flag(default=True, doc="Whether a uv-cell may hold several frequencies.")
+
+    def binning(self, response: Response, weight: Floats) -> Binning:
+        place, flipped = self.uv_cells(response.kernels)
+        centres = self._sky_cells(response.pointings)
+        # A row that lacks a Stokes product would spoil that product for the rest of its cell.
+        products = (weight > 0) @ 2 ** np.arange(weight.shape[1])
+        cell = label_rows(label_points(centres[:, ::-1], SAME_ANGLE)[response.pointing], place[response.kernel], products)
+
+        conjugate = flipped[response.kernel]
+        uv = np.where(conjugate[:, None], -response.uv, response.uv)
+        # Samples at nearby pointings add coherently only about a common phase centre, the cell's.
+        turns = (uv * (response.pointings - centres)[response.pointing]).sum(axis=1)
+        share = weight.sum(axis=1)
+        coefficient = share / np.bincount(cell, share)[cell] * np.exp(2j * np.pi * turns)
+        return Binning(cell, coefficient, conjugate, centres[response.pointing[first_of_each(cell)]])
+
+    def uv_cells(self, kernels: Kernels) -> tuple[Indices, Mask]:
+        """The cell of each kernel, and whether it is folded from −u to get there."""
+        uv = kernels.centre
+        if self.uv_cell is not None:
+            index = np.round(uv / self.uv_cell)
+            uv = np.where(index.any(axis=1)[:, None], index * self.uv_cell, uv)
+        flipped = uv @ FOLDING_DIRECTION < 0
+        place = label_points(np.where(flipped[:, None], -uv, uv), _REDUNDANT)
+        if self.uv_cell is None or not self.merge_channels:
+            place = label_rows(place, label_close(kernels.mean(kernels.terms.frequency), 1.0))
+        return place, flipped
+
+    def _sky_cells(self, pointings: Floats) -> Floats:
+        if self.sky_cell is None:
+            return pointings
+        return np.column_stack([_cell_centres(column, self.sky_cell.to_value(u.rad)) for column in pointings.T])
+
+
+def _cell_centres(coordinate: Floats, size: float) -> Floats:
+    """Along one axis: the fewest cells that cover the pointings, centred on them."""
+    count = np.floor(np.ptp(coordinate) / size + _EDGE) + 1
+    edge = (coordinate.min() + coordinate.max() - count * size) / 2
+    index = np.clip(np.floor((coordinate - edge) / size + _EDGE / 4), 0, count - 1)
+    if len(np.unique(index)) > label_close(coordinate, SAME_ANGLE).max():
+        return coordinate  # Nothing shares a cell, so nothing need move.
+    return edge + (index + 0.5) * size

@@ -1,0 +1,51 @@
+"""The base class of pixelizers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+
+from instrusim.base.plugins import Plugin
+from instrusim.base.types import Floats
+from instrusim.observing.response import Binning, Response
+from instrusim.observing.visibilities import Chunk, FieldGroup, Visibilities, average_repeats
+
+
+class Pixelizer(Plugin, ABC):
+    """Chunks in, compressed visibilities out.
+
+    A subclass defines `binning`. The base applies it to the data, the noise and the response alike.
+    """
+
+    __slots__ = ()
+    entry_point_group = "instrusim.pixelizers"
+
+    @abstractmethod
+    def binning(self, response: Response, weight: Floats) -> Binning:
+        """Which rows go into which cell, and with what coefficient. `weight` is 1/σ², (rows, stokes)."""
+
+    def resolved(self, response: Response) -> "Pixelizer":
+        """This pixelizer with any choices that it leaves to the data filled in."""
+        return self
+
+    def pixelize(self, chunks: Iterable[Chunk]) -> Visibilities:
+        """Compress a stream. Only one field's distinct measurements are held at a time."""
+        return Compressor(self).compress(average_repeats(chunks))
+
+
+class Compressor:
+    """Applies a pixelizer to many fields, working out the binning again only when the response changes."""
+
+    def __init__(self, pixelizer: Pixelizer) -> None:
+        self._pixelizer = pixelizer
+        self._last: tuple[FieldGroup, Binning, FieldGroup] | None = None
+
+    def compress(self, groups: Iterable[FieldGroup]) -> Visibilities:
+        return Visibilities.collect(self._each(groups))
+
+    def _each(self, groups: Iterable[FieldGroup]) -> Iterator[FieldGroup]:
+        for group in groups:
+            if self._last and self._last[0].is_like(group):
+                yield group.binned(self._last[1], like=self._last[2])
+            else:
+                binning = self._pixelizer.binning(group.response, group.weight)
+                self._last = group, binning, group.binned(binning)
+                yield self._last[2]

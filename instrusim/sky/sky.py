@@ -1,0 +1,74 @@
+"""What a campaign observes."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from attrs import frozen
+
+from instrusim.base.config import build
+from instrusim.base.errors import InputError, located, warn
+from instrusim.base.keys import key, text, to_path
+from instrusim.base.progress import inform
+from instrusim.base.units import shown
+from instrusim.sky.spectrum import Spectrum
+from instrusim.sky.spectrum_files import BUNDLED, bundled_spectrum, read_spectrum
+
+
+def _spectrum_source(value: Any) -> str | Path | Spectrum:
+    if isinstance(value, Spectrum | Mapping):
+        return build(Spectrum, value)
+    if isinstance(value, str) and value in BUNDLED:
+        return str(value)
+    try:
+        return to_path(Path(value) if isinstance(value, PathLike) else value)
+    except InputError as error:
+        error.problem += f" The bundled spectra are {' and '.join(BUNDLED)}."
+        raise
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    names = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f'is {shown(value)}. Write a list of names, such as ["L", "TT", "EE", "BB", "TE"].')
+    return tuple(map(str, names))
+
+
+@frozen(kw_only=True)
+class Sky:
+    """A Gaussian CMB. Its spectrum is also the fiducial one of the analysis."""
+
+    spectrum: str | Path | Spectrum = key(
+        _spectrum_source,
+        "a bundled name, a path or a table",
+        default="lcdm-2002",
+        doc="lcdm-2002, planck-2018, a file, or a table of lists ell, TT, EE, BB and TE (D_ℓ in µK²).",
+    )
+    columns: tuple[str, ...] | None = key(
+        _names, "a list of names", default=None, doc="The file's columns, if it does not name them."
+    )
+    unit: str | None = text(default=None, doc='The file\'s unit, if it does not say: "uK2", "K2" or "dimensionless".')
+    quantity: str | None = text(default=None, doc='What the file holds, if it does not say: "D_ell" or "C_ell".')
+
+    def __attrs_post_init__(self) -> None:
+        with located(table="spectrum"):
+            self.power  # noqa: B018 (a bad file is refused at once)
+
+    @cached_property
+    def power(self) -> Spectrum:
+        """The spectrum itself, however it was given."""
+        if isinstance(self.spectrum, Path):
+            spectrum, reading = read_spectrum(self.spectrum, columns=self.columns, unit=self.unit, quantity=self.quantity)
+            inform(reading)
+            return spectrum
+        return self.spectrum if isinstance(self.spectrum, Spectrum) else bundled_spectrum(self.spectrum)
+
+
+def check_reach(spectrum: Spectrum, ell_reach: float) -> None:
+    if spectrum.ell[-1] < ell_reach:
+        warn(
+            f"The spectrum ends at ℓ = {spectrum.ell[-1]:.0f}, but the instrument reaches ℓ = {ell_reach:.0f}. "
+            "The sky is taken to have no power in between."
+        )
