@@ -79,7 +79,16 @@ def override(table: Table, dotted: str, value: Any) -> None:
         if depth == len(parents):
             here[step] = _marked(value, Path.cwd())
         else:
-            here = here.setdefault(step, Table()) if isinstance(here, Table) else here[step]
+            here[step] = opened(here.get(step, Table()) if isinstance(here, Table) else here[step])
+            here = here[step]
+
+
+def opened(value: Any) -> Any:
+    """An object as a table of its keys, one level deep. Unlike TOML, it can hold classes that are not registered."""
+    if isinstance(value, Plugin) or attrs.has(type(value)):
+        head = {"type": type(value)} if isinstance(value, Plugin) else {}
+        return Table(head | {name: item for name in keys_of(type(value)) if (item := getattr(value, name)) is not None})
+    return list(value) if isinstance(value, tuple) else value
 
 
 def keys_of(cls: type) -> dict[str, "attrs.Attribute[Any]"]:
@@ -99,17 +108,19 @@ def build(base: type[T], table: Any, default_type: str = "") -> T:
         cls: Any = base
         if issubclass(base, Plugin):
             with located(table="type"):
-                cls = load_class(base, _type_name(base, values.pop("type", default_type)))
+                cls = _class_named(base, values.pop("type", default_type))
         keys = keys_of(cls)
         values = _without_superseded(values, keys, getattr(table, "overridden", frozenset()))
         _check_keys(cls, values, keys)
         return _construct(cls, values)
 
 
-def _type_name(base: type[Plugin], name: Any) -> str:
+def _class_named(base: type[Plugin], name: Any) -> type:
+    if isinstance(name, type) and issubclass(name, base):
+        return name
     if not name:
         raise InputError(f"is missing. Choose from: {', '.join(registered(base.entry_point_group))}.")
-    return str(name)
+    return load_class(base, str(name))
 
 
 def _without_superseded(values: dict[str, Any], keys: dict[str, Any], overridden: frozenset[str]) -> dict[str, Any]:
@@ -180,7 +191,9 @@ def tables(base: type, **options: Any) -> Any:
 
     def convert(values: Any) -> tuple[Any, ...]:
         if not isinstance(values, list | tuple):
-            raise InputError(f"is {shown(values)}. Write a list of tables, each under a heading in [[double brackets]].")
+            raise InputError(
+                f"is {shown(values)}. Write a list of tables, each under a heading in [[double brackets]]."
+            )
         built = []
         for index, value in enumerate(values):
             with located(table=str(index)):

@@ -4,6 +4,7 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -27,8 +28,24 @@ class InstrusimWarning(UserWarning):
     """The job goes on, but its results need care."""
 
 
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+
+
 def warn(message: str) -> None:
+    for heard in _listeners.get():
+        if message not in heard:
+            heard.append(message)
     warnings.warn(message, InstrusimWarning, stacklevel=3)
+
+
+@contextmanager
+def noting_warnings(heard: list[str]) -> Iterator[None]:
+    """Add warnings to a list as well, so that results can carry them."""
+    token = _listeners.set((*_listeners.get(), heard))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
 
 
 @contextmanager

@@ -26,9 +26,7 @@ class FileText(str):
     folder: Path
 
 
-def key(
-    convert: Callable[[Any], Any], expects: str, *, default: Any = REQUIRED, doc: str = "", group: str = ""
-) -> Any:
+def key(convert: Callable[[Any], Any], expects: str, *, default: Any = REQUIRED, doc: str = "", group: str = "") -> Any:
     """A key whose value passes through `convert`, which raises InputError for what it cannot take."""
 
     def converter(value: Any, attribute: Any) -> Any:

@@ -29,8 +29,8 @@ def require_memory(size: float, job: str, cure: str) -> None:
     """Refuse `job` if it needs more than the limit. `size` is in bytes."""
     limit = memory_limit()
     if size > limit:
-        raise InputError(f"{job} would need about {_gigabytes(size)} of memory, and there is {_gigabytes(limit)}. {cure}")
+        raise InputError(f"{job} would need about {gigabytes(size)} of memory, and there is {gigabytes(limit)}. {cure}")
 
 
-def _gigabytes(size: float) -> str:
+def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"

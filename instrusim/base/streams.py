@@ -21,3 +21,8 @@ def new_seed() -> int:
 def complex_normal(random: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
     """Draws with unit variance in the real part, and in the imaginary part."""
     return random.standard_normal((*shape, 2)).view(complex)[..., 0]
+
+
+def derived_seed(seed: int, number: int, purpose: str) -> int:
+    """A seed of its own for one of many jobs."""
+    return int(stream(seed, number, purpose).integers(2**48))

@@ -12,7 +12,9 @@ from astropy.units import Quantity, UnitBase
 
 from instrusim.base.errors import InputError
 
-_NUMBER_AND_UNIT = re.compile(r"([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf(?:inity)?))\s*(.*)", re.I | re.S)
+_NUMBER_AND_UNIT = re.compile(
+    r"([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|nan|inf(?:inity)?))\s*(.*)", re.I | re.S
+)
 
 # Looked up in lower case, so no entry may differ from another useful unit by case alone.
 _SPELLINGS = {

@@ -1,1 +1,40 @@
-"""The command line."""
+"""The command line. Commands import the rest of the package only when they run, so that --help is quick."""
+
+from typing import Annotated
+
+import typer
+
+from instrusim.cli import browse, pipeline
+
+app = typer.Typer(
+    help="Simulate CMB interferometers, from an instrument file to band powers. Try: instrusim run amiba-hex-19",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for command in (pipeline.run, pipeline.forecast, pipeline.observe, pipeline.estimate):
+    app.command()(command)
+app.command("list")(browse.list_all)
+for browser in (browse.show, browse.new):
+    app.command()(browser)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from instrusim.base.version import package_version
+
+        print(f"instrusim {package_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    app(prog_name="instrusim")

@@ -66,6 +66,18 @@ class Engine:
         weight = visits.weight(np.arange(len(visits)), visits.durations).reshape(-1, len(self.stokes))
         return Visibilities((FieldGroup(visits.response, self.stokes, weight, tuple(range(self.fields))),))
 
+    @property
+    def visibility_count(self) -> float:
+        """How many there are when every sample is kept."""
+        visits = self.visits
+        return (
+            float(visits.samples_per_pass().sum())
+            * visits.schedule.passes
+            * visits.products
+            * len(self.stokes)
+            * self.fields
+        )
+
     @cached_property
     def patch(self) -> Patch:
         response = self.visits.response
@@ -109,7 +121,9 @@ class Engine:
     @cached_property
     def _sampler(self) -> ModeSampler:
         response = self.visits.response
-        return ModeSampler(response if self.simulation.sampling == "exact" else bilinear(response, self.patch), self.patch)
+        return ModeSampler(
+            response if self.simulation.sampling == "exact" else bilinear(response, self.patch), self.patch
+        )
 
     def _samples(self, every_sample: bool) -> Iterator[tuple[Indices, Floats, Floats]]:
         """The visit, the central time and the duration of each sample, a chunk at a time."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import astuple, evolve, frozen
 from scipy import sparse
 
 from instrusim.base.grouping import first_of_each, label_points, label_rows
@@ -65,6 +65,16 @@ class Response:
     def extent(self) -> Floats:
         """How far apart, east and north, the dishes ever point."""
         return np.ptp(self.pointings, axis=0) + self.kernels.spread
+
+    def is_like(self, other: "Response") -> bool:
+        if self is other:
+            return True
+        pairs = zip(self._arrays(), other._arrays(), strict=True)
+        return all(np.array_equal(*pair) for pair in pairs) and self.kernels.dish == other.kernels.dish
+
+    def _arrays(self) -> tuple[Any, ...]:
+        kernels = self.kernels
+        return self.pointings, kernels.start, kernels.weight, *astuple(kernels.terms), self.pointing, self.kernel
 
     def __getitem__(self, rows: Indices | Mask) -> "Response":
         pointings, pointing = np.unique(self.pointing[rows], return_inverse=True)

@@ -68,7 +68,7 @@ class FieldGroup:
 
     def is_like(self, other: "FieldGroup") -> bool:
         return (
-            self.response is other.response
+            self.response.is_like(other.response)
             and self.stokes == other.stokes
             and np.allclose(self.weight, other.weight, rtol=1e-9, atol=0)
         )
@@ -105,6 +105,13 @@ class Visibilities:
         """The range of |u| = ℓ/2π outside which the data see nothing."""
         lows, highs = zip(*(group.response.kernels.reach for group in self.groups), strict=True)
         return min(lows), max(highs)
+
+    def is_like(self, other: "Visibilities") -> bool:
+        """Whether the same fields were observed in the same way."""
+        return len(self.groups) == len(other.groups) and all(
+            ours.fields == theirs.fields and ours.is_like(theirs)
+            for ours, theirs in zip(self.groups, other.groups, strict=True)
+        )
 
     def __repr__(self) -> str:
         rows = sum(len(group.fields) * len(group.response) for group in self.groups)

@@ -65,7 +65,9 @@ class Visits:
         correlator = self.instrument.correlator
         ell = 2 * np.pi * np.outer(length(baselines), self.frequencies / SPEED_OF_LIGHT)
         noise, unit = correlator.sensitivity(self.instrument.dish, ell), u.Jy * u.s**0.5
-        if not (isinstance(noise, Quantity) and noise.unit.is_equivalent(unit) and np.all(np.isfinite(noise) & (noise > 0))):
+        if not (
+            isinstance(noise, Quantity) and noise.unit.is_equivalent(unit) and np.all(np.isfinite(noise) & (noise > 0))
+        ):
             raise InputError("must return a finite, positive Quantity in Jy s^½ from sensitivity().", "correlator")
         return np.broadcast_to(noise.to_value(unit) ** -2.0, (*ell.shape, len(correlator.stokes))).reshape(ell.size, -1)
 

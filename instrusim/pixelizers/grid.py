@@ -31,7 +31,9 @@ class GridPixelizer(Pixelizer):
         centres = self._sky_cells(response.pointings)
         # A row that lacks a Stokes product would spoil that product for the rest of its cell.
         products = (weight > 0) @ 2 ** np.arange(weight.shape[1])
-        cell = label_rows(label_points(centres[:, ::-1], SAME_ANGLE)[response.pointing], place[response.kernel], products)
+        cell = label_rows(
+            label_points(centres[:, ::-1], SAME_ANGLE)[response.pointing], place[response.kernel], products
+        )
 
         conjugate = flipped[response.kernel]
         uv = np.where(conjugate[:, None], -response.uv, response.uv)

@@ -60,7 +60,9 @@ class Sky:
     def power(self) -> Spectrum:
         """The spectrum itself, however it was given."""
         if isinstance(self.spectrum, Path):
-            spectrum, reading = read_spectrum(self.spectrum, columns=self.columns, unit=self.unit, quantity=self.quantity)
+            spectrum, reading = read_spectrum(
+                self.spectrum, columns=self.columns, unit=self.unit, quantity=self.quantity
+            )
             inform(reading)
             return spectrum
         return self.spectrum if isinstance(self.spectrum, Spectrum) else bundled_spectrum(self.spectrum)

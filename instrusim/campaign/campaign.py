@@ -1,0 +1,134 @@
+"""A campaign: everything that a run needs, as one object or one TOML file."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from attrs import Factory, frozen
+
+from instrusim.base.config import Table, build, opened, override, read_toml, table, tables, to_table
+from instrusim.base.errors import InputError, located, suggest
+from instrusim.base.keys import integer, key, text
+from instrusim.base.streams import new_seed
+from instrusim.campaign.pipeline import Pipeline
+from instrusim.estimators.bands import Bands
+from instrusim.estimators.estimator import Estimator
+from instrusim.estimators.nuisance import Nuisance
+from instrusim.estimators.quadratic import QuadraticEstimator
+from instrusim.estimators.results import BandPowers
+from instrusim.hardware.instrument import Instrument, instrument_table
+from instrusim.observing.engine import Simulation
+from instrusim.observing.strategy import Strategy
+from instrusim.observing.visibilities import Chunk, Visibilities
+from instrusim.pixelizers.pixelizer import Pixelizer
+from instrusim.sky.sky import Sky
+
+Place = str | PathLike[str]
+
+
+def bundled_campaigns() -> dict[str, Path]:
+    return {file.stem: file for file in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
+
+
+def _instrument(value: Any) -> Instrument:
+    return build(Instrument, instrument_table(value) if isinstance(value, str | PathLike) else value)
+
+
+@frozen(kw_only=True)
+class Campaign:
+    """An instrument, a sky, a way to observe it and a way to analyse the data."""
+
+    description: str | None = text(default=None, doc="One line on what it is for.")
+    seed: int = integer(
+        minimum=0, default=Factory(new_seed), doc="Keys every random draw. Default: drawn, and recorded."
+    )
+    instrument: Instrument = key(_instrument, "a name, a path or a table", doc="A registered instrument, or a file.")
+    sky: Sky = table(Sky, default=Factory(Sky), doc="What is observed.")
+    strategy: Strategy | None = table(Strategy, default=None, doc="How time is spent. Only `estimate` can do without.")
+    simulation: Simulation = table(Simulation, default=Simulation(), doc="How visibilities are made.")
+    pixelizer: Pixelizer | None = table(
+        Pixelizer,
+        default_type="grid",
+        default=None,
+        doc="How they are compressed. Default: cells that follow the beam.",
+    )
+    bands: Bands = table(Bands, default=Bands(), doc="Which band powers are estimated.")
+    nuisances: tuple[Nuisance, ...] = tables(Nuisance, doc="What is kept out of them.")
+    estimator: Estimator = table(Estimator, default_type="quadratic", default=QuadraticEstimator(), doc="And how.")
+
+    @classmethod
+    def load(cls, name: Place, changes: Mapping[str, Any] | None = None) -> "Campaign":
+        """A campaign file or a bundled name. `changes` maps keys such as "strategy.fields" to new values."""
+        path, bundled = Path(name).expanduser(), bundled_campaigns()
+        if not path.is_file():
+            if str(name) not in bundled:
+                raise InputError(
+                    f"is neither a file nor a bundled campaign. {suggest(str(name), bundled)}", source=str(name)
+                )
+            path = bundled[str(name)]
+        return cls._built(read_toml(path, str(name)), changes or {})
+
+    def changed(self, changes: Mapping[str, Any]) -> "Campaign":
+        """A copy with other values for keys such as "strategy.fields". It keeps the seed."""
+        return self._built(opened(self), changes)
+
+    def to_toml(self) -> str:
+        """A campaign file that stands by itself: the instrument is written out, and paths are absolute."""
+        import tomli_w
+
+        return tomli_w.dumps(to_table(self))
+
+    def resolved(self) -> "Campaign":
+        """A copy in which the pixelizer's cells and the bands' edges are spelled out."""
+        return self._pipeline.resolved()
+
+    def forecast(self, output: Place | None = None) -> BandPowers:
+        """Errors, correlations and windows, with no simulation. With `output`, they are also written to that folder."""
+        return self._pipeline.forecast(_folder(output))
+
+    def run(self, output: Place | None = None, *, seed: int | None = None) -> BandPowers:
+        """Observe, pixelize and estimate. Runs of one campaign with other seeds share the work that they can."""
+        return self._pipeline.run(self._seed(seed), _folder(output))
+
+    def chunks(self, *, seed: int | None = None) -> Iterator[Chunk]:
+        """Every sample of every field, in time order and in bounded memory."""
+        return self._pipeline.engine.chunks(self._seed(seed), every_sample=True)
+
+    def observe(self, *, seed: int | None = None) -> Visibilities:
+        """The pixelized visibilities."""
+        return self._pipeline.observe(self._seed(seed))
+
+    def write_visibilities(self, path: Place, *, raw: bool = False) -> None:
+        """Observe into a file, whose suffix picks the format. `raw` keeps every sample."""
+        from instrusim.campaign.stored import observe_into
+
+        observe_into(self._pipeline, Path(path), raw)
+
+    def estimate(self, *data: Visibilities | Place, output: Place | None = None) -> BandPowers:
+        """Band powers from visibilities or their files, which are taken to hold independent fields."""
+        from instrusim.campaign.stored import gather
+
+        return self._pipeline.estimate(lambda: gather(self._pipeline, data), _folder(output))
+
+    @cached_property
+    def _pipeline(self) -> Pipeline:
+        return Pipeline(self)
+
+    def _seed(self, seed: int | None) -> int:
+        return self.seed if seed is None else self.changed({"seed": seed}).seed
+
+    @classmethod
+    def _built(cls, keys: Table, changes: Mapping[str, Any]) -> "Campaign":
+        with located(source=keys.source):
+            for dotted, value in changes.items():
+                if dotted.strip().startswith("instrument.") and isinstance(keys.get("instrument"), str | PathLike):
+                    with located(table="instrument"):
+                        keys["instrument"] = instrument_table(keys["instrument"])
+                override(keys, dotted, value)
+        return build(cls, keys)
+
+
+def _folder(output: Place | None) -> Path | None:
+    return None if output is None else Path(output)

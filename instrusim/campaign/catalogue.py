@@ -1,0 +1,119 @@
+"""What is installed, and the keys that each thing takes."""
+
+import inspect
+from collections.abc import Iterator
+
+import attrs
+from attrs import frozen
+
+from instrusim.base.config import expects, keys_of, read_toml, to_table
+from instrusim.base.errors import InputError
+from instrusim.base.plugins import Plugin, clash, find_file, load_class, registered
+from instrusim.base.units import shown
+from instrusim.campaign.campaign import Campaign, bundled_campaigns
+from instrusim.estimators.bands import Bands
+from instrusim.estimators.estimator import Estimator
+from instrusim.estimators.nuisance import Nuisance
+from instrusim.hardware.array import Array
+from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.dish import Dish
+from instrusim.hardware.instrument import INSTRUMENTS, Instrument, Site
+from instrusim.observing.engine import Simulation
+from instrusim.observing.strategy import Strategy
+from instrusim.pixelizers.pixelizer import Pixelizer
+from instrusim.sky.sky import Sky
+from instrusim.sky.spectrum_files import BUNDLED
+
+PLUGIN_KINDS: dict[str, type[Plugin]] = {
+    "dish": Dish,
+    "array": Array,
+    "correlator": Correlator,
+    "strategy": Strategy,
+    "pixelizer": Pixelizer,
+    "estimator": Estimator,
+    "nuisance": Nuisance,
+}
+TABLES = {
+    "campaign": Campaign,
+    "instrument": Instrument,
+    "site": Site,
+    "sky": Sky,
+    "simulation": Simulation,
+    "bands": Bands,
+}
+
+
+@frozen
+class Entry:
+    """One thing that has a name: a class with keys, or the text of a file. `problem` says why it cannot be used."""
+
+    kind: str
+    name: str
+    summary: str = ""
+    problem: str = ""
+    cls: type | None = None
+    text: str = ""
+
+
+@frozen
+class Key:
+    name: str
+    takes: str
+    default: str
+    doc: str
+
+
+def entries(only: str | None = None) -> Iterator[Entry]:
+    """Everything, or the things called `only`. A plugin that is broken is listed with its fault."""
+
+    def wanted(name: str) -> bool:
+        return only is None or name.lower() == only.lower() or name.lower().endswith(f":{only.lower()}")
+
+    for name in filter(wanted, registered(INSTRUMENTS)):
+        yield _instrument(name)
+    for name, file in bundled_campaigns().items():
+        if wanted(name):
+            yield Entry("campaign", name, read_toml(file).get("description", ""), text=file.read_text("utf-8"))
+    for name in filter(wanted, BUNDLED):
+        yield Entry("spectrum", name, "For sky.spectrum: TT, EE, BB and TE to ℓ = 7000.")
+    for kind, base in PLUGIN_KINDS.items():
+        for name in filter(wanted, registered(base.entry_point_group)):
+            yield _plugin(kind, base, name)
+    for name in filter(wanted, TABLES):
+        yield Entry("table", name, _summary(TABLES[name]), cls=TABLES[name])
+
+
+def keys(cls: type) -> Iterator[Key]:
+    for name, field in keys_of(cls).items():
+        if field.default is attrs.NOTHING:
+            default = "required"
+        elif field.default is None or isinstance(field.default, attrs.Factory) or attrs.has(type(field.default)):  # type: ignore[arg-type]
+            default = ""
+        else:
+            default = shown(to_table(field.default))
+        yield Key(name, expects(cls, field), default, field.metadata.get("doc", ""))
+
+
+def _summary(cls: type) -> str:
+    return " ".join(inspect.cleandoc(cls.__doc__ or "").partition("\n\n")[0].split())
+
+
+def _rivals(group: str, name: str) -> str:
+    return clash(group, registered(group)[name].name)
+
+
+def _plugin(kind: str, base: type[Plugin], name: str) -> Entry:
+    try:
+        cls = load_class(base, name)
+    except InputError as error:
+        return Entry(kind, name, problem=f"The {kind} {error}")
+    return Entry(kind, name, _summary(cls), _rivals(base.entry_point_group, name), cls)
+
+
+def _instrument(name: str) -> Entry:
+    try:
+        file = find_file(INSTRUMENTS, name)
+        summary = str(read_toml(file).get("description", ""))
+    except InputError as error:
+        return Entry("instrument", name, problem=f"The instrument {error}")
+    return Entry("instrument", name, summary, _rivals(INSTRUMENTS, name), text=file.read_text("utf-8", "replace"))

@@ -1,0 +1,147 @@
+"""A campaign's stages, joined up. What does not depend on the seed is worked out once."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from attrs import evolve
+
+from instrusim.base.config import to_table
+from instrusim.base.errors import InputError, located, noting_warnings
+from instrusim.base.memory import require_memory
+from instrusim.base.version import package_version
+from instrusim.estimators.analysis import Analysis
+from instrusim.estimators.results import BandPowers
+from instrusim.observing.engine import Engine
+from instrusim.observing.visibilities import Visibilities, average_repeats
+from instrusim.pixelizers.auto import AutoPixelizer
+from instrusim.pixelizers.pixelizer import Compressor, Pixelizer
+from instrusim.sky.sky import check_reach
+
+if TYPE_CHECKING:
+    from instrusim.campaign.campaign import Campaign
+
+
+class Pipeline:
+    def __init__(self, campaign: "Campaign") -> None:
+        self.campaign = campaign
+        # Shared work warns only the first time, yet every result has to carry its warnings.
+        self._standing: list[str] = []
+
+    @cached_property
+    def engine(self) -> Engine:
+        campaign = self.campaign
+        if campaign.strategy is None:
+            raise InputError("is missing. Add a [strategy] table; `instrusim new` shows one.", "strategy")
+        with noting_warnings(self._standing):
+            engine = Engine(campaign.instrument, campaign.strategy, campaign.sky, campaign.simulation)
+            check_reach(campaign.sky.power, engine.design().reach[1])
+        return engine
+
+    @cached_property
+    def pixelizer(self) -> Pixelizer:
+        return self.pixelizer_for(self.engine.design())
+
+    def pixelizer_for(self, visibilities: Visibilities) -> Pixelizer:
+        return (self.campaign.pixelizer or AutoPixelizer()).resolved(visibilities.groups[0].response)
+
+    @cached_property
+    def design(self) -> Visibilities:
+        """The pixelized response and weights, with no data."""
+        groups = self.engine.design().groups
+        with located(table="pixelizer"):
+            return self._compressor.compress(groups)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        design = self.design
+        with noting_warnings(self._standing):
+            return self._analysis_of(design)
+
+    def resolved(self) -> "Campaign":
+        return evolve(self.campaign, pixelizer=self.pixelizer, bands=self.analysis.bands)
+
+    def provenance(self, campaign: "Campaign", seed: int, heard: list[str]) -> dict[str, Any]:
+        return {
+            "campaign": evolve(campaign, seed=seed).to_toml(),
+            "seed": seed,
+            "package_version": package_version(),
+            "warnings": list(dict.fromkeys([*self._standing, *heard])),
+        }
+
+    def observe(self, seed: int) -> Visibilities:
+        size = sum(48.0 * len(group.fields) * group.weight.size for group in self.design.groups)
+        require_memory(
+            size, f"the visibilities of {self.design.fields:,} fields", "Use fewer, or bin them more coarsely."
+        )
+        heard: list[str] = []
+        with noting_warnings(heard):
+            observed = self._compressor.compress(average_repeats(self.engine.chunks(seed)))
+        provenance = self.provenance(evolve(self.campaign, pixelizer=self.pixelizer), seed, heard)
+        return evolve(observed, provenance=provenance | {"pixelizer": to_table(self.pixelizer)})
+
+    def forecast(self, output: Path | None) -> BandPowers:
+        _check_output(output)
+        seed, heard = self.campaign.seed, list[str]()
+        with noting_warnings(heard):
+            result = self.campaign.estimator.forecast(self.analysis, seed)
+        return self._finished(result, self.resolved(), seed, heard, self.design, output)
+
+    def run(self, seed: int, output: Path | None) -> BandPowers:
+        _check_output(output)
+        estimator, heard = self.campaign.estimator, list[str]()
+        with noting_warnings(heard):
+            estimator.check(self.analysis)
+            observed = self.observe(seed)
+            result = estimator.fit(
+                self.analysis if observed.is_like(self.design) else self._analysis_of(observed), observed, seed
+            )
+        return self._finished(result, self.resolved(), seed, heard, observed, output, simulated=True)
+
+    def estimate(self, gather: Callable[[], Visibilities], output: Path | None) -> BandPowers:
+        _check_output(output)
+        campaign, heard = self.campaign, list[str]()
+        with noting_warnings(heard):
+            visibilities = gather()
+            check_reach(campaign.sky.power, visibilities.reach[1])
+            analysis = self._analysis_of(visibilities)
+            result = campaign.estimator.fit(analysis, visibilities, campaign.seed)
+        result = evolve(result, provenance={"files": visibilities.provenance.get("files", [])})
+        return self._finished(
+            result, evolve(campaign, bands=analysis.bands), campaign.seed, heard, visibilities, output
+        )
+
+    @cached_property
+    def _compressor(self) -> Compressor:
+        return Compressor(self.pixelizer)
+
+    def _analysis_of(self, visibilities: Visibilities) -> Analysis:
+        return Analysis(visibilities, self.campaign.bands, self.campaign.sky.power, self.campaign.nuisances)
+
+    def _finished(
+        self,
+        result: BandPowers,
+        resolved: "Campaign",
+        seed: int,
+        heard: list[str],
+        visibilities: Visibilities,
+        output: Path | None,
+        *,
+        simulated: bool = False,
+    ) -> BandPowers:
+        if not isinstance(result, BandPowers):
+            raise InputError(f"returned a {type(result).__name__}. It must return BandPowers.", "estimator")
+        result = evolve(result, provenance={**result.provenance, **self.provenance(resolved, seed, heard)})
+        if output is not None:
+            from instrusim.campaign.outputs import Outcome, write_outputs
+
+            write_outputs(Outcome(resolved, result, visibilities, self.engine if simulated else None), output)
+        return result
+
+
+def _check_output(output: Path | None) -> None:
+    if output is not None:
+        from instrusim.campaign.outputs import check_output
+
+        check_output(output)

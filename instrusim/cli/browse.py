@@ -1,0 +1,97 @@
+"""The commands that tell what there is."""
+
+import textwrap
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from instrusim.base.errors import InputError, suggest
+from instrusim.cli.common import AsJson, print_json, say, working
+
+if TYPE_CHECKING:
+    from instrusim.campaign.catalogue import Entry
+
+
+def list_all(as_json: AsJson = False) -> None:
+    """The plugins and bundled files that are installed."""
+    with working():
+        from instrusim.campaign.catalogue import entries
+
+        found = list(entries())
+    if as_json:
+        print_json({"entries": [_record(entry) for entry in found]})
+        return
+    width = max(len(entry.name) for entry in found)
+    for kind, members in groupby(found, key=lambda entry: entry.kind):
+        print(kind)
+        for entry in members:
+            print(f"  {entry.name:{width}}  {entry.summary}{f' PROBLEM: {entry.problem}' if entry.problem else ''}")
+    print("\n`instrusim show NAME` describes one of them.")
+
+
+def show(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="Something that `instrusim list` names.")],
+    as_json: AsJson = False,
+) -> None:
+    """Describe a plugin, a table or a bundled file, with its keys."""
+    with working():
+        from attrs import asdict
+
+        from instrusim.campaign.catalogue import entries, keys
+
+        found = list(entries(name))
+        if not found:
+            raise InputError(f'Nothing is called "{name}". {suggest(name, [entry.name for entry in entries()])}')
+        if not any(entry.cls or entry.text or entry.summary for entry in found):
+            raise InputError(found[0].problem)
+    if as_json:
+        details = [
+            {"text": entry.text, "keys": list(map(asdict, keys(entry.cls))) if entry.cls else []} for entry in found
+        ]
+        print_json({"entries": [_record(entry) | more for entry, more in zip(found, details, strict=True)]})
+    else:
+        print("\n\n".join("\n".join(_description(entry)) for entry in found))
+
+
+def new(
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="Where to write it. Default: print it.")] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The same.")] = None,
+) -> None:
+    """A commented campaign to start from."""
+    starter, target = (Path(__file__).parent / "starter.toml").read_text("utf-8"), file or output
+    if target is None:
+        print(starter, end="")
+        return
+    with working():
+        from instrusim.base.atomic import atomic
+
+        if target.exists():
+            raise InputError("exists already. Choose another name.", source=str(target))
+        with atomic(target) as scratch:
+            scratch.write_text(starter, "utf-8")
+    say(f"Edit {target}, then try: instrusim forecast {target}")
+
+
+def _record(entry: "Entry") -> dict[str, Any]:
+    return {"kind": entry.kind, "name": entry.name, "summary": entry.summary, "problem": entry.problem}
+
+
+def _description(entry: "Entry") -> Iterator[str]:
+    import inspect
+
+    from instrusim.campaign.catalogue import keys
+
+    yield f"{entry.kind} {entry.name}"
+    if entry.problem:
+        yield f"  PROBLEM: {entry.problem}"
+    yield textwrap.indent(
+        inspect.cleandoc(entry.cls.__doc__ or "") if entry.cls else entry.text.rstrip() or entry.summary, "  "
+    )
+    for key in keys(entry.cls) if entry.cls else ():
+        default = key.default if key.default in ("", "required") else f"default {key.default}"
+        yield f"\n  {key.name}: {key.takes}{f' ({default})' if default else ''}"
+        if key.doc:
+            yield textwrap.indent(textwrap.fill(key.doc, 100), "      ")

@@ -1,0 +1,209 @@
+"""The covariance as explicit matrices."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from instrusim.base.geometry import length
+from instrusim.base.grouping import batches
+from instrusim.base.progress import track
+from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.design import Blocks, Design, build_designs
+from instrusim.covariance.halves import Half, split
+from instrusim.covariance.interface import Covariance, Information, Likelihood, NotPositiveError, Score, Weighting
+from instrusim.covariance.model import Model, Part
+from instrusim.covariance.polar import PolarGrid
+
+# Matrices that wait for their traces take no more than this, however many bands there are.
+_WAITING_BYTES = 4e8
+
+
+class Space:
+    """One half of the data, in which C = 1 + root · (held + Σ value · derivative) · root."""
+
+    def __init__(self, part: Part, model: Model, half: Half, designs: Sequence[Design]) -> None:
+        self.model, self.half, self.designs = model, half, designs
+        self.elements = len(half)
+        self.root = np.sqrt(part.weight[half.row]).T.ravel()
+        self.removed = half.take(part.removed) if len(part.removed) else None
+
+    def take(self, white: Complexes) -> Floats:
+        return self.half.take(white)
+
+    def add_to(self, data: Complexes, values: Floats) -> None:
+        self.half.add_to(data, values)
+
+    def derivative(self, parameter: int) -> Blocks:
+        return self.designs[self.model.law[parameter]].covariance(self.model.profiles[parameter])
+
+    @cached_property
+    def derivatives(self) -> list[Blocks]:
+        return [self.derivative(parameter) for parameter in track(range(len(self.model)), "Band covariances")]
+
+    @cached_property
+    def held(self) -> list[Blocks]:
+        return self.terms_of(self.model.held)
+
+    def terms_of(self, power: Floats) -> list[Blocks]:
+        return [design.covariance(emission) for design, emission in zip(self.designs, power, strict=True)]
+
+    def signal(self, values: Floats | None) -> Floats:
+        """The whitened signal covariance."""
+        if values is None:
+            return self.assemble(self.terms_of(self.model.fiducial))
+        return self.assemble([*self.held, *self.derivatives], [*[1.0] * len(self.held), *values])
+
+    def assemble(self, terms: Sequence[Blocks], factors: Sequence[float] | None = None) -> Floats:
+        size = self.elements
+        matrix = np.zeros((len(self.root), len(self.root)))
+        for term, factor in zip(terms, factors or [1.0] * len(terms), strict=True):
+            term.add_to(matrix, size, factor)
+        for start in range(size, len(matrix), size):
+            matrix[start : start + size, :start] = matrix[:start, start : start + size].T
+        return self.scaled(matrix)
+
+    def scaled(self, matrix: Floats) -> Floats:
+        """root · matrix · root, in place. It whitens a covariance, and undoes that for its inverse."""
+        matrix *= self.root
+        matrix *= self.root[:, None]
+        return matrix
+
+    def projected(self, matrix: Floats) -> Floats:
+        """A whitened symmetric matrix without the templates' directions."""
+        if self.removed is not None:
+            for _ in range(2):
+                matrix = (matrix - self.removed @ (self.removed.T @ matrix)).T
+        return matrix
+
+    def lifted(self, matrix: Floats) -> Floats:
+        """A matrix that acts on this space's data, as one that acts on the designs' elements."""
+        return matrix
+
+    def sensitivity(self, matrix_of: Callable[[int], Floats]) -> Floats:
+        """½ tr(M_p ∂S/∂D) for each parameter's matrix, emission, spectrum and segment."""
+        design, found = self.designs[0], []
+        each = 8.0 * len(design.pairs) * design.elements**2
+        matrices = (self.lifted(matrix_of(p)) for p in track(range(len(self.model)), "Window functions"))
+        for batch in batches(len(self.model), _WAITING_BYTES / each):
+            count = batch.stop - batch.start
+            stack = design.pack((next(matrices) for _ in range(count)), count)
+            found.append(np.stack([each_design.traces(stack) for each_design in self.designs], axis=1))
+        return np.concatenate(found) / 2
+
+    def pair_traces(self, weight: Floats) -> Floats:
+        """½ tr(W B W B′) for every pair of parameters."""
+        result = np.zeros((len(self.model), len(self.model)))
+        for row, derivative in enumerate(track(self.derivatives, "Fisher matrix")):
+            product = derivative.sandwich(weight, self.elements)
+            for column, other in enumerate(self.derivatives[: row + 1]):
+                result[row, column] = result[column, row] = other.trace_with(product, self.elements) / 2
+        return result
+
+
+class DenseCovariance(Covariance):
+    def __init__(self, part: Part, model: Model, spaces: Sequence[Space] | None = None) -> None:
+        self.part, self.model = part, model
+        self.spaces = build_spaces(part, model, split(part)) if spaces is None else spaces
+
+    def given(self, data: Complexes | None, seed: int) -> Likelihood:
+        return _DenseLikelihood(self, data)
+
+
+def build_spaces(part: Part, model: Model, halves: Sequence[Half]) -> list[Space]:
+    grid = _grid(part, model)
+    per_law = [build_designs(part, halves, grid, law) for law in model.laws]
+    return [Space(part, model, half, designs) for half, *designs in zip(halves, *per_law, strict=True)]
+
+
+def _grid(part: Part, model: Model) -> PolarGrid:
+    return PolarGrid(part.response.kernels, part.response.extent, model.edges, model.breaks)
+
+
+def dense_cost(part: Part, model: Model) -> tuple[float, float]:
+    """The operations in one Fisher matrix, and the bytes of a whole estimate, roughly."""
+    response, halves, stokes = part.response, split(part), len(part.stokes)
+    elements = float(len(halves[0]))
+    baseline, radius = length(response.uv), response.kernels.radius[response.kernel]
+    spans = np.zeros(len(model))
+    for parameter, profile in enumerate(model.profiles):
+        if len(used := np.flatnonzero(profile.any(axis=0))):
+            low, high = model.edges[used[0]], model.edges[used[-1] + 1]
+            spans[parameter] = elements * np.mean((baseline + radius > low) & (baseline - radius < high))
+    size = stokes * elements
+    operations = len(halves) * (size**3 + 4 * size**2 * spans.sum())
+    # A kernel's disc holds this many nodes, and the tiles that touch it about three times as many.
+    nodes = 15 * (radius.mean() * (length(response.extent) + 10 * response.kernels.beam_scale)) ** 2
+    kept = (
+        len(halves) * (4 * size**2 + min(stokes, 2) * spans @ spans) + 2 * len(model.laws) * len(response) * nodes * 2
+    )
+    return operations, 8 * (kept + 3 * size**2) + min(_WAITING_BYTES, 8 * len(model) * size**2)
+
+
+def invert(matrix: Floats) -> Floats:
+    """The inverse of a symmetric matrix, which is overwritten."""
+    if not len(matrix):
+        return matrix
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=True)
+    if failed:
+        raise NotPositiveError
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse = np.ascontiguousarray(lower + lower.T)
+    inverse.flat[:: len(inverse) + 1] /= 2
+    return inverse
+
+
+class _DenseLikelihood(Likelihood):
+    def __init__(self, covariance: DenseCovariance, data: Complexes | None) -> None:
+        self.part, self.spaces = covariance.part, covariance.spaces
+        white = None if data is None else self.part.whiten(data)
+        self.data = [np.zeros((len(space.root), 0)) if white is None else space.take(white) for space in self.spaces]
+
+    def at(self, values: Floats | None) -> Weighting:
+        return _DenseWeighting(self, values)
+
+
+class _DenseWeighting(Weighting):
+    def __init__(self, likelihood: _DenseLikelihood, values: Floats | None) -> None:
+        self._part, self._spaces = likelihood.part, likelihood.spaces
+        self._weights, self._solved, self._chi_squared = [], [], 0.0
+        for space, data in zip(self._spaces, likelihood.data, strict=True):
+            matrix = space.signal(values)
+            matrix.flat[:: len(matrix) + 1] += 1
+            weight = invert(matrix)
+            if space.removed is not None:
+                pulled = weight @ space.removed
+                weight -= pulled @ np.linalg.solve(space.removed.T @ pulled, pulled.T)
+            self._solved.append(weight @ data)
+            self._chi_squared += float(np.vdot(data, self._solved[-1]))
+            self._weights.append(space.scaled(weight))
+
+    def _each(self) -> Iterator[tuple[Space, Floats, Floats]]:
+        return zip(self._spaces, self._weights, self._solved, strict=True)
+
+    def score(self) -> Score:
+        quadratic, trace = np.zeros((2, len(self._spaces[0].model)))
+        for space, weight, solved in self._each():
+            vectors = solved * space.root[:, None]
+            quadratic += [term.quadratic(vectors, space.elements) / 2 for term in space.derivatives]
+            trace += [term.trace_with(weight, space.elements) / 2 * solved.shape[1] for term in space.derivatives]
+        return Score(quadratic, trace, self._chi_squared)
+
+    def fisher(self) -> Floats:
+        return np.sum([space.pair_traces(weight) for space, weight, _ in self._each()], axis=0)
+
+    def information(self) -> Information:
+        sensitivity = np.sum([_sensitivity(space, weight) for space, weight, _ in self._each()], axis=0)
+        fisher = self._spaces[0].model.onto_parameters(sensitivity)
+        return Information((fisher + fisher.T) / 2, sensitivity)
+
+    def filtered(self) -> Complexes:
+        result = np.zeros((self._solved[0].shape[1], *self._part.weight.shape), complex)
+        for space, _, solved in self._each():
+            space.add_to(result, solved)
+        return result * np.sqrt(self._part.weight)
+
+
+def _sensitivity(space: Space, weight: Floats) -> Floats:
+    return space.sensitivity(lambda parameter: space.derivatives[parameter].sandwich(weight, space.elements))

@@ -1,0 +1,190 @@
+"""The matrix-free covariance: solves by conjugate gradients, and traces from random probes.
+
+A probe x is drawn from a fixed covariance C₀, and paired with u = C₀⁻¹x. The mean of x uᵀ is then the identity, so
+the mean of (Wx)ᵀB u is tr WB whatever the weights, and the same probes serve every step of a fit.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.grouping import batches
+from instrusim.base.progress import track
+from instrusim.base.threads import in_threads
+from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.conjugate import Solver, dot
+from instrusim.covariance.diagonal import Diagonal
+from instrusim.covariance.interface import Covariance, Information, Likelihood, Score, Weighting
+from instrusim.covariance.model import Model, Part, attainable
+from instrusim.covariance.operator import Operator
+from instrusim.covariance.preconditioners import choose_preconditioner
+from instrusim.covariance.probing import BandMixer, mean_information
+
+# Relative residuals. A Fisher matrix is a quadratic form, whose error is of second order in them.
+TIGHT = 2e-4
+LOOSE = 2e-2
+# Beyond this ratio of a datum's signal variance to its noise variance, single precision is too coarse.
+_SINGLE_PRECISION_LIMIT = 3e3
+_STEPPING_PRECISION = 0.06
+_STEPPING_PROBES = 4
+
+
+@frozen(kw_only=True)
+class Effort:
+    """How hard to work: probes of the trace for each field, the relative error wanted of σ, and steps in a solve."""
+
+    draws_per_field: int = 64
+    precision: float = 0.01
+    solver_steps: int = 500
+
+
+class IterativeCovariance(Covariance):
+    """C₀ is taken at the power nearest to `reference` that a sky can have."""
+
+    def __init__(self, part: Part, model: Model, reference: Floats, effort: Effort) -> None:
+        self.part, self.model, self.effort = part, model, effort
+        power = self.reference = attainable(reference)
+        variance = np.sum(
+            [
+                Diagonal(part, model.edges, model.breaks, law).covariance(each)
+                for law, each in zip(model.laws, power, strict=True)
+            ],
+            axis=0,
+        )
+        signal_to_noise = np.maximum(np.einsum("kaa->ka", variance), 0)[part.response.kernel] * part.weight
+        self.operator = Operator(part, model, single=signal_to_noise.max() < _SINGLE_PRECISION_LIMIT)
+        preconditioner = choose_preconditioner(self.operator, model, power, signal_to_noise)
+        self.solver = Solver(self.operator, preconditioner, effort.solver_steps)
+        self.mixing = self.operator.modes.mixing(power, self.operator.real)
+        self.root = self.operator.modes.mixing_root(power, self.operator.real)
+        self.bands = BandMixer(self.operator, model)
+
+    def given(self, data: Complexes | None, seed: int) -> Likelihood:
+        return _IterativeLikelihood(self, data, seed)
+
+
+class _IterativeLikelihood(Likelihood):
+    """A fit steps with a few probes for each field. Many more, solved once near the end, correct their mean."""
+
+    def __init__(self, covariance: IterativeCovariance, data: Complexes | None, seed: int) -> None:
+        self.covariance, self.operator, self.seed = covariance, covariance.operator, seed
+        self.data = None if data is None else self.operator.columns(covariance.part.whiten(data))
+        self.correction = np.zeros(len(covariance.model))
+        self.latest: Complexes | None = None
+        self._failures: list[int] = []
+
+    @property
+    def unconverged(self) -> int:  # type: ignore[override]
+        return sum(self._failures)
+
+    def at(self, values: Floats | None) -> Weighting:
+        return _IterativeWeighting(self, values)
+
+    def solve(self, mixing: Any, data: Complexes, tolerance: float, guess: Complexes | None = None) -> Complexes:
+        solution, failed = self.covariance.solver.solve(mixing, data, tolerance, guess)
+        self._failures.append(failed)
+        return solution
+
+    def in_batches(self, function: Callable[[slice], Any], count: int, description: str) -> list[Any]:
+        """The batches do not depend on the number of threads, so neither do the results."""
+        parts = list(batches(count, -(-count // (2 * -(-count // (2 * self.operator.width))))))
+        return list(track(in_threads(function, parts), description, len(parts)))
+
+    def solve_all(self, mixing: Any, data: Complexes, guess: Complexes | None = None) -> Complexes:
+        def solve(part: slice) -> Complexes:
+            return self.solve(mixing, data[..., part], TIGHT, None if guess is None else guess[..., part])
+
+        return np.concatenate(self.in_batches(solve, data.shape[-1], "Solving"), axis=-1)
+
+    @cached_property
+    def stepping(self) -> tuple[Complexes, Complexes]:
+        """The data and the few probes side by side, and the modes of the probes' partners."""
+        assert self.data is not None
+        probes = self.operator.draw(
+            self.covariance.root, self.seed, "stepping", range(_STEPPING_PROBES * self.data.shape[-1])
+        )
+        columns = np.concatenate([self.data, probes], axis=-1)
+        self.latest = self.solve_all(self.covariance.mixing, columns)
+        return columns, self.operator.adjoint(self.latest[..., self.data.shape[-1] :])
+
+
+class _IterativeWeighting(Weighting):
+    def __init__(self, likelihood: _IterativeLikelihood, values: Floats | None) -> None:
+        self._likelihood, self._covariance, self._operator = likelihood, likelihood.covariance, likelihood.operator
+        self._model = self._covariance.model
+        power = self._model.power(values)
+        self._at_reference = np.array_equal(power, self._covariance.reference)
+        self._mixing = self._operator.modes.mixing(power, self._operator.real)
+        if likelihood.data is not None:
+            (columns, partners), fields = likelihood.stepping, likelihood.data.shape[-1]
+            likelihood.latest = likelihood.solve_all(self._mixing, columns, likelihood.latest)
+            self._solved = likelihood.latest[..., :fields]
+            modes = self._operator.adjoint(likelihood.latest)
+            self._quadratic = self._products(modes[..., :fields], modes[..., :fields]).sum(axis=0)
+            self._rough_trace = fields * self._products(modes[..., fields:], partners).mean(axis=0)
+
+    def score(self) -> Score:
+        assert self._likelihood.data is not None
+        chi_squared = float(dot(self._likelihood.data, self._solved).sum())
+        return Score(self._quadratic, self._rough_trace + self._likelihood.correction, chi_squared)
+
+    def sharpen(self) -> Floats:
+        fields = self._covariance.part.fields
+        count = fields * self._covariance.effort.draws_per_field
+
+        def traces(part: slice) -> Floats:
+            return fields * self._products(*self._probes(self._likelihood.seed, "trace", range(count)[part], TIGHT))
+
+        draws = np.concatenate(self._likelihood.in_batches(traces, count, "Monte Carlo traces"))
+        self._likelihood.correction = draws.mean(axis=0) - self._rough_trace
+        return np.atleast_2d(np.cov(draws.T)) / count
+
+    def fisher(self) -> Floats:
+        return mean_information(lambda numbers: self._fisher_draws(0, numbers), self._model, _STEPPING_PRECISION).fisher
+
+    def information(self) -> Information:
+        precision = self._covariance.effort.precision
+        return mean_information(
+            lambda numbers: self._fisher_draws(self._likelihood.seed, numbers), self._model, precision
+        )
+
+    def filtered(self) -> Complexes:
+        return np.moveaxis(self._solved * self._operator.root, -1, 0).astype(complex)
+
+    def _products(self, first: Complexes, second: Complexes) -> Floats:
+        return self._covariance.bands.products(first, second) / 2
+
+    def _probes(self, seed: int, purpose: str, numbers: Sequence[int], tolerance: float) -> tuple[Complexes, Complexes]:
+        """The modes of Wx, and of u."""
+        probes = self._operator.draw(self._covariance.root, seed, purpose, numbers)
+        partners = self._likelihood.solve(self._covariance.mixing, probes, tolerance)
+        modes = self._operator.adjoint(partners)
+        if self._at_reference:
+            return modes, modes
+        return self._operator.adjoint(self._likelihood.solve(self._mixing, probes, tolerance, partners)), modes
+
+    def _fisher_draws(self, seed: int, numbers: range) -> tuple[Floats, Floats]:
+        """½ (W B u)ᵀ (∂S/∂D) (Wx) summed over these probes, and the Fisher matrix of each."""
+        likelihood, operator, count = self._likelihood, self._operator, len(self._model)
+        found = likelihood.in_batches(
+            lambda part: self._probes(seed, "fisher", numbers[part], LOOSE / 5), len(numbers), "Probes"
+        )
+        weighted, partners = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
+        draw, parameter = np.transpose(list(product(range(len(numbers)), range(count))))
+        sensitivity = np.zeros((count, *self._model.held.shape))
+
+        def rows(part: slice) -> tuple[slice, Floats, Floats]:
+            pushed = operator.forward(self._covariance.bands.apply(partners, draw[part], parameter[part]))
+            solved = operator.adjoint(likelihood.solve(self._mixing, pushed, LOOSE))
+            products = operator.modes.products(solved, weighted[..., draw[part]]) / 2
+            return part, products, self._model.onto_parameters(products)
+
+        fisher, parts = np.empty((len(draw), count)), list(batches(len(draw), operator.width))
+        for part, products, fisher[part] in track(in_threads(rows, parts), "Fisher matrix", len(parts)):
+            for index, each in zip(parameter[part], products, strict=True):
+                sensitivity[index] += each
+        return sensitivity, fisher.reshape(-1, count, count)

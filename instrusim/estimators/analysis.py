@@ -1,0 +1,146 @@
+"""All that an estimate needs apart from the data, worked out once."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from instrusim.base.errors import InputError, located
+from instrusim.base.geometry import length
+from instrusim.base.physics import SPECTRA
+from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.diagonal import noise_trace
+from instrusim.covariance.model import Part
+from instrusim.estimators.bands import Bands
+from instrusim.estimators.nuisance import Nuisance
+from instrusim.estimators.parameters import Segments, build_model, list_bands
+from instrusim.estimators.parts import cut_into_parts
+from instrusim.estimators.results import BandPowers
+from instrusim.observing.visibilities import Visibilities
+from instrusim.sky.spectrum import Spectrum
+
+T = TypeVar("T")
+
+# The least eigenvalue of a Fisher matrix with a unit diagonal that is more than rounding.
+_SINGULAR = 1e-10
+
+
+class Analysis:
+    """Bands, a fiducial spectrum and nuisances, on the response and the weights of `design`.
+
+    It serves any visibilities that were observed in the same way, so realizations can share it.
+    """
+
+    def __init__(
+        self, design: Visibilities, bands: Bands, spectrum: Spectrum, nuisances: Sequence[Nuisance] = ()
+    ) -> None:
+        self.spectrum = spectrum
+        self._shapes = [(len(group.fields), *group.weight.shape) for group in design.groups]
+        self._kept: dict[Hashable, Any] = {}
+        with located(table="bands"):
+            bands.chosen(design.stokes)
+        multipoles = Segments(design.reach[1])
+        plain = [Part(group.response, group.stokes, group.weight, len(group.fields)) for group in design.groups]
+        traces, counts = zip(*(noise_trace(part, multipoles.edges) for part in plain), strict=True)
+        trace, count, u = np.sum(traces, axis=0), np.sum(counts, axis=0), multipoles.middle
+        self.noise_windows = trace / np.maximum(count, 1)
+        with located(table="bands"):
+            self.bands = bands.resolved(design.stokes, u, trace.sum(axis=0) * u**2, resolution(design))
+            self._bands = list_bands(self.bands, design.stokes, u, trace)
+
+        self.segments = Segments(design.reach[1], [limit for band in self._bands for limit in (band.low, band.high)])
+        emissions = [emission for nuisance in nuisances for emission in nuisance.emissions()]
+        self._fitted = [emission.name for emission in emissions if emission.fitted]
+        shaped = bands.shape == "fiducial"
+        self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
+        parts, self._sources = zip(*cut_into_parts(design, nuisances), strict=True)
+        self.parts: tuple[Part, ...] = parts
+
+    def data(self, visibilities: Visibilities) -> list[Complexes]:
+        """The data of each of `parts`, (fields, rows, stokes) in Jy."""
+        if [(len(group.fields), *group.weight.shape) for group in visibilities.groups] != self._shapes:
+            raise InputError("these visibilities were not observed as the analysis expects. Make one from them.")
+        return [source.data(visibilities) for source in self._sources]
+
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Keep work that does not depend on the data."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def total(self, per_field: Sequence[Floats]) -> Floats:
+        """The sum over the survey of something given for one field of each part."""
+        return np.sum([part.fields * values for part, values in zip(self.parts, per_field, strict=True)], axis=0)
+
+    def inverse(self, matrix: Floats) -> Floats:
+        """The inverse of a Fisher matrix or its like. If there is none, the error names the band at fault."""
+        size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
+        scaled = matrix / size / size[:, None]
+        strength, mixture = np.linalg.eigh((scaled + scaled.T) / 2)
+        if not strength[0] > _SINGULAR:
+            raise InputError(
+                f"cannot all be measured: the data do not tell {self.label(np.abs(mixture[:, 0]).argmax())} apart from "
+                "the rest. Use wider bands or fewer spectra, or remove less of the data.",
+                "bands",
+            )
+        return np.linalg.inv(scaled) / size / size[:, None]
+
+    def label(self, parameter: Any) -> str:
+        if parameter >= len(self._bands):
+            return self._fitted[parameter - len(self._bands)]
+        band = self._bands[parameter]
+        kind = " (a guard band)" if band.guard else ""
+        return f"{SPECTRA[band.spectrum]} at ℓ = {2 * np.pi * band.low:.0f}–{2 * np.pi * band.high:.0f}{kind}"
+
+    @property
+    def reported(self) -> int:
+        """How many of the model's parameters, the first ones, are the bands that were asked for."""
+        return sum(not band.guard for band in self._bands)
+
+    def result(
+        self, values: Floats | None, covariance: Floats, sensitivity: Floats, bias: Floats | None = None, **details: Any
+    ) -> BandPowers:
+        """Band powers from the model's parameters; `values` is None in a forecast.
+
+        `sensitivity`, (parameters, emissions, spectra, segments), is how the statistics that gave them respond to the
+        power, in any normalization. `bias` is what was taken off the values for noise and held power. `details` are
+        further fields of the result.
+        """
+        model, count = self.model, self.reported
+        response = np.tensordot(self.inverse(model.onto_parameters(sensitivity)), sensitivity[:, 0], 1)[:count]
+        free = np.zeros(model.held.shape[1:], bool)
+        for band in self._bands:
+            free[band.spectrum] |= self.segments.within(band)
+        # A band that follows TE's shape is an offset from it. Adding that shape back keeps ⟨power⟩ = windows · D.
+        shift = np.tensordot(response, model.held[0] * free, 2)
+        errors = np.sqrt(np.diag(covariance))
+        amplitudes = {
+            name: (1.0 if values is None else float(values[index]), float(errors[index]))
+            for index, name in enumerate(self._fitted, len(self._bands))
+        }
+        bands = self._bands[:count]
+        return BandPowers(
+            spectrum=tuple(SPECTRA[band.spectrum] for band in bands),
+            ell_min=np.array([2 * np.pi * band.low for band in bands]),
+            ell_max=np.array([2 * np.pi * band.high for band in bands]),
+            power=None if values is None else values[:count] + shift,
+            covariance=(covariance + covariance.T)[:count, :count] / 2,
+            offset=None if bias is None else bias[:count] - shift,
+            ell=self.segments.ell,
+            fiducial=self.spectrum(self.segments.ell),
+            windows=self.segments.summed(response * free),
+            leakage=self.segments.summed(response * ~free),
+            noise_windows=self.noise_windows,
+            amplitudes=amplitudes,
+            **details,
+        )
+
+
+def resolution(design: Visibilities) -> float:
+    """The sampling theorem's narrowest band in wavelengths: eq. 28 for one pointing, and less for a wider field."""
+    widths = []
+    for group in design.groups:
+        kernels = group.response.kernels
+        beam = 1 / kernels.dish.uv_fwhm(float(kernels.terms.frequency.mean()))
+        widths.append(0.5 / (beam + float(length(np.ptp(group.response.pointings, axis=0))) / np.sqrt(2)))
+    return min(widths)

@@ -1,0 +1,47 @@
+"""The base class of estimators."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from instrusim.base.plugins import Plugin
+from instrusim.covariance.iterative import Effort
+from instrusim.estimators.analysis import Analysis
+from instrusim.estimators.bands import Bands
+from instrusim.estimators.maximum import covariances, fisher_forecast
+from instrusim.estimators.nuisance import Nuisance
+from instrusim.estimators.results import BandPowers
+from instrusim.observing.visibilities import Visibilities
+from instrusim.sky.sky import Sky
+
+
+class Estimator(Plugin, ABC):
+    """Visibilities and bands in, band powers out.
+
+    A subclass defines `fit`, and `forecast` if its errors are not the least that the data allow.
+    """
+
+    __slots__ = ()
+    entry_point_group = "instrusim.estimators"
+
+    @abstractmethod
+    def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
+        """The estimate. `seed` keys any random draws that it makes."""
+
+    def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
+        """The errors and windows for the fiducial spectrum, with no data."""
+        return fisher_forecast(analysis, covariances(analysis, "auto", Effort(), fitting=False), seed)
+
+    def check(self, analysis: Analysis) -> None:
+        """Refuse an estimate that cannot be done, before anything is observed."""
+
+    def estimate(
+        self,
+        visibilities: Visibilities,
+        bands: Bands | None = None,
+        *,
+        sky: Sky | None = None,
+        nuisances: Sequence[Nuisance] = (),
+        seed: int = 0,
+    ) -> BandPowers:
+        """This stage by itself. `sky` gives the fiducial spectrum."""
+        return self.fit(Analysis(visibilities, bands or Bands(), (sky or Sky()).power, nuisances), visibilities, seed)

@@ -1,0 +1,137 @@
+"""The fast unbiased estimator (eqs. 41–46)."""
+
+import numpy as np
+from attrs import evolve, frozen
+
+from instrusim.base.errors import InputError, warn
+from instrusim.base.keys import choice, flag, integer
+from instrusim.base.physics import SPECTRA
+from instrusim.base.streams import derived_seed
+from instrusim.base.types import Floats
+from instrusim.covariance.choice import use_dense
+from instrusim.covariance.model import attainable
+from instrusim.covariance.unweighted import DenseStatistics, FreeStatistics, Statistics
+from instrusim.estimators.analysis import Analysis
+from instrusim.estimators.estimator import Estimator
+from instrusim.estimators.results import BandPowers
+from instrusim.observing.visibilities import Visibilities
+
+# The two kinds of error may differ by this many standard errors of the mocks', and by the matrix-free precision.
+_DISAGREEMENT = 5.0
+_SLACK = 0.03
+
+
+@frozen(kw_only=True)
+class FastUnbiasedEstimator(Estimator):
+    """Least squares on products of whitened visibilities. It inverts no covariance, and its errors are larger."""
+
+    diagonal: bool = flag(default=False, doc="Use only each visibility's own T, Q and U products, in O(N).")
+    errors: str = choice(
+        "closed-form", "mocks", default="closed-form", doc="Which errors to quote. The others are in the diagnostics."
+    )
+    mocks: int = integer(
+        minimum=0, default=300, doc="Mock fields drawn from a smooth spectrum fitted to the estimates."
+    )
+    solver: str = choice("auto", "dense", "iterative", default="auto", doc="Exact traces, random ones, or by size.")
+
+    def __attrs_post_init__(self) -> None:
+        if self.mocks < 10 and (self.mocks or self.errors == "mocks"):
+            raise InputError(
+                f"is {self.mocks}, too few to give errors. Use 10 or more, or 0 with the closed form.", "mocks"
+            )
+
+    def check(self, analysis: Analysis) -> None:
+        self._statistics(analysis)
+
+    def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
+        data = analysis.data(visibilities)
+        measured = np.sum(
+            [part.measure(each) for part, each in zip(self._statistics(analysis), data, strict=True)], axis=0
+        )
+        return self._result(analysis, measured, seed)
+
+    def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
+        return self._result(analysis, None, seed)
+
+    def _statistics(self, analysis: Analysis) -> list[Statistics]:
+        def make() -> list[Statistics]:
+            kind = DenseStatistics if use_dense(analysis.parts, analysis.model, self.solver) else FreeStatistics
+            return [kind(part, analysis.model, self.diagonal) for part in analysis.parts]
+
+        return analysis.cached(("fast", self.diagonal, self.solver), make)
+
+    def _result(self, analysis: Analysis, measured: Floats | None, seed: int) -> BandPowers:
+        model, count = analysis.model, analysis.reported
+        parts = [(part, derived_seed(seed, index, "probes")) for index, part in enumerate(self._statistics(analysis))]
+        sensitivities, biases, scatters = zip(*(part.response(key) for part, key in parts), strict=True)
+        sensitivity, bias = analysis.total(sensitivities), analysis.total(biases)
+        inverse = analysis.inverse(model.onto_parameters(sensitivity))
+        added = (
+            inverse
+            @ analysis.total([each.fields * left for each, left in zip(analysis.parts, scatters, strict=True)])
+            @ inverse.T
+        )
+
+        values = None if measured is None else inverse @ (measured - bias)
+        power = (
+            model.fiducial if values is None else _smooth_power(analysis, values, np.tensordot(inverse, sensitivity, 1))
+        )
+        found = {
+            "closed-form": inverse @ analysis.total([part.covariance(power, key) for part, key in parts]) @ inverse.T
+        }
+        if self.mocks and (values is not None or self.errors == "mocks"):
+            mocks = [part.mocks(power, key, self.mocks) @ inverse.T for part, key in parts]
+            found["mocks"] = analysis.total([np.atleast_2d(np.cov(each.T)) for each in mocks])
+            _compare(analysis, found["closed-form"], found["mocks"], mocks)
+
+        diagnostics = {"solver": "dense" if isinstance(parts[0][0], DenseStatistics) else "iterative"} | {
+            f"{name.replace('-', '_').removesuffix('s')}_error": np.sqrt(np.diag(covariance + added))[:count].tolist()
+            for name, covariance in found.items()
+        }
+        if added.any():
+            diagnostics["monte_carlo_error"] = np.sqrt(np.diag(added))[:count].tolist()
+        result = analysis.result(
+            values, found[self.errors] + added, sensitivity, None if values is None else inverse @ bias
+        )
+        return evolve(result, diagnostics=diagnostics)
+
+
+def _smooth_power(analysis: Analysis, values: Floats, windows: Floats) -> Floats:
+    """The fiducial power, bent smoothly until its expected values are the estimates, and then made attainable.
+
+    The bend is linear in ℓ between the bands' centres. It multiplies TT, EE and BB, and adds to TE or to a zero.
+    """
+    model, middle = analysis.model, analysis.segments.middle
+    bends = np.zeros((len(model), *model.held.shape))
+    for parameter in np.flatnonzero(model.law):
+        bends[parameter, model.law[parameter]] = model.profiles[parameter]
+    for spectrum, name in enumerate(SPECTRA):
+        inside = (model.profiles[:, spectrum] != 0) & (model.law == 0)[:, None]
+        if len(bands := np.flatnonzero(inside.any(axis=1))):
+            weights = np.abs(windows[bands, 0, spectrum]) * inside[bands]
+            centres = weights @ middle / weights.sum(axis=1)
+            order, fiducial = np.argsort(centres), model.fiducial[0, spectrum]
+            for band in bands:
+                shape = fiducial if name != "TE" and fiducial[inside[band]].any() else 1.0
+                bends[band, 0, spectrum] = (
+                    np.interp(middle, centres[order], bands[order] == band) * shape * inside.any(axis=0)
+                )
+    gain = np.tensordot(windows, bends, ((1, 2, 3), (1, 2, 3)))
+    scale = np.abs(np.diag(gain))
+    amounts = np.linalg.lstsq(gain / scale, values - np.tensordot(windows, model.fiducial - model.held, 3))[0] / scale
+    return attainable(model.fiducial + np.tensordot(amounts, bends, 1))
+
+
+def _compare(analysis: Analysis, closed: Floats, sampled: Floats, mocks: list[Floats]) -> None:
+    squares = [(each - each.mean(axis=0)) ** 2 for each in mocks]
+    spread = np.sqrt(
+        sum(part.fields**2 * each.var(axis=0) / len(each) for part, each in zip(analysis.parts, squares, strict=True))
+    )
+    allowed = _DISAGREEMENT * np.maximum(spread / np.diag(sampled), np.sqrt(2 / len(mocks[0]))) / 2 + _SLACK
+    excess = np.abs(np.log(np.diag(sampled) / np.diag(closed))) / 2 / allowed
+    if excess.max() > 1:
+        band = excess.argmax()
+        warn(
+            f"The two errors of {analysis.label(band)} disagree: {np.sqrt(sampled[band, band]):.3g} µK² from mocks, and "
+            f"{np.sqrt(closed[band, band]):.3g} µK² in closed form. Use more mocks, or wider bands."
+        )

@@ -1,0 +1,46 @@
+"""Band powers in HDF5."""
+
+from pathlib import Path
+
+from instrusim.base.physics import SPECTRA
+from instrusim.estimators.results import BandPowers
+from instrusim.io.hdf5 import BAND_POWERS, creating, get_json, opening, put, put_json, read_provenance
+
+_UNITS = {
+    "ell_min": "",
+    "ell_max": "",
+    "power": "uK2",
+    "covariance": "uK4",
+    "offset": "uK2",
+    "ell": "",
+    "fiducial": "uK2",
+}
+_WINDOWS = ("windows", "leakage", "noise_windows")
+# These follow from the rest, and are stored for other programs.
+_DERIVED = {"ell_eff": "", "error": "uK2", "expected": "uK2"}
+
+
+def write_band_powers(result: BandPowers, path: Path) -> None:
+    with creating(path, BAND_POWERS, result.provenance) as file:
+        file.attrs.update(converged=result.converged, window_spectra=list(SPECTRA))
+        file["spectrum"] = list(result.spectrum)
+        for name, unit in (_UNITS | _DERIVED).items():
+            if (values := getattr(result, name)) is not None:
+                put(file, name, values, unit)
+        for name in _WINDOWS:
+            put(file, name, getattr(result, name), compression="gzip", compression_opts=1)
+        put_json(file, "amplitudes", dict(result.amplitudes))
+        put_json(file, "diagnostics", dict(result.diagnostics))
+
+
+def read_band_powers(path: Path) -> BandPowers:
+    with opening(path, BAND_POWERS) as file:
+        return BandPowers(
+            spectrum=tuple(file["spectrum"].asstr()),
+            **{name: file[name][()] if name in file else None for name in ("power", "offset")},
+            **{name: file[name][()] for name in (*_UNITS, *_WINDOWS) if name not in ("power", "offset")},
+            amplitudes={name: (value, error) for name, (value, error) in get_json(file, "amplitudes").items()},
+            converged=bool(file.attrs["converged"]),
+            diagnostics=get_json(file, "diagnostics"),
+            provenance=read_provenance(file),
+        )

@@ -1,0 +1,62 @@
+"""Time-ordered visibilities in HDF5. They are written and read a chunk at a time."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from instrusim.base.grouping import batches
+from instrusim.base.progress import track
+from instrusim.hardware.dish import Dish
+from instrusim.io.hdf5 import TIME_ORDERED, creating, numbered, opening, put, read_provenance
+from instrusim.io.response_hdf5 import read_response, write_response
+from instrusim.observing.response import Response
+from instrusim.observing.visibilities import Chunk
+
+_UNITS = {"visit": "", "time": "s", "duration": "s", "data": "Jy", "weight": "Jy-2"}
+_VALUES_AT_ONCE = 500_000
+_VALUES_IN_BLOCK = 30_000
+
+
+def write_time_ordered(chunks: Iterable[Chunk], path: Path, provenance: Mapping[str, Any]) -> None:
+    with creating(path, TIME_ORDERED, provenance) as file:
+        responses: list[Response] = []
+        for number, stream in groupby(chunks, key=lambda chunk: chunk.field):
+            stored = file.create_group(f"fields/{number}")
+            for chunk in stream:
+                if not responses or chunk.response is not responses[-1]:
+                    write_response(file.create_group(f"responses/{len(responses)}"), chunk.response)
+                    responses.append(chunk.response)
+                stored.attrs.update(response=len(responses) - 1, stokes=list(chunk.stokes))
+                for name, unit in _UNITS.items():
+                    _append(stored, name, getattr(chunk, name), unit)
+
+
+def _append(group: h5py.Group, name: str, values: Any, unit: str) -> None:
+    if name not in group:
+        block = (int(np.clip(_VALUES_IN_BLOCK // values[0].size, 1, len(values))), *values.shape[1:])
+        # Weights repeat from sample to sample; noisy data would not shrink.
+        packing = {"compression": "gzip", "compression_opts": 1} if name == "weight" else {}
+        put(group, name, values, unit, maxshape=(None, *values.shape[1:]), chunks=block, **packing)
+    else:
+        dataset = group[name]
+        dataset.resize(len(dataset) + len(values), axis=0)
+        dataset[-len(values) :] = values
+
+
+def time_ordered_provenance(path: Path) -> dict[str, Any]:
+    with opening(path, TIME_ORDERED) as file:
+        return read_provenance(file)
+
+
+def read_time_ordered(path: Path, dish: Dish | None = None) -> Iterator[Chunk]:
+    with opening(path, TIME_ORDERED) as file:
+        responses = [read_response(stored, dish) for stored in numbered(file["responses"])]
+        for stored in track(numbered(file["fields"]), "Reading fields"):
+            number, response = int(stored.name.rpartition("/")[2]), responses[stored.attrs["response"]]
+            stokes, (samples, *shape) = tuple(map(str, stored.attrs["stokes"])), stored["data"].shape
+            for part in batches(samples, _VALUES_AT_ONCE / np.prod(shape)):
+                yield Chunk(number, response, stokes, **{name: stored[name][part] for name in _UNITS})
