@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator, Sized
 from typing import Any, TypeVar
@@ -41,7 +42,7 @@ _display = _Display()
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
     """Yield the items. In a terminal, a bar appears once they have taken half a second."""
-    if not (sys.stderr and sys.stderr.isatty()):
+    if not (sys.stderr and sys.stderr.isatty() and threading.current_thread() is threading.main_thread()):
         yield from items
         return
     if isinstance(items, Sized):

@@ -40,3 +40,7 @@ def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
                 yield waiting.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def summed_in_threads(function: Callable[[T], Any], items: Iterable[T]) -> Any:
+    return sum(in_threads(function, items))

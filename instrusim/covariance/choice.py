@@ -27,6 +27,6 @@ def use_dense(parts: Sequence[Part], model: Model, solver: str, extra: float = 0
             cure = 'Use the quadratic estimator with solver = "iterative". Or ' + _SMALLER[0].lower() + _SMALLER[1:]
             require_memory(size, f"the dense covariance of {data:,} data", cure)
             return True
-    size = sum(operator_bytes(part, len(model.laws)) + 40.0 * part.size * part.fields for part in parts)
+    size = sum(operator_bytes(part, model) + 40.0 * part.size * part.fields for part in parts)
     require_memory(size, f"the matrix-free covariance of {data:,} data", _SMALLER)
     return False

@@ -1,14 +1,16 @@
 """The covariance as explicit matrices."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+from attrs import frozen
 from scipy.linalg import lapack
 
 from instrusim.base.geometry import length
 from instrusim.base.grouping import batches
 from instrusim.base.progress import track
+from instrusim.base.threads import in_threads, summed_in_threads
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.design import Blocks, Design, build_designs
 from instrusim.covariance.halves import Half, split
@@ -96,9 +98,13 @@ class Space:
         """½ tr(W B W B′) for every pair of parameters."""
         result = np.zeros((len(self.model), len(self.model)))
         for row, derivative in enumerate(track(self.derivatives, "Fisher matrix")):
-            product = derivative.sandwich(weight, self.elements)
-            for column, other in enumerate(self.derivatives[: row + 1]):
-                result[row, column] = result[column, row] = other.trace_with(product, self.elements) / 2
+            earlier = self.derivatives[: row + 1]
+            if (root := derivative.root_times(weight, self.elements)) is not None:
+                traces = [other.quadratic(root.T, self.elements) for other in earlier]
+            else:
+                product = derivative.sandwich(weight, self.elements)
+                traces = [other.trace_with(product, self.elements) for other in earlier]
+            result[row, : row + 1] = result[: row + 1, row] = np.array(traces) / 2
         return result
 
 
@@ -164,46 +170,59 @@ class _DenseLikelihood(Likelihood):
         return _DenseWeighting(self, values)
 
 
-class _DenseWeighting(Weighting):
-    def __init__(self, likelihood: _DenseLikelihood, values: Floats | None) -> None:
-        self._part, self._spaces = likelihood.part, likelihood.spaces
-        self._weights, self._solved, self._chi_squared = [], [], 0.0
-        for space, data in zip(self._spaces, likelihood.data, strict=True):
-            matrix = space.signal(values)
-            matrix.flat[:: len(matrix) + 1] += 1
-            weight = invert(matrix)
-            if space.removed is not None:
-                pulled = weight @ space.removed
-                weight -= pulled @ np.linalg.solve(space.removed.T @ pulled, pulled.T)
-            self._solved.append(weight @ data)
-            self._chi_squared += float(np.vdot(data, self._solved[-1]))
-            self._weights.append(space.scaled(weight))
+@frozen(eq=False)
+class _Weighted:
+    """One half at some weights: W, scaled to act on blocks that are not whitened, and the whitened data times W."""
 
-    def _each(self) -> Iterator[tuple[Space, Floats, Floats]]:
-        return zip(self._spaces, self._weights, self._solved, strict=True)
+    space: Space
+    weight: Floats
+    solved: Floats
+    chi_squared: float
 
-    def score(self) -> Score:
-        quadratic, trace = np.zeros((2, len(self._spaces[0].model)))
-        for space, weight, solved in self._each():
-            vectors = solved * space.root[:, None]
-            quadratic += [term.quadratic(vectors, space.elements) / 2 for term in space.derivatives]
-            trace += [term.trace_with(weight, space.elements) / 2 * solved.shape[1] for term in space.derivatives]
-        return Score(quadratic, trace, self._chi_squared)
+    @classmethod
+    def at(cls, space: Space, data: Floats, values: Floats | None) -> "_Weighted":
+        matrix = space.signal(values)
+        matrix.flat[:: len(matrix) + 1] += 1
+        weight = invert(matrix)
+        if space.removed is not None:
+            pulled = weight @ space.removed
+            weight -= pulled @ np.linalg.solve(space.removed.T @ pulled, pulled.T)
+        solved = weight @ data
+        return cls(space, space.scaled(weight), solved, float(np.vdot(data, solved)))
+
+    def score(self) -> Floats:
+        space, vectors = self.space, self.solved * self.space.root[:, None]
+        quadratic = [term.quadratic(vectors, space.elements) for term in space.derivatives]
+        trace = [term.trace_with(self.weight, space.elements) * vectors.shape[1] for term in space.derivatives]
+        return np.array([quadratic, trace]) / 2
 
     def fisher(self) -> Floats:
-        return np.sum([space.pair_traces(weight) for space, weight, _ in self._each()], axis=0)
+        return self.space.pair_traces(self.weight)
+
+    def sensitivity(self) -> Floats:
+        space = self.space
+        return space.sensitivity(lambda parameter: space.derivatives[parameter].sandwich(self.weight, space.elements))
+
+
+class _DenseWeighting(Weighting):
+    def __init__(self, likelihood: _DenseLikelihood, values: Floats | None) -> None:
+        self._part, both = likelihood.part, zip(likelihood.spaces, likelihood.data, strict=True)
+        self._halves = list(in_threads(lambda pair: _Weighted.at(pair[0], pair[1], values), both))
+
+    def score(self) -> Score:
+        quadratic, trace = summed_in_threads(_Weighted.score, self._halves)
+        return Score(quadratic, trace, sum(half.chi_squared for half in self._halves))
+
+    def fisher(self) -> Floats:
+        return summed_in_threads(_Weighted.fisher, self._halves)
 
     def information(self) -> Information:
-        sensitivity = np.sum([_sensitivity(space, weight) for space, weight, _ in self._each()], axis=0)
-        fisher = self._spaces[0].model.onto_parameters(sensitivity)
+        sensitivity = summed_in_threads(_Weighted.sensitivity, self._halves)
+        fisher = self._halves[0].space.model.onto_parameters(sensitivity)
         return Information((fisher + fisher.T) / 2, sensitivity)
 
     def filtered(self) -> Complexes:
-        result = np.zeros((self._solved[0].shape[1], *self._part.weight.shape), complex)
-        for space, _, solved in self._each():
-            space.add_to(result, solved)
+        result = np.zeros((self._halves[0].solved.shape[1], *self._part.weight.shape), complex)
+        for half in self._halves:
+            half.space.add_to(result, half.solved)
         return result * np.sqrt(self._part.weight)
-
-
-def _sensitivity(space: Space, weight: Floats) -> Floats:
-    return space.sensitivity(lambda parameter: space.derivatives[parameter].sandwich(weight, space.elements))

@@ -1,10 +1,13 @@
 """The response at the quadrature nodes, from which every dense signal covariance is a matrix product (eqs. 6–8, 15)."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from attrs import frozen
+from scipy.linalg import lapack
 
 from instrusim.base.progress import track
 from instrusim.base.types import Complexes, Floats, Indices
@@ -13,6 +16,9 @@ from instrusim.covariance.model import Law, Part, stokes_factors
 from instrusim.covariance.polar import PolarGrid, Tile
 
 Pair = tuple[int, int]
+
+# Relative to a block's largest variance.
+_NEGLIGIBLE = 1e-10
 
 
 @frozen(eq=False)
@@ -24,6 +30,7 @@ class Blocks:
 
     span: slice
     blocks: dict[Pair, Floats]
+    positive: bool = False
 
     def _each(self, matrix: Floats, elements: int) -> Iterator[tuple[Floats, Floats, bool]]:
         cube = matrix.reshape(-1, elements, len(matrix) // elements, elements)
@@ -39,26 +46,44 @@ class Blocks:
         """tr(BM) for a symmetric M."""
         return sum((2 - same) * float(np.einsum("ij,ij->", *both)) for *both, same in self._each(matrix, elements))
 
-    def inner(self, vectors: Floats, elements: int) -> Floats:
-        """Σ VᵀB_abV over the pairs, with the diagonal ones halved, as two stacked factors (left, right)."""
-        rows = vectors.reshape(-1, elements, vectors.shape[1])[:, self.span]
-        sums: dict[int, Floats] = {}
-        for (a, b), block in self.blocks.items():
-            sums[a] = sums.get(a, 0) + (block * (0.5 if a == b else 1)).astype(rows.dtype, copy=False) @ rows[b]
-        if not sums:
-            return np.zeros((2, 0, vectors.shape[1]), vectors.dtype)
-        return np.stack([np.concatenate([rows[a] for a in sums]), np.concatenate(list(sums.values()))])
-
     def sandwich(self, vectors: Floats, elements: int) -> Floats:
         """VᵀBV."""
-        left, right = self.inner(vectors, elements)
+        if (root := self.root_times(vectors, elements)) is not None:
+            return root.T @ root
+        left, right = self._factors(vectors, elements)
         half = left.T @ right
         return half + half.T
 
     def quadratic(self, vectors: Floats, elements: int) -> float:
         """tr VᵀBV."""
-        left, right = self.inner(vectors, elements)
-        return 2 * float(np.vdot(left, right))
+        if (root := self.root_times(vectors, elements)) is not None:
+            return float(np.vdot(root, root))
+        return 2 * float(np.vdot(*self._factors(vectors, elements)))
+
+    def root_times(self, vectors: Floats, elements: int) -> Floats | None:
+        """LᵀV where B = LLᵀ, if B is one positive block. L is narrow, since neighbouring data see the same modes."""
+        if not (self.positive and len(self.blocks) == 1):
+            return None
+        ((stokes, _),) = self.blocks
+        return self._root.astype(vectors.dtype, copy=False).T @ self._rows(vectors, elements)[stokes]
+
+    @cached_property
+    def _root(self) -> Floats:
+        (block,) = self.blocks.values()
+        factor, order, rank, _ = lapack.dpstrf(block, tol=_NEGLIGIBLE * block.diagonal().max(), lower=True)
+        return np.tril(factor[:, :rank])[np.argsort(order)]
+
+    def _rows(self, vectors: Floats, elements: int) -> Floats:
+        return vectors.reshape(len(vectors) // elements, elements, vectors.shape[1])[:, self.span]
+
+    def _factors(self, vectors: Floats, elements: int) -> tuple[Floats, Floats]:
+        """Two matrices whose product leftᵀ right, with its transpose, is VᵀBV."""
+        rows, sums = self._rows(vectors, elements), dict[int, Any]()
+        for (a, b), block in self.blocks.items():
+            product = block.astype(rows.dtype, copy=False) @ rows[b]
+            sums[a] = sums.get(a, 0) + (product / 2 if a == b else product)
+        nothing = vectors[:0]
+        return np.concatenate([nothing, *(rows[a] for a in sums)]), np.concatenate([nothing, *sums.values()])
 
 
 @frozen(eq=False)
@@ -97,7 +122,7 @@ class Design:
                     if pair not in blocks:
                         blocks[pair] = np.zeros((last - first, last - first))
                     blocks[pair][place] += (flat * weight.ravel()) @ flat.T
-        return Blocks(slice(first, last), blocks)
+        return Blocks(slice(first, last), blocks, positive=bool(weights.min() >= 0 and not weights[3].any()))
 
     def power_in(self, vectors: Floats) -> Floats:
         """vᵀ(∂S/∂D)v for each segment, summed over the columns of (stokes · elements, columns)."""

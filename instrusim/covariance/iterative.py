@@ -38,7 +38,7 @@ class Effort:
     """How hard to work: probes of the trace for each field, the relative error wanted of σ, and steps in a solve."""
 
     draws_per_field: int = 64
-    precision: float = 0.01
+    precision: float = 0.008
     solver_steps: int = 500
 
 

@@ -36,6 +36,11 @@ class Model:
     def __len__(self) -> int:
         return len(self.profiles)
 
+    @cached_property
+    def narrowest(self) -> float:
+        """The width of the narrowest parameter's profile."""
+        return float((self.profiles.any(axis=1) @ np.diff(self.edges)).min())
+
     def power(self, values: Floats | None) -> Floats:
         """The power at these values of the parameters, or the fiducial one."""
         if values is None:

@@ -15,7 +15,7 @@ from instrusim.observing.kernels import Kernels
 from instrusim.sky.spectrum import mode_amplitudes
 
 # A mode takes the mean power over this share of its cell. Taking all of it blurs the bands; taking none aliases them.
-SOFTNESS = 0.5
+_SOFTNESS = 0.6
 
 
 @frozen(eq=False)
@@ -52,7 +52,7 @@ class Modes:
         self.w, self._edges, self._stokes, self._emissions = w, edges, list(stokes), emissions
         self._cos, self._sin = spin_factors(w)
         steps, radius = np.linalg.inv(period).T, length(w)
-        width = SOFTNESS * length(w @ steps.T) / radius
+        width = _SOFTNESS * length(w @ steps.T) / radius
         # The variance of a real part, or of an imaginary part, for D = 1.
         variance = abs(np.linalg.det(steps)) / (4 * np.pi * radius**2)
         difference = _interpolation(radius + width / 2, edges) - _interpolation(radius - width / 2, edges)

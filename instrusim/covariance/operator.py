@@ -11,7 +11,7 @@ from instrusim.base.streams import stream
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.model import Model, Part
 from instrusim.covariance.modes import Modes, kernel_entries
-from instrusim.covariance.transforms import OnLattice, RowByRow, Transform, choose_transform
+from instrusim.covariance.transforms import OnLattice, RowByRow, choose_transform
 
 # Columns are worked on together until their grids fill about this much cache.
 _BATCH_BYTES = 8e6
@@ -20,11 +20,11 @@ _BATCH_BYTES = 8e6
 class Operator:
     """Data are complex arrays (rows, stokes, columns), read as real vectors of twice that length."""
 
-    def __init__(self, part: Part, model: Model, *, single: bool = True, margin: float = 0.0) -> None:
+    def __init__(self, part: Part, model: Model, *, single: bool = True) -> None:
         self.part = part
         self.real: Any = np.float32 if single else np.float64
         self.complex: Any = np.complex64 if single else np.complex128
-        self.transform = choose_transform(part.response, margin)
+        self.transform = choose_transform(part.response, model.narrowest)
         period = self.transform.period
         entries = [kernel_entries(part.kernels_for(law), period) for law in model.laws]
 
@@ -103,11 +103,11 @@ def as_complex(values: Floats, like: Complexes) -> Complexes:
     return result
 
 
-def operator_bytes(part: Part, emissions: int) -> float:
+def operator_bytes(part: Part, model: Model) -> float:
     """The memory of an operator and of one batch of solves on it, roughly."""
     response = part.response
-    transform: Transform = choose_transform(response)
+    transform = choose_transform(response, model.narrowest)
     per_kernel = np.pi * response.kernels.radius**2 * abs(np.linalg.det(transform.period))
     entries = per_kernel[response.kernel].sum() if isinstance(transform, RowByRow) else per_kernel.sum()
     grids = 8.0 * len(part.stokes) * (transform.places + per_kernel.sum() / 2 + 2 * len(response))
-    return float(120 * emissions * entries + 60 * grids * (1 if isinstance(transform, OnLattice) else 2))
+    return float(120 * len(model.laws) * entries + 60 * grids * (1 if isinstance(transform, OnLattice) else 2))

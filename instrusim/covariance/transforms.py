@@ -19,8 +19,9 @@ from instrusim.covariance.modes import Entries
 from instrusim.observing.response import Response
 
 # The patch repeats beyond a margin that holds the beam's sidelobes, and the long correlations of a sharp band edge.
-MARGIN_IN_BEAMS = 10.0
-MARGIN_OF_EXTENT = 0.5
+_MARGIN_IN_BEAMS = np.array([10.0, 30.0])
+_MODES_ACROSS_BAND = 5.0
+_MARGIN_OF_EXTENT = 0.5
 _POINTINGS_SUMMED_DIRECTLY = 400
 
 
@@ -42,9 +43,11 @@ class Transform(ABC):
     def adjoint(self, rows: Complexes) -> Complexes: ...
 
 
-def choose_transform(response: Response, margin: float = 0.0) -> Transform:
+def choose_transform(response: Response, narrowest_band: float) -> Transform:
+    """The narrowest band's width is in wavelengths."""
     kernels = response.kernels
-    margin = max(margin, MARGIN_IN_BEAMS * kernels.beam_scale) + float(length(kernels.spread))
+    resolving = _MODES_ACROSS_BAND / narrowest_band - np.ptp(response.pointings, axis=0).min()
+    margin = float(np.clip(resolving, *_MARGIN_IN_BEAMS * kernels.beam_scale) + length(kernels.spread))
     if len(response) * 4 < len(kernels) * len(response.pointings):
         return RowByRow(response, margin)
     lattice = find_lattice(response.pointings, margin)
@@ -53,7 +56,7 @@ def choose_transform(response: Response, margin: float = 0.0) -> Transform:
 
 def _rectangle(response: Response, margin: float) -> tuple[Floats, Floats]:
     extent = np.ptp(response.pointings, axis=0)
-    period = np.diag(extent + np.maximum(margin, MARGIN_OF_EXTENT * extent))
+    period = np.diag(extent + np.maximum(margin, _MARGIN_OF_EXTENT * extent))
     return period, response.pointings.min(axis=0) + extent / 2
 
 
@@ -87,7 +90,7 @@ class OnLattice(Transform):
         self.lattice, self.kernels = lattice, len(response.kernels)
         heights = abs(np.linalg.det(lattice.basis)) / length(lattice.basis)[::-1]
         spans = np.array(lattice.shape) - 1
-        needed = np.ceil(spans + np.maximum(margin / heights, MARGIN_OF_EXTENT * spans) - 1e-9)
+        needed = np.ceil(spans + np.maximum(margin / heights, _MARGIN_OF_EXTENT * spans) - 1e-9)
         self.shape = tuple(fft.next_fast_len(int(count)) for count in needed)
         self.period, self.origin = lattice.basis * np.array(self.shape)[:, None], lattice.origin
         self.places = int(np.prod(self.shape)) * self.kernels

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from instrusim.base.grouping import batches
 from instrusim.base.progress import track
-from instrusim.base.threads import in_threads
+from instrusim.base.threads import in_threads, summed_in_threads
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense import Space, build_spaces
 from instrusim.covariance.diagonal import Diagonal
@@ -148,7 +148,7 @@ class DenseStatistics(Statistics):
         return sum(16.0 * len(self.model) * space.elements**2 for space in self._spaces) < _KEPT_BYTES
 
     def covariance(self, power: Floats, seed: int) -> Floats:
-        return np.sum([self._covariance(space, power) for space in self._spaces], axis=0)
+        return summed_in_threads(lambda space: self._covariance(space, power), self._spaces)
 
     def _covariance(self, space: Space, power: Floats) -> Floats:
         total = space.projected(space.assemble(space.terms_of(power)) + np.eye(len(space.root)))

@@ -1,0 +1,1 @@
+"""Bundled spectra, made by scripts/make_spectra.py."""
