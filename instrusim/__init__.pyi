@@ -45,5 +45,6 @@ from .observing.visibilities import FieldGroup as FieldGroup
 from .observing.visibilities import Visibilities as Visibilities
 from .pixelizers.grid import GridPixelizer as GridPixelizer
 from .pixelizers.pixelizer import Pixelizer as Pixelizer
+from .sky.cosmology import Cosmology as Cosmology
 from .sky.sky import Sky as Sky
 from .sky.spectrum import Spectrum as Spectrum

@@ -30,6 +30,7 @@ _SPELLINGS = {
     "yr": ("year", "years"),
     "m": ("meter", "meters", "metre", "metres"),
     "cm": ("cm", "centimeter", "centimeters", "centimetre", "centimetres"),
+    "mm": ("millimeter", "millimeters", "millimetre", "millimetres"),
     "um": ("um", "micron", "microns"),
     "GHz": ("ghz",),
     "K": ("k", "kelvin"),

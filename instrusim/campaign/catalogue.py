@@ -21,6 +21,7 @@ from instrusim.hardware.instrument import INSTRUMENTS, Instrument, Site
 from instrusim.observing.engine import Simulation
 from instrusim.observing.strategy import Strategy
 from instrusim.pixelizers.pixelizer import Pixelizer
+from instrusim.sky.cosmology import Cosmology
 from instrusim.sky.sky import Sky
 from instrusim.sky.spectrum_files import BUNDLED
 
@@ -38,6 +39,7 @@ TABLES = {
     "instrument": Instrument,
     "site": Site,
     "sky": Sky,
+    "cosmology": Cosmology,
     "simulation": Simulation,
     "bands": Bands,
 }

@@ -8,13 +8,15 @@ from typing import Any
 
 from attrs import frozen
 
-from instrusim.base.config import build
+from instrusim.base.config import build, table
 from instrusim.base.errors import InputError, located, warn
-from instrusim.base.keys import key, text, to_path
+from instrusim.base.keys import key, one_of_group, to_path
 from instrusim.base.progress import inform
 from instrusim.base.units import shown
+from instrusim.sky.cosmology import Cosmology
 from instrusim.sky.spectrum import Spectrum
 from instrusim.sky.spectrum_files import BUNDLED, bundled_spectrum, read_spectrum
+from instrusim.sky.spectrum_scales import quantity_key, unit_key
 
 
 def _spectrum_source(value: Any) -> str | Path | Spectrum:
@@ -40,32 +42,52 @@ def _names(value: Any) -> tuple[str, ...]:
 class Sky:
     """A Gaussian CMB. Its spectrum is also the fiducial one of the analysis."""
 
-    spectrum: str | Path | Spectrum = key(
+    spectrum: str | Path | Spectrum | None = key(
         _spectrum_source,
         "a bundled name, a path or a table",
-        default="lcdm-2002",
-        doc="lcdm-2002, planck-2018, a file, or a table of lists ell, TT, EE, BB and TE (D_ℓ in µK²).",
+        default=None,
+        group="power",
+        doc="lcdm-2002 (the default), planck-2018, a file, or a table of lists ell, TT, EE, BB and TE (D_ℓ in µK²).",
     )
+    cosmology: Cosmology | None = table(Cosmology, default=None, group="power", doc="Or parameters for CAMB.")
     columns: tuple[str, ...] | None = key(
         _names, "a list of names", default=None, doc="The file's columns, if it does not name them."
     )
-    unit: str | None = text(default=None, doc='The file\'s unit, if it does not say: "uK2", "K2" or "dimensionless".')
-    quantity: str | None = text(default=None, doc='What the file holds, if it does not say: "D_ell" or "C_ell".')
+    unit: str | None = key(
+        lambda value: unit_key(str(value)),
+        '"uK2", "mK2", "K2" or "dimensionless"',
+        default=None,
+        doc="The file's unit, if it does not say.",
+    )
+    quantity: str | None = key(
+        lambda value: quantity_key(str(value)),
+        '"D_ell" or "C_ell"',
+        default=None,
+        doc="What the file holds, if it does not say.",
+    )
 
     def __attrs_post_init__(self) -> None:
-        with located(table="spectrum"):
+        given = one_of_group(self, "power", required=False)
+        if given is None:
+            object.__setattr__(self, "spectrum", BUNDLED[0])
+        for name in ("columns", "unit", "quantity"):
+            if getattr(self, name) is not None and not isinstance(self.spectrum, Path):
+                raise InputError("describes a spectrum file, and none is named. Remove it.", name)
+        with located(table=given or ""):
             self.power  # noqa: B018 (a bad file is refused at once)
 
     @cached_property
     def power(self) -> Spectrum:
         """The spectrum itself, however it was given."""
+        if self.cosmology:
+            return self.cosmology.spectrum()
         if isinstance(self.spectrum, Path):
             spectrum, reading = read_spectrum(
                 self.spectrum, columns=self.columns, unit=self.unit, quantity=self.quantity
             )
             inform(reading)
             return spectrum
-        return self.spectrum if isinstance(self.spectrum, Spectrum) else bundled_spectrum(self.spectrum)
+        return self.spectrum if isinstance(self.spectrum, Spectrum) else bundled_spectrum(str(self.spectrum))
 
 
 def check_reach(spectrum: Spectrum, ell_reach: float) -> None:

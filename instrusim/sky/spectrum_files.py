@@ -1,0 +1,147 @@
+"""Reading spectra: CAMB, CLASS, Planck, CMBFAST, healpy, CSV and ECSV."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from instrusim.base.errors import InputError, located
+from instrusim.base.physics import SPECTRA
+from instrusim.base.tables import TextTable, read_table
+from instrusim.base.types import Floats
+from instrusim.sky.spectrum import Spectrum
+from instrusim.sky.spectrum_scales import Scale, settle_scale
+
+BUNDLED = ("lcdm-2002", "planck-2018")
+HIGHEST_MULTIPOLE = 1_000_000
+
+_ALIASES = {
+    "L": ("l", "ell", "ells", "multipole", "multipoles"),
+    "TT": ("tt", "temperature"),
+    "EE": ("ee", "gradient"),
+    "BB": ("bb", "curl"),
+    "TE": ("te", "et", "gt"),
+}
+_MEANINGS = {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
+# The orders that programs write, after ℓ. Further columns hold lensing.
+_ORDERS = ("TT EE BB TE", "TT EE TE BB", "TT TE EE BB", "TT EE TE", "TT TE EE")
+# Lensing's PP follows TE in CAMB's scalar files. Unlike BB it is far above EE, or far below it with TP beside it.
+_WIDTHS_WITHOUT_BB = (3, 5)
+_NAME_THEM = 'Name them with the key columns, such as columns = ["L", "TT", "EE", "BB", "TE"].'
+
+
+@cache
+def bundled_spectrum(name: str) -> Spectrum:
+    return Spectrum(*np.loadtxt(Path(__file__).parent / "data" / f"{name}.txt", encoding="utf-8").T)
+
+
+def read_spectrum(
+    path: Path, *, columns: Sequence[str] | None = None, unit: str | None = None, quantity: str | None = None
+) -> tuple[Spectrum, str]:
+    """The spectrum, and a line that says how it was read. The keys overrule what the file says."""
+    with located(source=str(path)):
+        table = _fits_table(path) if _is_fits(path) else read_table(path)
+        places, told_by = _places(table, columns)
+        ell = table.numbers(places.pop("L"))
+        order = _rising(ell)
+        ell, values = ell[order], {name: table.numbers(column)[order] for name, column in places.items()}
+        labels = [f"{(table.headings or [''] * table.width)[each]} [{table.units[each]}]" for each in places.values()]
+        scale = settle_scale(ell, values, labels, table.notes, Scale(unit, quantity), bundled_spectrum("planck-2018"))
+        spectrum = Spectrum(ell, **{name: scale.factor(ell) * each for name, each in values.items()})
+    reading = f"Read {path.name} as {' '.join(places)} ({told_by}), {scale}, ℓ = {ell[0]:g} to {ell[-1]:g}"
+    if len(ell) > 4 and np.diff(ell).max() > 1:
+        return _filled_in(spectrum), f"{reading}, interpolated from {len(ell):,} rows."
+    return spectrum, f"{reading}."
+
+
+def _meaning(heading: str) -> str | None:
+    word = re.sub(r"[\W_]", "", re.sub(r"^\d+:", "", heading.lower()))
+    # As in Dl_TT, C_ell^TT, TT_Dl and TT_uK2.
+    bare = re.sub(r"^[cd](?:ell|ls?)?(?=..$)|(?<=^..)(?:[cd](?:ell|l))?(?:(?:[uμm]|mu)?k2)?$", "", word)
+    return _MEANINGS.get(word) or (_MEANINGS.get(bare) if len(bare) == 2 else None)
+
+
+def _places(table: TextTable, columns: Sequence[str] | None) -> tuple[dict[str, int], str]:
+    if columns is not None and len(columns) != table.width:
+        raise InputError(f"has {table.width} columns, and the key columns names {len(columns)}. Name each, in order.")
+    meanings = [_meaning(heading) for heading in columns or table.headings or ()]
+    if columns is None and not any(meanings):
+        return _recognized(table), "told by their signs"
+    for name in set(meanings) - {None}:
+        if meanings.count(name) > 1:
+            raise InputError(f"has two columns that mean {name}. {_NAME_THEM}")
+    places = {name: column for column, name in enumerate(meanings) if name}
+    if "L" not in places or len(places) < 2:
+        raise InputError(f"needs a column L and one of TT, EE, BB and TE, under those names. {_NAME_THEM}")
+    return places, "as the key names them" if columns else "as its header names them"
+
+
+def _recognized(table: TextTable) -> dict[str, int]:
+    """Of the usual orders, the only one that gives a sky: TE changes sign, and nothing else does."""
+    numeric = table.numeric
+    values = [table.numbers(column) for column in numeric]
+    if len(values) > 2 and (np.diff(values[0]) == 1).all() and values[0][0] < 2 and not (values[1] % 1).any():
+        numeric, values = numeric[1:], values[1:]  # a row index
+    found = []
+    for names in map(str.split, _ORDERS):
+        count = len(values) - 1
+        if count < len(names) or ("BB" not in names and count not in _WIDTHS_WITHOUT_BB):
+            continue
+        with suppress(InputError):
+            sky = Spectrum(np.arange(len(values[0])), **dict(zip(names, values[1:], strict=False)))
+            if sky.TE.min() < 0 < sky.TE.max() and sky.BB.sum() < sky.EE.sum() < sky.TT.sum():
+                found.append(names)
+    if len(values) == 2 and values[1].min() >= 0:
+        found = [["TT"]]
+    if len(found) > 1 and len(values) == 6 and values[5].min() >= 0:
+        found = [names for names in found if "BB" in names]
+    if len(found) != 1:
+        raise InputError(f"does not name its columns, and their order cannot be told safely. {_NAME_THEM}")
+    return dict(zip(["L", *found[0]], numeric, strict=False))
+
+
+def _rising(ell: Floats) -> Floats:
+    order = np.argsort(ell, kind="stable")
+    if len(repeated := ell[order][1:][np.diff(ell[order]) == 0]):
+        raise InputError(f"has two rows for ℓ = {repeated[0]:g}. Keep one, or check which column is L.")
+    if ell.min() < 0 or not 2 < ell.max() <= HIGHEST_MULTIPOLE:
+        raise InputError(
+            f"has ℓ from {ell.min():g} to {ell.max():g}. It must run from 0 or more to between 3 and "
+            f"{HIGHEST_MULTIPOLE:,}. Check which column is L."
+        )
+    return order
+
+
+def _filled_in(sparse: Spectrum) -> Spectrum:
+    """Straight lines would cut the acoustic peaks, and a spline would ring at a step. Akima's cubics do neither."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    ell = np.union1d(sparse.ell, np.arange(np.ceil(sparse.ell[0]), sparse.ell[-1]))
+    tt, ee, bb, te = (Akima1DInterpolator(sparse.ell, getattr(sparse, name), method="makima")(ell) for name in SPECTRA)
+    tt, ee, bb = np.maximum([tt, ee, bb], 0)
+    return Spectrum(ell, tt, ee, bb, np.clip(te, -np.sqrt(tt * ee), np.sqrt(tt * ee)))
+
+
+def _is_fits(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(9) == b"SIMPLE  ="
+    return False
+
+
+def _fits_table(path: Path) -> TextTable:
+    """healpy's form is C_ℓ from ℓ = 0, with no column for ℓ."""
+    from instrusim.base.fits import open_fits
+
+    with open_fits(path) as hdus:
+        if len(hdus) < 2 or not hasattr(hdus[1], "columns") or {"ORDERING", "PIXTYPE"} & set(hdus[1].header):
+            raise InputError("holds no table of spectra. A map or a_ℓm goes under the key map.")
+        headings, units = [name.lower() for name in hdus[1].columns.names], list(hdus[1].columns.units)
+        values = [np.ravel(hdus[1].data.field(column)).astype(float) for column in range(len(headings))]
+    notes = []
+    if "L" not in map(_meaning, headings):
+        headings, units, values, notes = ["l", *headings], ["", *units], [np.arange(len(values[0])), *values], ["C_l"]
+    rows = [list(map(repr, row)) for row in np.column_stack(values).tolist()]
+    return TextTable(tuple(headings), tuple(units), rows, list(range(1, len(rows) + 1)), notes, ".")

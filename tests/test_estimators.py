@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+from helpers import HEXAGON, pulls, small
+from scipy.optimize import minimize
+
+from instrusim import InstrusimWarning, QuadraticEstimator, Sky, Spectrum
+from instrusim.base.physics import SPECTRA
+from instrusim.covariance.dense import build_spaces
+from instrusim.covariance.halves import split
+
+FAST = {"type": "fast-unbiased"}
+ESTIMATORS = {
+    "quadratic": {},
+    "iterative": {"solver": "iterative", "precision": 0.03},
+    "eigenmode": {"type": "eigenmode"},
+    "fast": FAST,
+    "diagonal": FAST | {"diagonal": True},
+    "fast-iterative": FAST | {"solver": "iterative"},
+}
+
+
+def textbook(campaign):
+    """The whitened data, the held covariance and each band's derivative, as whole matrices."""
+    analysis = campaign._pipeline.analysis
+    (part,), model = analysis.parts, analysis.model
+    (space,) = build_spaces(part, model, split(part, whole=True))
+    data = space.take(part.whiten(campaign.observe().groups[0].data))
+    return data, space.signal(0 * model.start), np.array([space.assemble([each]) for each in space.derivatives])
+
+
+def test_the_estimate_is_the_maximum_that_a_general_optimizer_finds():
+    campaign = small(fields=40, bands__spectra=["TT", "EE"])
+    result, (data, held, derivatives) = campaign.run(), textbook(campaign)
+
+    def cost(step):
+        total = np.eye(len(held)) + held + np.tensordot(result.expected + step * result.error, derivatives, 1)
+        return (40 * np.linalg.slogdet(total)[1] + np.vdot(data, np.linalg.solve(total, data))) / 2
+
+    best = minimize(cost, np.zeros(len(result)), method="SLSQP", bounds=[(-4, 4)] * len(result), tol=1e-10)
+    np.testing.assert_allclose(pulls(result), best.x, atol=0.02)
+    assert result.converged
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_fast_unbiased_is_the_least_squares_of_equations_41_to_45(diagonal):
+    campaign = small(HEXAGON, fields=5, estimator=FAST | {"diagonal": diagonal})
+    data, held, derivatives = textbook(campaign)
+    own = np.tile(np.eye(len(held) // 3), (3, 3)) if diagonal else 1
+    products = data @ data.T / 5 - np.eye(len(held)) - held
+    wanted = np.linalg.lstsq((derivatives * own).reshape(len(derivatives), -1).T, products.ravel())[0]
+    result = campaign.run()
+    np.testing.assert_array_less(np.abs(result.power - wanted), 0.01 * result.error)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimator_recovers_the_input_and_has_windows_that_sum_to_one(name):
+    campaign = small(HEXAGON, time="300 h", estimator=ESTIMATORS[name], bands={"ell_edges": [60.5, 1250.5, 2070.5, 4000.5]})
+    result = campaign.run()
+    assert np.abs(pulls(result)).max() < 4
+    inside = (result.ell > result.ell_min[:, None]) & (result.ell < result.ell_max[:, None])
+    spectrum = [SPECTRA.index(each) for each in result.spectrum]
+    np.testing.assert_allclose((result.windows[:, spectrum] * inside).sum(axis=2), np.eye(9), atol=0.01)
+    assert ((result.ell_min < result.ell_eff) & (result.ell_eff < result.ell_max)).all()
+    assert (campaign.forecast().error > 0.93 * campaign.changed({"estimator": {}}).forecast().error).all()
+
+
+@pytest.mark.parametrize("name", ["fast", "diagonal", "fast-iterative"])
+def test_errors_from_mocks_agree_with_the_closed_form(name):
+    found = small(HEXAGON, estimator=ESTIMATORS[name] | {"mocks": 3000}).run().diagnostics
+    np.testing.assert_allclose(found["mock_error"], found["closed_form_error"], rtol=0.08)
+
+
+def test_eigenmode_with_all_modes_is_quadratic():
+    whole, plain = (small(HEXAGON, estimator=each).run() for each in ({"type": "eigenmode", "keep_fraction": 1}, {}))
+    np.testing.assert_allclose(whole.power, plain.power, rtol=1e-7)
+    np.testing.assert_allclose(whole.error, plain.error, rtol=1e-7)
+
+
+def test_eigenmode_reports_the_growth_of_errors():
+    cut, plain = (small(HEXAGON, estimator=each).forecast() for each in ({"type": "eigenmode"}, {}))
+    np.testing.assert_allclose(cut.diagnostics["error_growth"], cut.error / plain.error, rtol=1e-6)
+    assert (cut.error < 1.05 * plain.error).all()
+    assert cut.diagnostics["kept_fraction"] < 1
+
+
+def test_eigenmode_warns_when_a_weak_band_is_filtered_away():
+    with pytest.warns(InstrusimWarning, match="filtering weak bands away.*EE"):
+        small(HEXAGON, estimator={"type": "eigenmode", "keep_fraction": 0.4}).forecast()
+
+
+def test_an_estimate_that_stops_early_says_so():
+    with pytest.warns(InstrusimWarning, match="has not converged"):
+        assert not small(estimator__max_iterations=1).run().converged
+
+
+def test_a_pure_e_sky_gives_no_bb():
+    power = Sky().power
+    sky = {"ell": power.ell.tolist(), "EE": (100 * power.EE).tolist()}
+    result = small(HEXAGON, sky__spectrum=sky, bands__spectra=["EE", "BB"], bands__shape="fiducial").run()
+    assert (result.power[:3] > 5 * result.error[:3]).all()
+    assert (np.abs(result.power[3:]) < 3.5 * result.error[3:]).all()
+
+
+def test_guard_bands_absorb_power_that_the_fiducial_spectrum_gets_wrong():
+    power = Sky().power
+    low = power.ell < 2 * np.pi * 200
+    truth = Sky(spectrum=Spectrum(power.ell, power.TT * np.where(low, 4, 1)))
+    campaign = small(HEXAGON, fields=100, bands={"spectra": ["TT"], "u_edges": [200, 330], "shape": "fiducial"})
+    observed = campaign.changed({"sky": truth}).observe()
+    fiducial = campaign.changed({"sky": Sky(spectrum=Spectrum(power.ell, power.TT))})
+    held, fitted = (fiducial.changed({"bands.outside": way}).estimate(observed) for way in ("fiducial", "fit"))
+    assert abs(pulls(fitted)[0]) < 3 < pulls(held)[0]
+    assert abs(held.power - held.predict(truth.power))[0] < 3 * held.error[0]
+
+
+def test_a_spectrum_can_have_its_own_bands():
+    result = small(bands__TT={"u_edges": [100, 300]}, bands__spectra=["TE", "TT"]).forecast()
+    assert result.spectrum == ("TE", "TE", "TE", "TT")
+
+
+def test_an_estimator_works_by_itself():
+    campaign = small()
+    alone = QuadraticEstimator().estimate(campaign.observe(), campaign.bands)
+    np.testing.assert_allclose(alone.power, campaign.run().power, rtol=1e-9)
+
+
+def test_likelihood_of_one_band_has_its_closed_forms():
+    result = small(bands={"spectra": ["TT"], "u_edges": [10, 640]}).run()
+    theory = Spectrum([2, 7000], TT=1.2 * result.power[0], EE=0)
+    (power,), (error,), (offset,), (predicted,) = result.power, result.error, result.offset, result.predict(theory)
+    assert predicted == pytest.approx(1.2 * power, rel=1e-3)
+    assert result.likelihood()(theory) == pytest.approx(-(((predicted - power) / error) ** 2) / 2)
+    wanted = -((np.log((predicted + offset) / (power + offset)) * (power + offset) / error) ** 2) / 2
+    assert result.likelihood("offset-lognormal")(theory) == pytest.approx(wanted)
+
+
+def test_offset_lognormal_is_nearer_the_exact_likelihood_than_gaussian():
+    campaign = small(fields=3, time="0.5 h", bands={"spectra": ["TT"], "u_edges": [10, 640]})
+    result, (data, held, derivatives) = campaign.run(), textbook(campaign)
+
+    def exact(value):
+        total = np.eye(len(held)) + held + value * derivatives[0]
+        return -(3 * np.linalg.slogdet(total)[1] + np.vdot(data, np.linalg.solve(total, data))) / 2
+
+    for value in result.power + result.error * np.array([-2, 2]):
+        gaussian, lognormal = (
+            abs(result.likelihood(form).of_band_powers(np.array([value])) - exact(value) + exact(result.power[0]))
+            for form in ("gaussian", "offset-lognormal")
+        )
+        assert lognormal < gaussian / 2

@@ -1,0 +1,61 @@
+"""Hundreds of realizations: are the estimates unbiased, and their errors honest?"""
+
+import warnings
+
+import numpy as np
+import pytest
+from helpers import DRIFT, HEXAGON, SINGLE, assert_honest, pulls, small
+
+from instrusim import Campaign, Sky
+
+pytestmark = pytest.mark.validation
+
+EDGES = [10, 150, 240, 330, 420, 640]
+
+
+def realizations(campaign, count=200):
+    return [campaign.run(seed=seed) for seed in range(1000, 1000 + count)]
+
+
+@pytest.mark.parametrize(
+    ("strategy", "cells"),
+    [
+        (SINGLE | {"orientations": [f"{angle} deg" for angle in range(0, 60, 5)]}, {"uv_cell": 40}),
+        (HEXAGON, {}),
+        (DRIFT, {"sky_cell": "10 arcmin"}),
+    ],
+    ids=["turned-and-binned", "mosaic", "drift"],
+)
+def test_quadratic_estimator_is_honest(strategy, cells):
+    assert_honest(realizations(small(strategy, fields=20, time="200 h", pixelizer=cells, bands__u_edges=EDGES)))
+
+
+def test_a_pure_e_sky_gives_no_bb_on_average():
+    power = Sky().power
+    sky = {"ell": power.ell.tolist(), "EE": power.EE.tolist()}
+    results = realizations(small(HEXAGON, time="200 h", sky__spectrum=sky, bands__spectra=["EE", "BB"]))
+    assert_honest(results)
+    assert np.abs(np.mean([result.power[3:] / result.error[3:] for result in results], axis=0)).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        {"type": "eigenmode"},
+        {"type": "eigenmode", "keep_fraction": 0.3},
+        {"type": "fast-unbiased", "mocks": 0},
+        {"type": "fast-unbiased", "mocks": 0, "diagonal": True},
+    ],
+    ids=["eigenmode", "eigenmode-30", "fast", "fast-diagonal"],
+)
+def test_other_estimators_are_honest_on_the_papers_mosaic(estimator):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The eigenmode cut")
+        assert_honest(realizations(Campaign.load("amiba-hex-19", {"estimator": estimator})))
+
+
+def test_matrix_free_pulls_are_standard_normal():
+    found = np.array([pulls(result) for result in realizations(Campaign.load("amiba-square-12"), 50)])
+    print(f"mean {found.mean():+.3f}, width {found.std():.3f}\nmean of each band: {found.mean(axis=0).round(2)}")
+    assert abs(found.mean()) < 0.1
+    assert abs(found.std() - 1) < 0.1
