@@ -35,7 +35,10 @@ from .hardware.instrument import Instrument as Instrument
 from .hardware.instrument import Site as Site
 from .io.files import read as read
 from .io.files import write as write
+from .observing.calendar import Calendar as Calendar
+from .observing.effect import Effect as Effect
 from .observing.engine import Simulation as Simulation
+from .observing.observation import Observation as Observation
 from .observing.response import Binning as Binning
 from .observing.response import Response as Response
 from .observing.schedule import Schedule as Schedule
@@ -45,6 +48,8 @@ from .observing.visibilities import FieldGroup as FieldGroup
 from .observing.visibilities import Visibilities as Visibilities
 from .pixelizers.grid import GridPixelizer as GridPixelizer
 from .pixelizers.pixelizer import Pixelizer as Pixelizer
+from .sky.component import SkyComponent as SkyComponent
 from .sky.cosmology import Cosmology as Cosmology
+from .sky.map_keys import SkyMap as SkyMap
 from .sky.sky import Sky as Sky
 from .sky.spectrum import Spectrum as Spectrum

@@ -36,7 +36,7 @@ STRATEGIES = {
 def direct_sum(campaign, visit):
     """Eq. 1 on a grid of pixels that reaches 50 λ/D from the pointing."""
     instrument, schedule = campaign.instrument, campaign.strategy.schedule(campaign.instrument)
-    x = np.arange(-370, 371) / 1400
+    x = np.arange(-450, 451) / 1700
     east, north = schedule.pointings[visit].to_value(u.rad)
     sky = campaign._pipeline.engine.sky_modes(campaign.seed, 0).image(east + x, north + x)
     baselines = baselines_of(instrument, schedule.orientations[visit].to_value(u.rad), schedule.configurations[visit])
@@ -47,7 +47,7 @@ def direct_sum(campaign, visit):
         shifts = sweep * np.array([-1, 1]) / np.sqrt(12)
         beam = np.mean([np.interp(np.hypot(x - shift, x[:, None]), fine, profile) for shift in shifts], axis=0)
         across, down = (np.exp(2j * np.pi * np.outer(x, column) * hertz / C) for column in baselines.T)
-        found.append((((sky * beam) @ across) * down).sum(axis=1).T * planck_slope(hertz) / 1400**2)
+        found.append((((sky * beam) @ across) * down).sum(axis=1).T * planck_slope(hertz) / 1700**2)
     return np.stack(found, axis=1).reshape(-1, 3)
 
 

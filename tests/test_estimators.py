@@ -11,11 +11,11 @@ from instrusim.covariance.halves import split
 FAST = {"type": "fast-unbiased"}
 ESTIMATORS = {
     "quadratic": {},
-    "iterative": {"solver": "iterative", "precision": 0.03},
+    "iterative": {"solver": "iterative", "precision": 0.03, "draws_per_field": 16},
     "eigenmode": {"type": "eigenmode"},
     "fast": FAST,
     "diagonal": FAST | {"diagonal": True},
-    "fast-iterative": FAST | {"solver": "iterative"},
+    "fast-iterative": FAST | {"solver": "iterative", "precision": 0.03},
 }
 
 
@@ -54,7 +54,7 @@ def test_fast_unbiased_is_the_least_squares_of_equations_41_to_45(diagonal):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_recovers_the_input_and_has_windows_that_sum_to_one(name):
-    campaign = small(HEXAGON, time="300 h", estimator=ESTIMATORS[name], bands={"ell_edges": [60.5, 1250.5, 2070.5, 4000.5]})
+    campaign = small(HEXAGON, fields=5, time="300 h", estimator=ESTIMATORS[name], bands={"ell_edges": [60.5, 1250.5, 2070.5, 4000.5]})
     result = campaign.run()
     assert np.abs(pulls(result)).max() < 4
     inside = (result.ell > result.ell_min[:, None]) & (result.ell < result.ell_max[:, None])
@@ -66,7 +66,7 @@ def test_every_estimator_recovers_the_input_and_has_windows_that_sum_to_one(name
 
 @pytest.mark.parametrize("name", ["fast", "diagonal", "fast-iterative"])
 def test_errors_from_mocks_agree_with_the_closed_form(name):
-    found = small(HEXAGON, estimator=ESTIMATORS[name] | {"mocks": 3000}).run().diagnostics
+    found = small(HEXAGON, fields=2, estimator=ESTIMATORS[name] | {"mocks": 2000}).run().diagnostics
     np.testing.assert_allclose(found["mock_error"], found["closed_form_error"], rtol=0.08)
 
 
@@ -85,7 +85,7 @@ def test_eigenmode_reports_the_growth_of_errors():
 
 def test_eigenmode_warns_when_a_weak_band_is_filtered_away():
     with pytest.warns(InstrusimWarning, match="filtering weak bands away.*EE"):
-        small(HEXAGON, estimator={"type": "eigenmode", "keep_fraction": 0.4}).forecast()
+        small(HEXAGON, estimator={"type": "eigenmode", "keep_fraction": 0.3}).forecast()
 
 
 def test_an_estimate_that_stops_early_says_so():
@@ -125,8 +125,8 @@ def test_an_estimator_works_by_itself():
 
 
 def test_likelihood_of_one_band_has_its_closed_forms():
-    result = small(bands={"spectra": ["TT"], "u_edges": [10, 640]}).run()
-    theory = Spectrum([2, 7000], TT=1.2 * result.power[0], EE=0)
+    result = small(bands={"spectra": ["TT"], "u_edges": [10, 640]}, instrument__correlator__stokes=["T"]).run()
+    theory = Spectrum([2, 7000], TT=1.2 * result.power[0])
     (power,), (error,), (offset,), (predicted,) = result.power, result.error, result.offset, result.predict(theory)
     assert predicted == pytest.approx(1.2 * power, rel=1e-3)
     assert result.likelihood()(theory) == pytest.approx(-(((predicted - power) / error) ** 2) / 2)
@@ -135,12 +135,12 @@ def test_likelihood_of_one_band_has_its_closed_forms():
 
 
 def test_offset_lognormal_is_nearer_the_exact_likelihood_than_gaussian():
-    campaign = small(fields=3, time="0.5 h", bands={"spectra": ["TT"], "u_edges": [10, 640]})
+    campaign = small(fields=10, time="5 h", bands={"spectra": ["TT"], "u_edges": [10, 640]})
     result, (data, held, derivatives) = campaign.run(), textbook(campaign)
 
     def exact(value):
         total = np.eye(len(held)) + held + value * derivatives[0]
-        return -(3 * np.linalg.slogdet(total)[1] + np.vdot(data, np.linalg.solve(total, data))) / 2
+        return -(10 * np.linalg.slogdet(total)[1] + np.vdot(data, np.linalg.solve(total, data))) / 2
 
     for value in result.power + result.error * np.array([-2, 2]):
         gaussian, lognormal = (

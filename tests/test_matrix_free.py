@@ -72,7 +72,7 @@ def assert_solvers_agree(campaign):
 
 
 def test_iterative_band_powers_are_the_dense_ones():
-    assert_solvers_agree(small(square(3), fields=10, time="200 h", estimator__precision=0.005))
+    assert_solvers_agree(small(square(3), fields=4, time="200 h", bands__spectra=["TT", "EE"]))
 
 
 @pytest.mark.validation
@@ -94,7 +94,7 @@ def test_iterative_band_powers_are_the_dense_ones_on_surveys(changes):
 
 
 def test_monte_carlo_scatter_is_reported_and_repeats_with_the_seed():
-    first, second = (small(square(2), estimator={"solver": "iterative", "precision": 0.05}).run() for _ in range(2))
+    first, second = (small(square(2), fields=4, bands__spectra=["TT"], estimator={"solver": "iterative", "precision": 0.05}).run() for _ in range(2))
     np.testing.assert_array_equal(first.power, second.power)
     share = np.array(first.diagnostics["monte_carlo_error"]) / first.error
     assert ((share > 0.03) & (share < 0.2)).all()

@@ -23,11 +23,10 @@ def test_forecast_matches_the_reference(case):
     wanted = json.loads((REFERENCE / f"{case}.json").read_text())
     covariance = np.array(json_of("forecast", REFERENCE / f"{case}.toml")["covariance"])
     error = np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(error, [band["error"] for band in wanted["bands"]], rtol=wanted["tolerance"])
-    for index, band in enumerate(wanted["bands"]):
-        if band.get("correlation_with_next") is not None:
-            found = covariance[index, index + 1] / error[index] / error[index + 1]
-            assert found == pytest.approx(band["correlation_with_next"], abs=wanted["tolerance"])
+    np.testing.assert_allclose(error, wanted["error"], rtol=wanted["tolerance"])
+    if "correlation_with_next" in wanted:
+        found = np.diag(covariance, 1) / error[1:] / error[:-1]
+        np.testing.assert_allclose(found, wanted["correlation_with_next"], atol=wanted["tolerance"])
 
 
 def response_of(*measurements):

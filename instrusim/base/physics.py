@@ -20,9 +20,13 @@ SPECTRA = ("TT", "EE", "BB", "TE")
 def intensity_per_microkelvin(frequency: ArrayLike) -> Floats:
     """∂B/∂T at the CMB's temperature, in Jy/sr per µK, for a frequency in Hz."""
     hertz = np.asarray(frequency, float)
-    x = PLANCK * hertz / (BOLTZMANN * CMB_TEMPERATURE)
-    rayleigh_jeans = 2 * BOLTZMANN * (hertz / SPEED_OF_LIGHT) ** 2
-    return rayleigh_jeans * (x / (2 * np.sinh(x / 2))) ** 2 * 1e-6 / JANSKY
+    return 2 * BOLTZMANN * (hertz / SPEED_OF_LIGHT) ** 2 / rayleigh_jeans_to_cmb(hertz) * 1e-6 / JANSKY
+
+
+def rayleigh_jeans_to_cmb(frequency: ArrayLike) -> Floats:
+    """The thermodynamic temperature of a unit of Rayleigh–Jeans temperature."""
+    x = PLANCK * np.asarray(frequency, float) / (BOLTZMANN * CMB_TEMPERATURE)
+    return (2 * np.sinh(x / 2) / x) ** 2
 
 
 def spin_factors(w: Floats) -> tuple[Floats, Floats]:

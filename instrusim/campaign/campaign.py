@@ -19,6 +19,8 @@ from instrusim.estimators.nuisance import Nuisance
 from instrusim.estimators.quadratic import QuadraticEstimator
 from instrusim.estimators.results import BandPowers
 from instrusim.hardware.instrument import Instrument, instrument_table
+from instrusim.observing.calendar import Calendar
+from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Simulation
 from instrusim.observing.strategy import Strategy
 from instrusim.observing.visibilities import Chunk, Visibilities
@@ -47,6 +49,8 @@ class Campaign:
     instrument: Instrument = key(_instrument, "a name, a path or a table", doc="A registered instrument, or a file.")
     sky: Sky = table(Sky, default=Factory(Sky), doc="What is observed.")
     strategy: Strategy | None = table(Strategy, default=None, doc="How time is spent. Only `estimate` can do without.")
+    calendar: Calendar | None = table(Calendar, default=None, doc="When the fields can be seen from the site.")
+    effects: tuple[Effect, ...] = tables(Effect, doc="Errors of the instrument, and ground pickup.")
     simulation: Simulation = table(Simulation, default=Simulation(), doc="How visibilities are made.")
     pixelizer: Pixelizer | None = table(
         Pixelizer,

@@ -18,6 +18,10 @@ from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import INSTRUMENTS, Instrument, Site
+from instrusim.observing.calendar import Calendar
+from instrusim.observing.effect import Effect
+from instrusim.sky.component import SkyComponent
+from instrusim.sky.map_keys import SkyMap
 from instrusim.observing.engine import Simulation
 from instrusim.observing.strategy import Strategy
 from instrusim.pixelizers.pixelizer import Pixelizer
@@ -32,6 +36,8 @@ PLUGIN_KINDS: dict[str, type[Plugin]] = {
     "strategy": Strategy,
     "pixelizer": Pixelizer,
     "estimator": Estimator,
+    "component": SkyComponent,
+    "effect": Effect,
     "nuisance": Nuisance,
 }
 TABLES = {
@@ -40,6 +46,8 @@ TABLES = {
     "site": Site,
     "sky": Sky,
     "cosmology": Cosmology,
+    "map": SkyMap,
+    "calendar": Calendar,
     "simulation": Simulation,
     "bands": Bands,
 }

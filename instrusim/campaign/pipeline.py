@@ -35,7 +35,7 @@ class Pipeline:
         if campaign.strategy is None:
             raise InputError("is missing. Add a [strategy] table; `instrusim new` shows one.", "strategy")
         with noting_warnings(self._standing):
-            engine = Engine(campaign.instrument, campaign.strategy, campaign.sky, campaign.simulation)
+            engine = Engine(campaign.instrument, campaign.strategy, campaign.sky, campaign.simulation, campaign.effects, campaign.calendar)
             check_reach(campaign.sky.power, engine.design().reach[1])
         return engine
 
@@ -63,7 +63,8 @@ class Pipeline:
         return evolve(self.campaign, pixelizer=self.pixelizer, bands=self.analysis.bands)
 
     def provenance(self, campaign: "Campaign", seed: int, heard: list[str]) -> dict[str, Any]:
-        return {
+        dated = campaign.calendar and "engine" in vars(self)
+        return ({"calendar": campaign.calendar.summary(self.engine.survey.bookings)} if dated and campaign.calendar else {}) | {
             "campaign": evolve(campaign, seed=seed).to_toml(),
             "seed": seed,
             "package_version": package_version(),

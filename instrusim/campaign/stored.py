@@ -26,7 +26,7 @@ def observe_into(pipeline: Pipeline, path: Path, raw: bool) -> None:
     if not raw:
         write(pipeline.observe(campaign.seed), path)
         return
-    require_space(_BYTES_PER_VISIBILITY * engine.visibility_count, path, "Observe for less time, or leave out --raw.")
+    require_space(_BYTES_PER_VISIBILITY * engine.visibility_count(), path, "Observe for less time, or leave out --raw.")
     if campaign.simulation.noise == "per-visit":
         # So that the stored campaign's run has the draws that the file has.
         campaign = campaign.changed({"simulation.noise": "per-sample"})

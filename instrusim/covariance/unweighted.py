@@ -26,7 +26,6 @@ from instrusim.covariance.probing import BandMixer, mean_information
 # The derivatives of all bands are kept only while they take less than this. Otherwise each is made when it is needed.
 _KEPT_BYTES = 2e8
 _DRAWS_PER_FIELD = 256
-_PRECISION = 0.005
 _DATA_IN_COVARIANCE_DRAWS = 1e6
 
 
@@ -71,8 +70,8 @@ class OwnBlocks:
 class Statistics(ABC):
     """Means and covariances are those of one field."""
 
-    def __init__(self, part: Part, model: Model, diagonal: bool) -> None:
-        self.part, self.model = part, model
+    def __init__(self, part: Part, model: Model, diagonal: bool, precision: float) -> None:
+        self.part, self.model, self._precision = part, model, precision
         self.own = OwnBlocks(part, model) if diagonal else None
 
     def measure(self, data: Complexes) -> Floats:
@@ -228,7 +227,7 @@ class FreeStatistics(Statistics):
 
     def _response(self, seed: int) -> tuple[Floats, Floats, Floats]:
         model = self.model
-        sensitivity = mean_information(lambda numbers: self._draws(seed, numbers), model, _PRECISION).sensitivity
+        sensitivity = mean_information(lambda numbers: self._draws(seed, numbers), model, self._precision).sensitivity
         # Mocks near the truth give the mean, so that the sensitivity's own scatter acts on a small difference only.
         reference = attainable(model.power(model.start))
         found = self.mocks(reference, seed, _DRAWS_PER_FIELD * self.part.fields, purpose="mean")

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError, warn
-from instrusim.base.keys import choice, flag, integer
+from instrusim.base.keys import choice, flag, integer, number
 from instrusim.base.physics import SPECTRA
 from instrusim.base.streams import derived_seed
 from instrusim.base.types import Floats
@@ -33,6 +33,7 @@ class FastUnbiasedEstimator(Estimator):
         minimum=0, default=300, doc="Mock fields drawn from a smooth spectrum fitted to the estimates."
     )
     solver: str = choice("auto", "dense", "iterative", default="auto", doc="Exact traces, random ones, or by size.")
+    precision: float = number(positive=True, default=0.005, doc="iterative: the rms Monte Carlo error of the windows.")
 
     def __attrs_post_init__(self) -> None:
         if self.mocks < 10 and (self.mocks or self.errors == "mocks"):
@@ -56,9 +57,9 @@ class FastUnbiasedEstimator(Estimator):
     def _statistics(self, analysis: Analysis) -> list[Statistics]:
         def make() -> list[Statistics]:
             kind = DenseStatistics if use_dense(analysis.parts, analysis.model, self.solver) else FreeStatistics
-            return [kind(part, analysis.model, self.diagonal) for part in analysis.parts]
+            return [kind(part, analysis.model, self.diagonal, self.precision) for part in analysis.parts]
 
-        return analysis.cached(("fast", self.diagonal, self.solver), make)
+        return analysis.cached(("fast", self.diagonal, self.solver, self.precision), make)
 
     def _result(self, analysis: Analysis, measured: Floats | None, seed: int) -> BandPowers:
         model, count = analysis.model, analysis.reported

@@ -108,7 +108,7 @@ class BandPowers:
             "converged": self.converged,
             "amplitudes": {name: {"value": value, "error": error} for name, (value, error) in self.amplitudes.items()},
             "diagnostics": dict(self.diagnostics),
-            **{name: self.provenance[name] for name in ("seed",) if name in self.provenance},
+            **{name: self.provenance[name] for name in ("seed", "calendar") if name in self.provenance},
         }
 
     def plot(self, axes: "Axes | list[Axes] | None" = None, *, residuals: bool = True, **style: Any) -> "Figure":
@@ -148,6 +148,10 @@ class BandPowers:
         if {"chi_squared", "degrees_of_freedom"} <= set(self.diagnostics):
             remarks.append(
                 f"χ² = {self.diagnostics['chi_squared']:,.0f} for {self.diagnostics['degrees_of_freedom']:,} data."
+            )
+        if dates := self.provenance.get("calendar"):
+            remarks.append(
+                f"The survey takes {dates['days']:,.1f} days, until {dates['end']}, {dates['share_on_sky']:.0%} of them on the sky."
             )
         if not self.converged:
             remarks.append("NOT CONVERGED: these values are not final.")

@@ -1,10 +1,13 @@
 """A response in an HDF5 group."""
 
+from collections.abc import Sequence
+
 import h5py
 import numpy as np
 
 from instrusim.base.config import build, to_table
 from instrusim.base.errors import InputError, located, warn
+from instrusim.base.sphere import Frame
 from instrusim.hardware.dish import Dish
 from instrusim.io.hdf5 import get_json, put, put_json
 from instrusim.observing.kernels import Beams, Kernels
@@ -16,6 +19,8 @@ _TERM_UNITS = {"uv": "wavelengths", "frequency": "Hz", "offset": "rad", "sweep":
 def write_response(group: h5py.Group, response: Response) -> None:
     kernels = response.kernels
     put_json(group, "dish", to_table(kernels.dish))
+    if response.latitude is not None:
+        put(group, "latitude", response.latitude, "rad")
     put(group, "pointings", response.pointings, "rad")
     put(group, "pointing", response.pointing)
     put(group, "kernel", response.kernel)
@@ -35,11 +40,22 @@ def read_response(group: h5py.Group, dish: Dish | None) -> Response:
         warn(f"{group.file.filename} was observed with another dish. The one given is used instead.")
     terms = Beams(**{name: group[f"terms/{name}"][()] for name in _TERM_UNITS})
     kernels = Kernels(dish, terms, group["terms/weight"][()], group["first_term"][()])
-    response = Response(group["pointings"][()], kernels, group["pointing"][()], group["kernel"][()])
+    latitude = float(group["latitude"][()]) if "latitude" in group else None
+    response = Response(group["pointings"][()], kernels, group["pointing"][()], group["kernel"][()], latitude)
     for index, count in ((response.pointing, len(response.pointings)), (response.kernel, len(kernels))):
         if len(index) != len(response) or not np.all((index >= 0) & (index < count)):
             raise ValueError("its response has an index out of range")
     return response
+
+
+def write_frames(group: h5py.Group, frames: Sequence[Frame]) -> None:
+    put(group, "centres", [(frame.ra, frame.dec) for frame in frames], "rad")
+    put(group, "drifts", [frame.drifts for frame in frames])
+
+
+def read_frames(group: h5py.Group) -> tuple[Frame, ...]:
+    pairs = zip(group["centres"][()].tolist(), group["drifts"][()].tolist(), strict=True)
+    return tuple(Frame(ra, dec, drifts) for (ra, dec), drifts in pairs)
 
 
 def _builds(table: dict[str, object], dish: Dish) -> bool:

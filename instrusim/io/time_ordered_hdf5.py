@@ -12,7 +12,7 @@ from instrusim.base.grouping import batches
 from instrusim.base.progress import track
 from instrusim.hardware.dish import Dish
 from instrusim.io.hdf5 import TIME_ORDERED, creating, numbered, opening, put, read_provenance
-from instrusim.io.response_hdf5 import read_response, write_response
+from instrusim.io.response_hdf5 import read_frames, read_response, write_frames, write_response
 from instrusim.observing.response import Response
 from instrusim.observing.visibilities import Chunk
 
@@ -30,7 +30,9 @@ def write_time_ordered(chunks: Iterable[Chunk], path: Path, provenance: Mapping[
                 if not responses or chunk.response is not responses[-1]:
                     write_response(file.create_group(f"responses/{len(responses)}"), chunk.response)
                     responses.append(chunk.response)
-                stored.attrs.update(response=len(responses) - 1, stokes=list(chunk.stokes))
+                if "data" not in stored:
+                    stored.attrs.update(response=len(responses) - 1, stokes=list(chunk.stokes))
+                    write_frames(stored, [chunk.frame])
                 for name, unit in _UNITS.items():
                     _append(stored, name, getattr(chunk, name), unit)
 
@@ -58,5 +60,6 @@ def read_time_ordered(path: Path, dish: Dish | None = None) -> Iterator[Chunk]:
         for stored in track(numbered(file["fields"]), "Reading fields"):
             number, response = int(stored.name.rpartition("/")[2]), responses[stored.attrs["response"]]
             stokes, (samples, *shape) = tuple(map(str, stored.attrs["stokes"])), stored["data"].shape
+            (frame,) = read_frames(stored)
             for part in batches(samples, _VALUES_AT_ONCE / np.prod(shape)):
-                yield Chunk(number, response, stokes, **{name: stored[name][part] for name in _UNITS})
+                yield Chunk(number, response, stokes, **{name: stored[name][part] for name in _UNITS}, frame=frame)

@@ -7,7 +7,7 @@ import numpy as np
 from instrusim.base.errors import InputError
 from instrusim.hardware.dish import Dish
 from instrusim.io.hdf5 import VISIBILITIES, creating, numbered, opening, put, read_provenance
-from instrusim.io.response_hdf5 import read_response, write_response
+from instrusim.io.response_hdf5 import read_frames, read_response, write_frames, write_response
 from instrusim.observing.visibilities import FieldGroup, Visibilities
 
 
@@ -19,6 +19,7 @@ def write_visibilities(visibilities: Visibilities, path: Path) -> None:
             stored = file.create_group(f"groups/{number}")
             stored.attrs["stokes"] = list(group.stokes)
             put(stored, "fields", group.fields)
+            write_frames(stored, group.frames)
             put(stored, "data", group.data, "Jy")
             put(stored, "weight", group.weight, "Jy-2")
             put(stored, "uv", group.response.uv, "wavelengths")
@@ -35,6 +36,7 @@ def read_visibilities(path: Path, dish: Dish | None = None) -> Visibilities:
                 stored["weight"][()],
                 tuple(np.asarray(stored["fields"]).tolist()),
                 stored["data"][()],
+                read_frames(stored),
             )
             for stored in numbered(file["groups"])
         )

@@ -1,32 +1,32 @@
 """The observation engine, which serves every instrument and strategy."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError, located
 from instrusim.base.grouping import batches
 from instrusim.base.keys import choice, integer
-from instrusim.base.memory import require_memory
 from instrusim.base.physics import STOKES
 from instrusim.base.progress import track
 from instrusim.base.streams import complex_normal, stream
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.hardware.instrument import Instrument
-from instrusim.observing.sampling import ModeSampler, bilinear
-from instrusim.observing.schedule import Schedule
+from instrusim.observing.backgrounds import Background, background_of
+from instrusim.observing.calendar import Calendar
+from instrusim.observing.effect import Effect
+from instrusim.observing.flat import FlatSky
+from instrusim.observing.observation import Observation
 from instrusim.observing.strategy import Strategy
+from instrusim.observing.survey import Survey
 from instrusim.observing.visibilities import Chunk, FieldGroup, Visibilities
 from instrusim.observing.visits import Visits
-from instrusim.sky.modes import GaussianSky, Patch, SkyModes
+from instrusim.sky.modes import SkyModes
 from instrusim.sky.sky import Sky
-
-# The patch repeats. Its margin holds the beam's sidelobes (in λ/D), and the CMB's own correlations (in radians).
-_MARGIN_IN_BEAMS = 12.0
-_LEAST_MARGIN = np.radians(5.0)
-_BYTES_PER_MODE = 300
 
 
 @frozen(kw_only=True)
@@ -49,54 +49,42 @@ class Simulation:
 class Engine:
     """Observes a sky. What does not depend on the seed is worked out once."""
 
-    def __init__(self, instrument: Instrument, strategy: Strategy, sky: Sky, simulation: Simulation) -> None:
-        self.sky, self.simulation = sky, simulation
+    def __init__(
+        self,
+        instrument: Instrument,
+        strategy: Strategy,
+        sky: Sky,
+        simulation: Simulation,
+        effects: Sequence[Effect] = (),
+        calendar: Calendar | None = None,
+    ) -> None:
+        self.sky, self.simulation, self.effects = sky, simulation, effects
         self.fields = strategy.fields
         self.stokes = instrument.correlator.stokes
-        with located(table="strategy"):
-            schedule = strategy.schedule(instrument)
-            if not isinstance(schedule, Schedule):
-                raise InputError(f"is a {type(strategy).__name__}, whose schedule() must return a Schedule.")
-        self.visits = Visits(instrument, schedule)
-        require_memory(50.0 * self.fields, f"a survey of {self.fields:,} fields", "Use fewer.")
+        self._interpolated = simulation.sampling == "fft-bilinear"
+        if self._interpolated and sky.is_curved:
+            raise InputError('is "fft-bilinear", which needs a flat sky. Use "exact".', "simulation.sampling")
+        self.survey = Survey(instrument, strategy, calendar, sky.is_curved, sky.image_centre)
+        self._flat = lru_cache(maxsize=2)(lambda visits: FlatSky(visits.response, self._interpolated))
 
     def design(self) -> Visibilities:
         """The response and the weights that observing would give, with no data."""
-        visits = self.visits
-        weight = visits.weight(np.arange(len(visits)), visits.durations).reshape(-1, len(self.stokes))
-        return Visibilities((FieldGroup(visits.response, self.stokes, weight, tuple(range(self.fields))),))
+        groups = []
+        for visits, fields in self.survey.kinds:
+            weight = visits.weight(np.arange(len(visits)), visits.durations).reshape(-1, len(self.stokes))
+            frames = tuple(self.survey.frames[field] for field in fields)
+            groups.append(FieldGroup(visits.response, self.stokes, weight, tuple(fields), frames=frames))
+        return Visibilities(tuple(groups))
 
-    @property
-    def visibility_count(self) -> float:
-        """How many there are when every sample is kept."""
-        visits = self.visits
-        return (
-            float(visits.samples_per_pass().sum())
-            * visits.schedule.passes
-            * visits.products
-            * len(self.stokes)
-            * self.fields
+    def visibility_count(self, *, every_sample: bool = True) -> float:
+        return len(self.stokes) * sum(
+            len(fields) * visits.products * (visits.samples_per_pass().sum() * float(visits.schedule.passes) if every_sample else len(visits))
+            for visits, fields in self.survey.kinds
         )
 
-    @cached_property
-    def patch(self) -> Patch:
-        response = self.visits.response
-        period = response.extent + max(_MARGIN_IN_BEAMS * response.kernels.beam_scale, _LEAST_MARGIN)
-        # One more step of the grid holds the outermost nodes of bilinear sampling.
-        reach = response.kernels.reach[1] + np.hypot(*1 / period)
-        patch = Patch.reaching(period, min(reach, self.sky.power.ell[-1] / (2 * np.pi)))
-        modes = float(patch.shape[0]) * patch.shape[1]
-        require_memory(_BYTES_PER_MODE * modes, f"a sky of {modes:,.0f} modes", "Use a smaller field.")
-        return patch
-
     def sky_modes(self, seed: int, field: int) -> SkyModes:
-        """The CMB that a field gets."""
-        return self._cmb.draw(stream(seed, field, "cmb"))
-
-    def signal(self, seed: int, field: int) -> Complexes:
-        """The visibilities without noise, (visits, products, stokes). They repeat on every pass."""
-        wanted = np.array([STOKES.index(name) for name in self.stokes])
-        return self._sampler(self.sky_modes(seed, field), wanted).reshape(len(self.visits), -1, len(wanted))
+        """The CMB or the map that a field gets, without the components."""
+        return self._background.modes(seed, field)
 
     def chunks(self, seed: int, *, every_sample: bool = False) -> Iterator[Chunk]:
         """The visibilities of each field in turn, in time order.
@@ -104,37 +92,82 @@ class Engine:
         Unless `every_sample` is set or noise is drawn per sample, all the repeats of a visit come as one sample.
         """
         every_sample |= self.simulation.noise == "per-sample"
+        wanted = [STOKES.index(name) for name in self.stokes]
         for field in track(range(self.fields), "Observing fields"):
-            signal, random = self.signal(seed, field), stream(seed, field, "noise")
-            for visit, time, duration in self._samples(every_sample):
-                data, weight = signal[visit], self.visits.weight(visit, duration)
+            visits, frame, random = self.survey.visits[field], self.survey.frames[field], stream(seed, field, "noise")
+            signal, effects = self._signal(seed, field)
+            signal = np.ascontiguousarray(signal[..., wanted])
+            for visit, time, duration, hour_angles in self._samples(visits, every_sample):
+                data, weight = signal[visit], visits.weight(visit, duration)
+                for effect, observation, name in effects:
+                    if (pickup := effect.pickup(visit, hour_angles, observation)) is not None:
+                        data += _checked(pickup, (*data.shape[:2], 3), name)[..., wanted]
                 if self.simulation.noise != "none":
                     noise = complex_normal(random, data.shape)
                     noise *= 1 / np.sqrt(weight)
                     data += noise
-                yield Chunk(field, self.visits.response, self.stokes, visit, time, duration, data, weight)
+                yield Chunk(field, visits.response, self.stokes, visit, time, duration, data, weight, frame)
 
     @cached_property
-    def _cmb(self) -> GaussianSky:
-        return GaussianSky(self.sky.power, self.patch)
+    def _background(self) -> Background:
+        return background_of(self.sky, self.survey, self._flat, self._interpolated)
 
-    @cached_property
-    def _sampler(self) -> ModeSampler:
-        response = self.visits.response
-        return ModeSampler(
-            response if self.simulation.sampling == "exact" else bilinear(response, self.patch), self.patch
-        )
+    def _signal(self, seed: int, field: int) -> tuple[Complexes, list[tuple[Effect, Observation, str]]]:
+        """T, Q and U without noise, (visits, products, 3), which repeat on every pass; and what each effect is shown."""
+        visits = self.survey.visits[field]
+        response = visits.response
 
-    def _samples(self, every_sample: bool) -> Iterator[tuple[Indices, Floats, Floats]]:
-        """The visit, the central time and the duration of each sample, a chunk at a time."""
-        visits = self.visits
+        def shown(plugins: Sequence[Any], table: str) -> Iterator[tuple[Any, Observation, str]]:
+            # Streams go by a plugin's class and not by its place, so adding one changes no other's draws.
+            seen = Counter[str]()
+            for index, plugin in enumerate(plugins):
+                seen[kind := type(plugin).__name__] += 1
+                observation = Observation(
+                    field=field,
+                    instrument=visits.instrument,
+                    schedule=visits.schedule,
+                    response=response,
+                    frame=self.survey.frames[field],
+                    flat=self._flat(visits),
+                    seed=seed,
+                    purpose=f"{table} {kind} {seen[kind]}",
+                )
+                yield plugin, observation, f"{table}.{index}"
+
+        effects = list(shown(self.effects, "effects"))
+        for effect, observation, name in effects:
+            with located(table=name):
+                response = effect.distort(response, evolve(observation, response=response))
+                if len(response) != len(visits.response):
+                    raise InputError("must keep the rows of the response.")
+        signal = self._background.visibilities(response, seed, field)
+        for component, observation, name in shown(self.sky.components, "sky.components"):
+            with located(table=name):
+                found = component.visibilities(observation)
+            signal += _checked(found, signal.shape, name)
+        signal = signal.reshape(len(visits), -1, 3)
+        for effect, observation, name in effects:
+            with located(table=name):
+                found = effect.corrupt(signal, observation)
+            signal = _checked(found, signal.shape, name)
+        return signal, effects
+
+    def _samples(self, visits: Visits, every_sample: bool) -> Iterator[tuple[Indices, Floats, Floats, Floats]]:
+        """The visit, the central time, the duration and the two hour angles of each sample, a chunk at a time."""
         passes = visits.schedule.passes if every_sample else 1
         counts = visits.samples_per_pass() if every_sample else np.ones(len(visits), np.int64)
         last, stay = np.cumsum(counts), visits.durations / passes
-        end = np.cumsum(stay)
+        end, track_of = np.cumsum(stay), visits.hour_angles
         total, size = passes * int(last[-1]), max(1, self.simulation.chunk_size // (visits.products * len(self.stokes)))
         for part in track(batches(total, size), "Observing samples", -(-total // size)):
             lap, sample = np.divmod(np.arange(part.start, part.stop), last[-1])
             visit = np.searchsorted(last, sample, side="right")
-            duration = stay[visit] / counts[visit]
-            yield visit, lap * end[-1] + end[visit] - (last[visit] - sample - 0.5) * duration, duration
+            duration, left = stay[visit] / counts[visit], last[visit] - sample
+            hour_angles = track_of[visit, 1:] - np.diff(track_of[visit]) * (left[:, None] - [0, 1]) / counts[visit, None]
+            yield visit, lap * end[-1] + end[visit] - (left - 0.5) * duration, duration, hour_angles
+
+
+def _checked(values: Any, shape: tuple[int, ...], name: str) -> Complexes:
+    if np.shape(values) != shape or not np.isfinite(values).all():
+        raise InputError(f"must give finite visibilities of the shape {shape}, and gave the shape {np.shape(values)}.", name)
+    return np.asarray(values, complex)

@@ -41,12 +41,16 @@ class Binning:
 
 @frozen(eq=False)
 class Response:
-    """Row r measures ∫ d²w K(w) exp(−2πi w·y) X̃(w), with y = pointings[pointing[r]] and K = kernels[kernel[r]]."""
+    """Row r measures ∫ d²w K(w) exp(−2πi w·y) X̃(w), with y = pointings[pointing[r]] and K = kernels[kernel[r]].
+
+    On a curved sky that holds about each pointing, and pointings are offsets along the parallels about `latitude`.
+    """
 
     pointings: Floats
     kernels: Kernels
     pointing: Indices
     kernel: Indices
+    latitude: float | None = None
 
     def __len__(self) -> int:
         return len(self.pointing)
@@ -70,7 +74,7 @@ class Response:
         if self is other:
             return True
         pairs = zip(self._arrays(), other._arrays(), strict=True)
-        return all(np.array_equal(*pair) for pair in pairs) and self.kernels.dish == other.kernels.dish
+        return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dish, self.latitude) == (other.kernels.dish, other.latitude)
 
     def _arrays(self) -> tuple[Any, ...]:
         kernels = self.kernels
@@ -79,7 +83,7 @@ class Response:
     def __getitem__(self, rows: Indices | Mask) -> "Response":
         pointings, pointing = np.unique(self.pointing[rows], return_inverse=True)
         kernels, kernel = np.unique(self.kernel[rows], return_inverse=True)
-        return Response(self.pointings[pointings], self.kernels[kernels], pointing, kernel)
+        return Response(self.pointings[pointings], self.kernels[kernels], pointing, kernel, self.latitude)
 
     def binned(self, binning: Binning) -> "Response":
         """The response of the binned data. Cells that come out with the same kernel share it."""
@@ -110,7 +114,7 @@ class Response:
             distinct.indptr.astype(np.intp),
         )
         pointing = label_points(binning.pointings[:, ::-1], SAME_ANGLE)
-        return Response(binning.pointings[first_of_each(pointing)], kernels, pointing, kernel)
+        return Response(binning.pointings[first_of_each(pointing)], kernels, pointing, kernel, self.latitude)
 
 
 def _label_equal_rows(matrix: Any) -> Indices:

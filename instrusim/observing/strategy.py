@@ -25,6 +25,17 @@ class Strategy(Plugin, ABC):
     orientations: Quantity = quantity(
         u.rad, shape=(None,), default=("0 deg",), doc="Angles of the platform, from north through east."
     )
+    centres: Quantity | None = quantity(
+        u.rad,
+        shape=(None, 2),
+        default=None,
+        doc="RA and declination (ICRS) of each field, or of the first, with the rest spread evenly in RA. Default: 0, 0.",
+    )
+
+    @property
+    def declination(self) -> Quantity:
+        """That of the field whose schedule is being asked for."""
+        return 0 * u.deg if self.centres is None else self.centres[0, 1]
 
     @abstractmethod
     def schedule(self, instrument: Instrument) -> Schedule:

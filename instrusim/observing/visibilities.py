@@ -5,10 +5,11 @@ from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import Factory, evolve, field, frozen
 from scipy import sparse
 
 from instrusim.base.errors import InputError
+from instrusim.base.sphere import Frame
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.observing.response import Binning, Response
 
@@ -30,6 +31,7 @@ class Chunk:
     duration: Floats
     data: Complexes
     weight: Floats
+    frame: Frame = Frame()
 
 
 @frozen(eq=False)
@@ -37,7 +39,7 @@ class FieldGroup:
     """Fields that were observed alike, and so share a covariance.
 
     `weight` is (rows, stokes), and zero where a product is missing. `data` is (fields, rows, stokes), or None in
-    a forecast.
+    a forecast. `frames` place the fields on the sky.
     """
 
     response: Response
@@ -45,6 +47,7 @@ class FieldGroup:
     weight: Floats
     fields: tuple[int, ...]
     data: Complexes | None = None
+    frames: tuple[Frame, ...] = Factory(lambda self: (Frame(),) * len(self.fields), takes_self=True)
 
     def __attrs_post_init__(self) -> None:
         shape = (len(self.response), len(self.stokes))
@@ -64,7 +67,7 @@ class FieldGroup:
         data = None if self.data is None else binning.bin_data(self.data)
         response = like.response if like else self.response.binned(binning)
         weight = like.weight if like else binning.bin_weight(self.weight)
-        return FieldGroup(response, self.stokes, weight, self.fields, data)
+        return FieldGroup(response, self.stokes, weight, self.fields, data, self.frames)
 
     def is_like(self, other: "FieldGroup") -> bool:
         return (
@@ -121,7 +124,8 @@ class Visibilities:
 def _joined(groups: list[FieldGroup]) -> FieldGroup:
     data = [group.data for group in groups if group.data is not None]
     fields = tuple(chain.from_iterable(group.fields for group in groups))
-    return evolve(groups[0], fields=fields, data=np.concatenate(data) if data else None)
+    frames = tuple(chain.from_iterable(group.frames for group in groups))
+    return evolve(groups[0], fields=fields, frames=frames, data=np.concatenate(data) if data else None)
 
 
 def average_repeats(chunks: Iterable[Chunk]) -> Iterable[FieldGroup]:
@@ -144,6 +148,6 @@ def average_repeats(chunks: Iterable[Chunk]) -> Iterable[FieldGroup]:
         total, weight = (values.reshape(-1, len(first.stokes)) for values in (total, weight))
         seen = weight.any(axis=1)
         if seen.all():
-            yield FieldGroup(first.response, first.stokes, weight, (number,), total[None])
+            yield FieldGroup(first.response, first.stokes, weight, (number,), total[None], (first.frame,))
         elif seen.any():
-            yield FieldGroup(first.response[seen], first.stokes, weight[seen], (number,), total[None, seen])
+            yield FieldGroup(first.response[seen], first.stokes, weight[seen], (number,), total[None, seen], (first.frame,))

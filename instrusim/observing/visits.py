@@ -16,12 +16,13 @@ from instrusim.observing.response import Response
 from instrusim.observing.schedule import Schedule
 
 _BYTES_PER_ROW = 600
+_TRACK = np.pi / 2  # six hours
 
 
 class Visits:
     """A schedule on an instrument, in plain arrays. Rows of `response` run over visits, baselines and channels."""
 
-    def __init__(self, instrument: Instrument, schedule: Schedule) -> None:
+    def __init__(self, instrument: Instrument, schedule: Schedule, latitude: float | None = None) -> None:
         array, correlator = instrument.array, instrument.correlator
         if schedule.configurations.max() >= len(array.configurations):
             raise InputError(
@@ -43,10 +44,18 @@ class Visits:
         self.durations = schedule.durations.to_value(u.s)
         self._on_platform = np.stack([array.baselines(i).to_value(u.m) for i in range(len(array.configurations))])
         self._weight_rate = np.stack([self._weight_per_second(baselines) for baselines in self._on_platform])
-        self.response = self._response()
+        self.response = self._response(latitude)
 
     def __len__(self) -> int:
         return len(self.durations)
+
+    @property
+    def hour_angles(self) -> Floats:
+        """Where the dishes point over the ground at the start and at the end of each visit, (visits, 2)."""
+        if self.schedule.hour_angles is not None:
+            return self.schedule.hour_angles.to_value(u.rad)
+        done = np.concatenate([[0], np.cumsum(self.durations)]) / self.durations.sum()
+        return _TRACK * (np.column_stack([done[:-1], done[1:]]) - 0.5) * ~self.sweeps.any(axis=1)[:, None]
 
     def baselines(self, visit: Indices) -> Floats:
         """East and north on the sky in metres, (visits, baselines, 2)."""
@@ -71,7 +80,7 @@ class Visits:
             raise InputError("must return a finite, positive Quantity in Jy s^½ from sensitivity().", "correlator")
         return np.broadcast_to(noise.to_value(unit) ** -2.0, (*ell.shape, len(correlator.stokes))).reshape(ell.size, -1)
 
-    def _response(self) -> Response:
+    def _response(self, latitude: float | None) -> Response:
         pose = label_rows(
             label_close(self.orientations, SAME_ANGLE),
             self.schedule.configurations,
@@ -95,4 +104,5 @@ class Visits:
             kernels=Kernels.of_single_beams(self.instrument.dish, beams[np.sort(first)]),
             pointing=np.repeat(pointing, self.products),
             kernel=kernel.reshape(len(example), -1)[pose].ravel(),
+            latitude=latitude,
         )

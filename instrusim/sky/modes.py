@@ -42,6 +42,24 @@ class SkyModes:
     patch: Patch
     coefficients: Complexes
 
+    @classmethod
+    def of_points(cls, patch: Patch, offsets: Floats, flux: Floats) -> "SkyModes":
+        """From (n, 2) places, and what each holds in µK sr, (stokes, n)."""
+        from ducc0 import nufft
+
+        sums = np.zeros((len(flux), *patch.shape), complex)
+        turns = np.ascontiguousarray((offsets / patch.period)[:, ::-1])
+        for target, values in zip(sums, flux, strict=True):
+            if values.any():
+                points = values.astype(complex)
+                nufft.nu2u(points=points, coord=turns, forward=False, epsilon=1e-8, out=target, periodicity=1.0, fft_order=False)
+        return cls(patch, sums / np.prod(patch.period))
+
+    def teb(self) -> "SkyModes":
+        """With E and B in place of Q and U. The same turn takes them back."""
+        (t, q, u), (cos, sin) = self.coefficients, spin_factors(self.patch.wavevectors)
+        return SkyModes(self.patch, np.stack([t, q * cos + u * sin, q * sin - u * cos]))
+
     def image(self, east: Floats, north: Floats) -> Floats:
         """The sky on a grid of offsets in radians, (3, north, east)."""
         w = self.patch.wavevectors

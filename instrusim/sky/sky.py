@@ -6,14 +6,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from attrs import frozen
 
-from instrusim.base.config import build, table
+from instrusim.base.config import build, table, tables
 from instrusim.base.errors import InputError, located, warn
-from instrusim.base.keys import key, one_of_group, to_path
+from instrusim.base.keys import choice, key, one_of_group, to_path
 from instrusim.base.progress import inform
 from instrusim.base.units import shown
+from instrusim.sky.component import SkyComponent
 from instrusim.sky.cosmology import Cosmology
+from instrusim.sky.map_files import image_centre
+from instrusim.sky.map_keys import SkyMap
 from instrusim.sky.spectrum import Spectrum
 from instrusim.sky.spectrum_files import BUNDLED, bundled_spectrum, read_spectrum
 from instrusim.sky.spectrum_scales import quantity_key, unit_key
@@ -40,7 +44,7 @@ def _names(value: Any) -> tuple[str, ...]:
 
 @frozen(kw_only=True)
 class Sky:
-    """A Gaussian CMB. Its spectrum is also the fiducial one of the analysis."""
+    """A Gaussian CMB or a map, and other components. The spectrum is also the fiducial one of the analysis."""
 
     spectrum: str | Path | Spectrum | None = key(
         _spectrum_source,
@@ -65,6 +69,16 @@ class Sky:
         default=None,
         doc="What the file holds, if it does not say.",
     )
+    map: SkyMap | None = key(
+        lambda value: build(SkyMap, {"file": value} if isinstance(value, str | PathLike) else value),
+        "a path or a table",
+        default=None,
+        doc="A HEALPix map, a_ℓm or a flat FITS image, observed in place of a Gaussian sky.",
+    )
+    geometry: str | None = choice(
+        "flat", "curved", default=None, doc="Default: curved for a HEALPix map or a_ℓm, and otherwise flat."
+    )
+    components: tuple[SkyComponent, ...] = tables(SkyComponent, doc="Sources and foregrounds.")
 
     def __attrs_post_init__(self) -> None:
         given = one_of_group(self, "power", required=False)
@@ -75,6 +89,17 @@ class Sky:
                 raise InputError("describes a spectrum file, and none is named. Remove it.", name)
         with located(table=given or ""):
             self.power  # noqa: B018 (a bad file is refused at once)
+        if self.map and self.geometry and (self.geometry == "curved") != self.is_curved:
+            raise InputError(f'is "{self.geometry}", and the map is not. Remove the key.', "geometry")
+
+    @cached_property
+    def image_centre(self) -> tuple[float, float] | None:
+        """RA and declination of the middle of the map, if that is a flat image."""
+        return self.map and image_centre(self.map)
+
+    @property
+    def is_curved(self) -> bool:
+        return self.image_centre is None if self.map else self.geometry == "curved"
 
     @cached_property
     def power(self) -> Spectrum:
@@ -90,7 +115,8 @@ class Sky:
         return self.spectrum if isinstance(self.spectrum, Spectrum) else bundled_spectrum(str(self.spectrum))
 
 
-def check_reach(spectrum: Spectrum, ell_reach: float) -> None:
+def check_reach(spectrum: Spectrum, wavelengths: float) -> None:
+    ell_reach = 2 * np.pi * wavelengths
     if spectrum.ell[-1] < ell_reach:
         warn(
             f"The spectrum ends at ℓ = {spectrum.ell[-1]:.0f}, but the instrument reaches ℓ = {ell_reach:.0f}. "

@@ -1,0 +1,146 @@
+"""The main sky of a campaign, Gaussian or from a file, flat or curved, as the engine observes it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from attrs import evolve
+
+from instrusim.base.errors import warn
+from instrusim.base.sphere import basis
+from instrusim.base.streams import stream
+from instrusim.base.types import Complexes, Floats
+from instrusim.observing.curved import SphereGrid, highest_multipole
+from instrusim.observing.flat import FlatSky
+from instrusim.observing.real_space import beam_radius
+from instrusim.observing.response import Response
+from instrusim.observing.survey import Survey
+from instrusim.observing.visits import Visits
+from instrusim.sky.harmonics import Harmonics
+from instrusim.sky.healpix_files import SphericalMap
+from instrusim.sky.image_files import FlatImage
+from instrusim.sky.map_files import read_map
+from instrusim.sky.modes import Patch, SkyModes
+from instrusim.sky.sky import Sky
+from instrusim.sky.spectrum import Spectrum
+
+# A transform to arbitrary points costs the same for few as for many, so fields share one up to this size.
+_POINTS_AT_ONCE = 6e6
+
+
+class Background(ABC):
+    @abstractmethod
+    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
+        """(rows, 3) in Jy."""
+
+    @abstractmethod
+    def modes(self, seed: int, field: int) -> SkyModes:
+        """The sky in the field's flat coordinates."""
+
+
+def background_of(sky: Sky, survey: Survey, flat: Callable[[Visits], FlatSky], interpolated: bool) -> Background:
+    if sky.map is None:
+        return _GaussianSphere(survey, sky.power) if sky.is_curved else _GaussianPatch(survey, sky.power, flat)
+    _check_overlap(survey)
+    found = read_map(sky.map, max(highest_multipole(visits.response.kernels) for visits, _ in survey.kinds))
+    return _Image(survey, found, interpolated) if isinstance(found, FlatImage) else _MappedSphere(survey, found)
+
+
+class _GaussianPatch(Background):
+    def __init__(self, survey: Survey, spectrum: Spectrum, flat: Callable[[Visits], FlatSky]) -> None:
+        self._survey, self._spectrum, self._flat = survey, spectrum, flat
+
+    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
+        return self._flat(self._survey.visits[field]).observe(response, self.modes(seed, field))
+
+    def modes(self, seed: int, field: int) -> SkyModes:
+        return self._flat(self._survey.visits[field]).draw(self._spectrum, stream(seed, field, "cmb"))
+
+
+class _Image(Background):
+    def __init__(self, survey: Survey, image: FlatImage, interpolated: bool) -> None:
+        self._survey, self._interpolated = survey, interpolated
+        self._placed = cache(image.about) if len(image.values) == 1 else image.about
+
+    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
+        flat, modes = self._on_patch(field)
+        return flat.observe(response, modes)
+
+    def modes(self, seed: int, field: int) -> SkyModes:
+        return self._on_patch(field)[1]
+
+    def _on_patch(self, field: int) -> tuple[FlatSky, SkyModes]:
+        """The patch is wide enough that no copy of the image comes within the beam."""
+        response, image = self._survey.visits[field].response, self._placed(self._survey.frames[field])
+        radius, low, high = beam_radius(response.kernels), response.pointings.min(axis=0), response.pointings.max(axis=0)
+        start, end = np.maximum(image.corners.min(axis=0), low - radius), np.minimum(image.corners.max(axis=0), high + radius)
+        if (start > low).any() or (end < high).any():
+            warn(f"Some pointings of field {field} are off the image. The sky is taken as zero there.")
+        flat = FlatSky(response, self._interpolated, np.maximum(end - low, high - start) + radius)
+        return flat, image.modes(flat.patch, (start + end) / 2)
+
+
+class _Sphere(Background):
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+        self._grid = cache(lambda visits: SphereGrid(visits.response))
+
+    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
+        return self._grid(self._survey.visits[field]).observe(response, self._values(seed, field))
+
+    def modes(self, seed: int, field: int) -> SkyModes:
+        visits, frame = self._survey.visits[field], self._survey.frames[field]
+        grid, flat = self._grid(visits), FlatSky(visits.response)
+        latitude, longitude = grid.rings.latitudes[:, None], (grid.rings.longitudes + np.pi) % (2 * np.pi) - np.pi
+        offsets = np.stack(np.broadcast_arrays(longitude * np.cos(latitude), latitude - frame.latitude), axis=-1)
+        patch, inside = Patch.reaching(np.array(flat.patch.period), grid.lmax / (2 * np.pi)), flat.holds(offsets)
+        # A sharp edge would ring across the field.
+        fade = np.clip(5 - 10 * np.abs(offsets - flat.middle) / patch.period, 0, 1).prod(axis=-1)
+        return SkyModes.of_points(patch, offsets[inside], (self._values(seed, field) * grid.areas[:, None] * fade)[:, inside])
+
+    @abstractmethod
+    def _values(self, seed: int, field: int) -> Floats:
+        """T, Q and U on the field's rings."""
+
+
+class _GaussianSphere(_Sphere):
+    """Each field has a sphere of its own. That has no preferred axis, so it is drawn on the field's."""
+
+    def __init__(self, survey: Survey, spectrum: Spectrum) -> None:
+        super().__init__(survey)
+        self._spectrum = spectrum
+
+    def _values(self, seed: int, field: int) -> Floats:
+        grid = self._grid(self._survey.visits[field])
+        return Harmonics.drawn(self._spectrum, grid.lmax, stream(seed, field, "cmb")).on_rings(grid.rings)
+
+
+class _MappedSphere(_Sphere):
+    def __init__(self, survey: Survey, sky: SphericalMap) -> None:
+        super().__init__(survey)
+        self._sky, self._ready = sky, dict[int, Floats]()
+        places = [frame.to_sky(visits.response.pointings)[:2] for frame, visits in zip(survey.frames, survey.visits, strict=True)]
+        if share := sky.missing_share(*np.hstack(places)):
+            warn(f"{share:.0%} of the pointings fall on unseen pixels of the map. Band powers will be too low.")
+
+    def _values(self, seed: int, field: int) -> Floats:
+        survey, harmonics = self._survey, self._sky.harmonics
+        frame, rings = survey.frames[field], self._grid(survey.visits[field]).rings
+        if np.allclose((self._sky.rotation @ frame.rotation)[2], [0, 0, 1], rtol=0, atol=1e-12):
+            return harmonics.on_rings(evolve(rings, first=rings.first + frame.ra))
+        if field not in self._ready:
+            fields = range(len(survey.frames))[field : field + max(int(_POINTS_AT_ONCE / len(rings.latitudes) / rings.count), 1)]
+            grids = [(self._grid(survey.visits[each]).rings, self._sky.rotation @ survey.frames[each].rotation) for each in fields]
+            self._ready = dict(zip(fields, harmonics.on_turned_rings(grids), strict=True))
+        return self._ready[field]
+
+
+def _check_overlap(survey: Survey) -> None:
+    from scipy.spatial import KDTree
+
+    if len(survey.frames) > 1:
+        centres = basis(*np.array([(frame.ra, frame.dec) for frame in survey.frames]).T)[0]
+        width = max(visits.response.extent.max() + visits.response.kernels.beam_scale for visits, _ in survey.kinds)
+        if KDTree(centres).query(centres, 2)[0][:, 1].min() < width:
+            warn("Fields overlap on the map, but are analysed as independent, so the errors are too small. Move them apart.")

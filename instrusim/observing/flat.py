@@ -1,0 +1,57 @@
+"""Observing a flat, periodic sky."""
+
+from functools import cached_property
+
+import numpy as np
+
+from instrusim.base.memory import require_memory
+from instrusim.base.types import Complexes, Floats
+from instrusim.observing.response import Response
+from instrusim.observing.sampling import ModeSampler, bilinear
+from instrusim.sky.modes import GaussianSky, Patch, SkyModes
+from instrusim.sky.spectrum import Spectrum
+
+# The patch repeats. Its margin holds the beam's sidelobes (in λ/D), and the CMB's own correlations (in radians).
+_MARGIN_IN_BEAMS = 12.0
+_LEAST_MARGIN = np.radians(5.0)
+_BYTES_PER_MODE = 300
+
+
+class FlatSky:
+    """The patch that a response needs. It follows from the response as planned, so that no effect changes a draw."""
+
+    def __init__(self, response: Response, interpolated: bool = False, period: Floats | None = None) -> None:
+        self._planned, self._interpolated = response, interpolated
+        if period is None:
+            period = response.extent + max(_MARGIN_IN_BEAMS * response.kernels.beam_scale, _LEAST_MARGIN)
+        # One more step of the grid holds the outermost nodes of bilinear sampling.
+        self.patch = Patch.reaching(period, response.kernels.reach[1] + np.hypot(*1 / period))
+        self.middle = (response.pointings.min(axis=0) + response.pointings.max(axis=0)) / 2
+        modes = float(self.patch.shape[0]) * self.patch.shape[1]
+        require_memory(_BYTES_PER_MODE * modes, f"a sky of {modes:,.0f} modes", "Use a smaller field.")
+        self._gaussian: tuple[Spectrum, GaussianSky] | None = None
+        self._distorted: tuple[Response, ModeSampler] | None = None
+
+    def draw(self, spectrum: Spectrum, random: np.random.Generator) -> SkyModes:
+        if not (self._gaussian and self._gaussian[0] is spectrum):
+            self._gaussian = spectrum, GaussianSky(spectrum, self.patch)
+        return self._gaussian[1].draw(random)
+
+    def holds(self, offsets: Floats) -> Floats:
+        """Whether each place is on the patch. One that is not would come in from its other side."""
+        return (np.abs(offsets - self.middle) < np.array(self.patch.period) / 2).all(axis=-1)
+
+    def observe(self, response: Response, modes: SkyModes) -> Complexes:
+        """(rows, 3) in Jy."""
+        if response is self._planned:
+            return self._sampler(modes, np.arange(3))
+        if not (self._distorted and self._distorted[0] is response):
+            self._distorted = response, self._sampler_of(response)
+        return self._distorted[1](modes, np.arange(3))
+
+    @cached_property
+    def _sampler(self) -> ModeSampler:
+        return self._sampler_of(self._planned)
+
+    def _sampler_of(self, response: Response) -> ModeSampler:
+        return ModeSampler(bilinear(response, self.patch) if self._interpolated else response, self.patch)

@@ -1,0 +1,80 @@
+"""One field, as sky components and effects are shown it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.grouping import batches
+from instrusim.base.physics import intensity_per_microkelvin
+from instrusim.base.sphere import Frame
+from instrusim.base.streams import stream
+from instrusim.base.types import Complexes, Floats
+from instrusim.hardware.instrument import Instrument
+from instrusim.observing.flat import FlatSky
+from instrusim.observing.real_space import source_patterns
+from instrusim.observing.response import Response
+from instrusim.observing.schedule import Schedule
+from instrusim.sky.modes import SkyModes
+from instrusim.sky.spectrum import Spectrum
+
+# Sources are summed one by one, the brightest first, up to this many values. The rest go through the patch's modes.
+_VALUES_SUMMED_DIRECTLY = 5e7
+_VALUES_AT_ONCE = 5e6
+
+
+@frozen(kw_only=True, eq=False)
+class Observation:
+    """The rows of `response` run over the schedule's visits, the array's `pairs` and the channels.
+
+    Plain arrays hold radians, Hz, Jy and thermodynamic µK. Offsets are east and north of the field's centre.
+    """
+
+    field: int
+    instrument: Instrument
+    schedule: Schedule
+    response: Response
+    _frame: Frame
+    _flat: FlatSky
+    _seed: int
+    _purpose: str = ""
+
+    def random(self, *, same_in_all_fields: bool = False) -> np.random.Generator:
+        """This plugin's own stream, from its start."""
+        return stream(self._seed, 0 if same_in_all_fields else self.field, self._purpose)
+
+    def offsets_of(self, ra: Floats, dec: Floats) -> Floats:
+        return self._frame.from_sky(ra, dec)
+
+    @property
+    def bounds(self) -> Floats:
+        """The south-west and the north-east corner of the sky that is simulated, (2, 2)."""
+        return self._flat.middle + np.outer([-0.5, 0.5], self._flat.patch.period)
+
+    def of_spectrum(self, spectrum: Spectrum) -> Complexes:
+        """The visibilities of a Gaussian sky with the CMB's frequency law, (rows, 3)."""
+        return self._flat.observe(self.response, self._flat.draw(spectrum, self.random()))
+
+    def of_profile(self, offset: Floats, transform: Callable[[Floats], Floats]) -> Complexes:
+        """Those of an unpolarized round object, from its Fourier transform in µK sr against |w|."""
+        patch = self._flat.patch
+        w, coefficients = patch.wavevectors, np.zeros((3, *patch.shape), complex)
+        if self._flat.holds(offset):
+            seen = w.any(axis=-1)
+            coefficients[0, seen] = transform(np.hypot(*w[seen].T)) * np.exp(2j * np.pi * w[seen] @ offset)
+        return self._flat.observe(self.response, SkyModes(patch, coefficients / np.prod(patch.period)))
+
+    def of_sources(self, offsets: Floats, stokes: Floats, law: Callable[[float], Floats]) -> Complexes:
+        """Those of point sources, whose I, Q and U, (n, 3) in Jy, are multiplied by `law(frequency)`, (n,)."""
+        rows = len(self.response)
+        bright, faint = np.split(np.argsort(-np.abs(stokes[:, 0])), [max(int(_VALUES_SUMMED_DIRECTLY / rows), 100)])
+        total = np.zeros((rows, 3), complex)
+        for part in batches(len(bright), _VALUES_AT_ONCE / rows):
+            some = bright[part]
+            total += source_patterns(self.response, offsets[some], lambda hertz, some=some: law(hertz)[some]).T @ stokes[some]  # type: ignore[misc]
+        faint, frequency = faint[self._flat.holds(offsets[faint])], self.response.frequency
+        for hertz in np.unique(frequency) if len(faint) else ():
+            flux = stokes[faint].T * law(hertz)[faint] / intensity_per_microkelvin(hertz)
+            found = self._flat.observe(self.response, SkyModes.of_points(self._flat.patch, offsets[faint], flux))
+            total[frequency == hertz] += found[frequency == hertz]
+        return total

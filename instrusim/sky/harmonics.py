@@ -1,0 +1,90 @@
+"""A sky on the sphere, as the coefficients a_ℓm of T, E and B."""
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.memory import require_memory
+from instrusim.base.sphere import rotated, turn_polarization
+from instrusim.base.streams import complex_normal
+from instrusim.base.threads import thread_count
+from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.sky.spectrum import Spectrum, mode_amplitudes
+
+_BYTES_PER_COEFFICIENT = 250
+
+
+def multipoles(lmax: int) -> Indices:
+    """ℓ of each coefficient, in healpy's order."""
+    require_memory(_BYTES_PER_COEFFICIENT * lmax**2 / 2, f"a sphere out to ℓ = {lmax:,}", "Use a flat sky.")
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
+
+
+@frozen(eq=False)
+class Rings:
+    """A window of a grid: at each of the `latitudes`, `count` points from the longitude `first`, of `around` in all."""
+
+    latitudes: Floats
+    first: float
+    count: int
+    around: int
+
+    @property
+    def longitudes(self) -> Floats:
+        return self.first + np.arange(self.count) * (2 * np.pi / self.around)
+
+
+@frozen(eq=False)
+class Harmonics:
+    """`alm` is (1 or 3, coefficients) in µK, in healpy's order and with its signs. Q and U come out as the IAU's."""
+
+    alm: Complexes
+    lmax: int
+
+    @classmethod
+    def drawn(cls, spectrum: Spectrum, lmax: int, random: np.random.Generator) -> "Harmonics":
+        ell, index = np.arange(lmax + 1), multipoles(lmax)
+        tt, ee, bb, et = mode_amplitudes(spectrum(ell) * np.pi / np.maximum(ell * (ell + 1.0), 1) * (ell > 1))
+        alm = complex_normal(random, (3, len(index)))
+        alm[:, : lmax + 1] = np.sqrt(2) * alm[:, : lmax + 1].real
+        alm[1] *= ee[index]
+        alm[1] += et[index] * alm[0]
+        alm[0] *= tt[index]
+        alm[2] *= bb[index]
+        return cls(alm, lmax)
+
+    def on_rings(self, rings: Rings) -> Floats:
+        """T, Q and U, (3, latitudes, longitudes)."""
+        from ducc0 import sht
+
+        count = len(rings.latitudes)
+        layout = {
+            "theta": np.pi / 2 - rings.latitudes,
+            "phi0": np.full(count, rings.first % (2 * np.pi)),
+            "nphi": np.full(count, rings.around, np.uint64),
+            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(rings.around),
+        }
+        result = np.zeros((3, count, rings.count))
+        for place, spin in self._spins():
+            whole = sht.synthesis(alm=self.alm[place], lmax=self.lmax, spin=spin, nthreads=thread_count(), **layout)
+            result[place] = whole.reshape(len(whole), count, -1)[..., : rings.count]
+        result[2] *= -1
+        return result
+
+    def on_turned_rings(self, grids: list[tuple[Rings, Floats]]) -> list[Floats]:
+        """The same for several grids at once, each with the rotation from its axes to this sky's."""
+        from ducc0 import sht
+
+        places = [rotated(turn, rings.longitudes, rings.latitudes[:, None]) for rings, turn in grids]
+        longitude, latitude, north = (np.concatenate([each.ravel() for each in part]) for part in zip(*places, strict=True))
+        at = np.column_stack([np.pi / 2 - latitude, longitude])
+        values = np.zeros((3, len(at)))
+        for place, spin in self._spins():
+            values[place] = sht.synthesis_general(
+                alm=self.alm[place], spin=spin, lmax=self.lmax, loc=at, epsilon=1e-7, nthreads=thread_count()
+            )
+        values[1:] = turn_polarization(values[1], -values[2], north)
+        pieces = np.split(values, np.cumsum([place[0].size for place in places])[:-1], axis=1)
+        return [piece.reshape(3, *place[0].shape) for piece, place in zip(pieces, places, strict=True)]
+
+    def _spins(self) -> list[tuple[slice, int]]:
+        return [(place, spin) for place, spin in ((slice(0, 1), 0), (slice(1, 3), 2)) if self.alm[place].any()]
