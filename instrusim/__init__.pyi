@@ -14,6 +14,7 @@ from .estimators.bands import Bands as Bands
 from .estimators.eigenmode import EigenmodeEstimator as EigenmodeEstimator
 from .estimators.estimator import Estimator as Estimator
 from .estimators.fast import FastUnbiasedEstimator as FastUnbiasedEstimator
+from .estimators.maps import FieldMaps as FieldMaps
 from .estimators.nuisance import Emission as Emission
 from .estimators.nuisance import Nuisance as Nuisance
 from .estimators.nuisance import Templates as Templates
@@ -35,6 +36,7 @@ from .hardware.instrument import Instrument as Instrument
 from .hardware.instrument import Site as Site
 from .io.files import read as read
 from .io.files import write as write
+from .io.uvdata_reader import DataConventions as DataConventions
 from .observing.calendar import Calendar as Calendar
 from .observing.effect import Effect as Effect
 from .observing.engine import Simulation as Simulation
@@ -46,6 +48,7 @@ from .observing.strategy import Strategy as Strategy
 from .observing.visibilities import Chunk as Chunk
 from .observing.visibilities import FieldGroup as FieldGroup
 from .observing.visibilities import Visibilities as Visibilities
+from .pixelizers.difference import DifferencePixelizer as DifferencePixelizer
 from .pixelizers.grid import GridPixelizer as GridPixelizer
 from .pixelizers.pixelizer import Pixelizer as Pixelizer
 from .sky.component import SkyComponent as SkyComponent

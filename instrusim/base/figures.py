@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import io
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -41,3 +42,17 @@ def axes_for(axes: Any, count: int, width: float = 4.2, height: float = 3.4) -> 
 
 def power_label(spectrum: str) -> str:
     return rf"$D_\ell^{{\mathrm{{{spectrum}}}}}$ [$\mu$K$^2$]"
+
+
+def png(figure: "Figure", dpi: float = 130) -> bytes:
+    """The figure as a file's bytes. It is closed, so that a notebook does not show it."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close(figure)
+    return stream.getvalue()
+
+
+def literal(text: object) -> str:
+    """A user's text as a label, which Matplotlib would otherwise read as mathematics."""
+    return str(text).replace("$", r"\$")

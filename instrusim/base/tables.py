@@ -25,14 +25,19 @@ _LINES_SAMPLED = 50
 
 @frozen(eq=False)
 class TextTable:
-    """`headings` are lower case, with any unit split off into `units`. `notes` are the titles and the comments."""
+    """The headings as `written` have any unit split off into `units`. `notes` are the titles and the comments."""
 
-    headings: tuple[str, ...] | None
+    written: tuple[str, ...]
     units: tuple[str, ...]
     rows: list[list[str]]
     lines: list[int]
     notes: list[str]
     mark: str
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        """In lower case. A table without a header has none."""
+        return tuple(heading.lower() for heading in self.written)
 
     @property
     def width(self) -> int:
@@ -45,9 +50,9 @@ class TextTable:
     def find(self, *names: str) -> int | None:
         """The column under the first of these headings that the table has."""
         for name in names:
-            if (self.headings or ()).count(name) > 1:
+            if self.headings.count(name) > 1:
                 raise InputError(f'has two columns called "{name}". Remove or rename one.')
-            if self.headings and name in self.headings:
+            if name in self.headings:
                 return self.headings.index(name)
         return None
 
@@ -92,13 +97,13 @@ def parse_table(text: str) -> TextTable:
         units = _ecsv_units(text)
     # Empty columns and a leading row index are a spreadsheet's, not the user's.
     kept = [column for column in range(width) if any(row[column] for row in rows)]
-    if headings and headings[kept[0]] in _INDEX_HEADINGS and all(row[kept[0]].isdecimal() for row in rows):
+    if headings and headings[kept[0]].lower() in _INDEX_HEADINGS and all(row[kept[0]].isdecimal() for row in rows):
         kept = kept[1:]
     if not kept:
         raise InputError("has no table of numbers in it.")
     rows = [[row[column] for column in kept] for row in rows]
     return TextTable(
-        headings=headings and tuple(headings[column] for column in kept),
+        written=tuple(headings[column] for column in kept) if headings else (),
         units=tuple(units[column] if column < len(units) else "" for column in kept),
         rows=rows,
         lines=numbers,
@@ -176,7 +181,7 @@ def _header(above: list[str], delimiter: str, width: int) -> tuple[tuple[str, ..
             units = [cell.strip("[]()") for cell in cells]
             continue
         found = [_BRACKETED.search(cell) for cell in cells]
-        headings = tuple(_BRACKETED.sub("", cell).lower() for cell in cells)
+        headings = tuple(_BRACKETED.sub("", cell) for cell in cells)
         return headings, units or [match[1].strip() if match else "" for match in found]
     return None, units
 

@@ -1,10 +1,10 @@
 """A campaign: everything that a run needs, as one object or one TOML file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from attrs import Factory, frozen
 
@@ -19,6 +19,8 @@ from instrusim.estimators.nuisance import Nuisance
 from instrusim.estimators.quadratic import QuadraticEstimator
 from instrusim.estimators.results import BandPowers
 from instrusim.hardware.instrument import Instrument, instrument_table
+from instrusim.estimators.maps import FieldMaps
+from instrusim.io.uvdata_reader import DataConventions
 from instrusim.observing.calendar import Calendar
 from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Simulation
@@ -26,6 +28,9 @@ from instrusim.observing.strategy import Strategy
 from instrusim.observing.visibilities import Chunk, Visibilities
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.sky.sky import Sky
+
+if TYPE_CHECKING:
+    from astropy.table import Table as Catalogue
 
 Place = str | PathLike[str]
 
@@ -52,6 +57,7 @@ class Campaign:
     calendar: Calendar | None = table(Calendar, default=None, doc="When the fields can be seen from the site.")
     effects: tuple[Effect, ...] = tables(Effect, doc="Errors of the instrument, and ground pickup.")
     simulation: Simulation = table(Simulation, default=Simulation(), doc="How visibilities are made.")
+    data: DataConventions | None = table(DataConventions, default=None, doc="How to take UVH5 and UVFITS files.")
     pixelizer: Pixelizer | None = table(
         Pixelizer,
         default_type="grid",
@@ -115,6 +121,18 @@ class Campaign:
         from instrusim.campaign.stored import gather
 
         return self._pipeline.estimate(lambda: gather(self._pipeline, data), _folder(output))
+
+    def maps(self, *data: Visibilities | Place, fields: Iterable[int] | None = None) -> list[FieldMaps]:
+        """Wiener-filtered and dirty maps of these fields, or of all. With no data, the campaign is observed."""
+        from instrusim.campaign.imaging import maps_of
+
+        return maps_of(self._pipeline, data, fields)
+
+    def find_sources(self, *data: Visibilities | Place, threshold: float = 5.0, spectral_index: float = 0.0) -> "Catalogue":
+        """The point sources above `threshold` σ, as a table that the nuisance known-sources can read."""
+        from instrusim.campaign.imaging import sources_in
+
+        return sources_in(self._pipeline, data, threshold, spectral_index)
 
     @cached_property
     def _pipeline(self) -> Pipeline:

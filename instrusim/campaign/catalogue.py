@@ -22,6 +22,8 @@ from instrusim.observing.calendar import Calendar
 from instrusim.observing.effect import Effect
 from instrusim.sky.component import SkyComponent
 from instrusim.sky.map_keys import SkyMap
+from instrusim.contaminants.counts import Counts
+from instrusim.io.uvdata_reader import DataConventions
 from instrusim.observing.engine import Simulation
 from instrusim.observing.strategy import Strategy
 from instrusim.pixelizers.pixelizer import Pixelizer
@@ -48,6 +50,8 @@ TABLES = {
     "cosmology": Cosmology,
     "map": SkyMap,
     "calendar": Calendar,
+    "counts": Counts,
+    "data": DataConventions,
     "simulation": Simulation,
     "bands": Bands,
 }

@@ -6,7 +6,12 @@ from typing import TYPE_CHECKING
 from attrs import evolve, frozen
 
 from instrusim.base.atomic import check_writable, staged
-from instrusim.base.errors import InputError
+from instrusim.base.errors import InputError, warn
+from instrusim.base.figures import png
+from instrusim.campaign.imaging import filter_for
+from instrusim.estimators.analysis import Analysis
+from instrusim.estimators.maps import FieldMaps, field_maps
+from instrusim.report.page import report_page
 from instrusim.estimators.results import BandPowers
 from instrusim.io.files import write
 from instrusim.observing.engine import Engine
@@ -16,6 +21,7 @@ if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign
 
 _HEADING = "# Resolved by instrusim"
+_FIELDS_MAPPED = 4
 
 
 @frozen(eq=False)
@@ -24,6 +30,7 @@ class Outcome:
 
     campaign: "Campaign"
     result: BandPowers
+    analysis: Analysis
     visibilities: Visibilities
     engine: Engine | None
 
@@ -40,6 +47,7 @@ def check_output(folder: Path) -> None:
 def write_outputs(outcome: Outcome, folder: Path) -> None:
     """No earlier file is replaced until all the new ones are written."""
     result, provenance = outcome.result, outcome.result.provenance
+    maps = _maps(outcome)
     with staged(folder) as scratch:
         heading = f"{_HEADING} {provenance['package_version']}. Run this file to repeat the job.\n"
         (scratch / "campaign.toml").write_text(heading + provenance["campaign"], encoding="utf-8")
@@ -50,4 +58,23 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
             write(
                 evolve(visibilities, provenance={**visibilities.provenance, **provenance}), scratch / "visibilities.h5"
             )
-        result.plot().savefig(scratch / "spectra.png", dpi=170)
+        if maps:
+            write(maps, scratch / "maps.fits")
+        spectra = png(result.plot(), dpi=170)
+        (scratch / "spectra.png").write_bytes(spectra)
+        page = report_page(result, outcome.campaign.instrument, outcome.visibilities, maps, spectra, outcome.campaign.description)
+        (scratch / "report.html").write_text(page, encoding="utf-8")
+
+
+def _maps(outcome: Outcome) -> list[FieldMaps]:
+    """Those of the first few fields. Band powers are not given up for them."""
+    if outcome.result.power is None:
+        return []
+    fields = sorted(field for group in outcome.visibilities.groups for field in group.fields)[:_FIELDS_MAPPED]
+    try:
+        survey = filter_for(outcome.campaign.estimator, outcome.analysis, outcome.visibilities)
+        truth = outcome.engine and outcome.engine.sky_modes(outcome.result.provenance["seed"], fields[0])
+        return [field_maps(survey, field, truth if field == fields[0] else None) for field in fields]
+    except InputError as error:
+        warn(f"No maps were made: {error}")
+        return []

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import astropy.units as u
+import numpy as np
 from attrs import evolve
 
 from instrusim.base.config import to_table
-from instrusim.base.errors import InputError, located, noting_warnings
+from instrusim.base.errors import InputError, located, noting_warnings, warn
 from instrusim.base.memory import require_memory
 from instrusim.base.version import package_version
 from instrusim.estimators.analysis import Analysis
@@ -57,19 +60,44 @@ class Pipeline:
     def analysis(self) -> Analysis:
         design = self.design
         with noting_warnings(self._standing):
-            return self._analysis_of(design)
+            return self.analysis_of(design)
 
     def resolved(self) -> "Campaign":
         return evolve(self.campaign, pixelizer=self.pixelizer, bands=self.analysis.bands)
 
     def provenance(self, campaign: "Campaign", seed: int, heard: list[str]) -> dict[str, Any]:
-        dated = campaign.calendar and "engine" in vars(self)
-        return ({"calendar": campaign.calendar.summary(self.engine.survey.bookings)} if dated and campaign.calendar else {}) | {
+        provenance = {
             "campaign": evolve(campaign, seed=seed).to_toml(),
             "seed": seed,
             "package_version": package_version(),
+            "band_ghz": campaign.instrument.correlator.band.to_value(u.GHz).tolist(),
             "warnings": list(dict.fromkeys([*self._standing, *heard])),
         }
+        if campaign.calendar and "engine" in vars(self):
+            provenance["calendar"] = campaign.calendar.summary(self.engine.survey.bookings)
+        return provenance
+
+    def inherit(self, other: "Pipeline") -> None:
+        """Take over the work that another campaign has done, as far as it is this one's too."""
+        ours, theirs = self.campaign, other.campaign
+
+        def alike(*names: str) -> bool:
+            return all(attrgetter(name)(ours) == attrgetter(name)(theirs) for name in names)
+
+        planned = alike("instrument", "strategy", "calendar", "sky.is_curved", "sky.image_centre")
+        binned = planned and alike("pixelizer")
+        spectra = alike("sky.spectrum", "sky.cosmology", "sky.columns", "sky.unit", "sky.quantity")
+        shared = dict.fromkeys(("pixelizer", "_compressor", "design"), binned) | {
+            "engine": planned and alike("sky", "effects", "simulation"),
+            "analysis": binned and spectra and alike("bands", "nuisances"),
+        }
+        taken = {name: work for name, work in vars(other).items() if shared.get(name)}
+        vars(self).update(taken)
+        if "analysis" in taken:
+            self._standing = list(other._standing)
+        elif other._standing:
+            # The engine's warnings cannot be told from the analysis's, so it is made again.
+            vars(self).pop("engine", None)
 
     def observe(self, seed: int) -> Visibilities:
         size = sum(48.0 * len(group.fields) * group.weight.size for group in self.design.groups)
@@ -87,7 +115,7 @@ class Pipeline:
         seed, heard = self.campaign.seed, list[str]()
         with noting_warnings(heard):
             result = self.campaign.estimator.forecast(self.analysis, seed)
-        return self._finished(result, self.resolved(), seed, heard, self.design, output)
+        return self._finished(result, self.resolved(), seed, heard, self.analysis, self.design, output)
 
     def run(self, seed: int, output: Path | None) -> BandPowers:
         _check_output(output)
@@ -95,10 +123,9 @@ class Pipeline:
         with noting_warnings(heard):
             estimator.check(self.analysis)
             observed = self.observe(seed)
-            result = estimator.fit(
-                self.analysis if observed.is_like(self.design) else self._analysis_of(observed), observed, seed
-            )
-        return self._finished(result, self.resolved(), seed, heard, observed, output, simulated=True)
+            analysis = self.analysis if observed.is_like(self.design) else self.analysis_of(observed)
+            result = estimator.fit(analysis, observed, seed)
+        return self._finished(result, self.resolved(), seed, heard, analysis, observed, output, simulated=True)
 
     def estimate(self, gather: Callable[[], Visibilities], output: Path | None) -> BandPowers:
         _check_output(output)
@@ -106,18 +133,21 @@ class Pipeline:
         with noting_warnings(heard):
             visibilities = gather()
             check_reach(campaign.sky.power, visibilities.reach[1])
-            analysis = self._analysis_of(visibilities)
+            analysis = self.analysis_of(visibilities)
             result = campaign.estimator.fit(analysis, visibilities, campaign.seed)
-        result = evolve(result, provenance={"files": visibilities.provenance.get("files", [])})
+            _check_noise(result)
+        left_out = visibilities.provenance["left_out"]
+        diagnostics = {**result.diagnostics, **({"left_out": left_out} if left_out else {})}
+        result = evolve(result, provenance={"files": visibilities.provenance["files"]}, diagnostics=diagnostics)
         return self._finished(
-            result, evolve(campaign, bands=analysis.bands), campaign.seed, heard, visibilities, output
+            result, evolve(campaign, bands=analysis.bands), campaign.seed, heard, analysis, visibilities, output
         )
 
     @cached_property
     def _compressor(self) -> Compressor:
         return Compressor(self.pixelizer)
 
-    def _analysis_of(self, visibilities: Visibilities) -> Analysis:
+    def analysis_of(self, visibilities: Visibilities) -> Analysis:
         return Analysis(visibilities, self.campaign.bands, self.campaign.sky.power, self.campaign.nuisances)
 
     def _finished(
@@ -126,6 +156,7 @@ class Pipeline:
         resolved: "Campaign",
         seed: int,
         heard: list[str],
+        analysis: Analysis,
         visibilities: Visibilities,
         output: Path | None,
         *,
@@ -137,8 +168,17 @@ class Pipeline:
         if output is not None:
             from instrusim.campaign.outputs import Outcome, write_outputs
 
-            write_outputs(Outcome(resolved, result, visibilities, self.engine if simulated else None), output)
+            write_outputs(Outcome(resolved, result, analysis, visibilities, self.engine if simulated else None), output)
         return result
+
+
+def _check_noise(result: BandPowers) -> None:
+    chi_squared, freedom = (result.diagnostics.get(name) for name in ("chi_squared", "degrees_of_freedom"))
+    if chi_squared and freedom and abs(chi_squared / freedom - 1) > max(0.1, 6 * np.sqrt(2 / freedom)):
+        warn(
+            f"χ² is {chi_squared / freedom:.3g} per datum, so the noise or the sky is not as assumed. Check data.noise, "
+            "and look for sources and ground pickup."
+        )
 
 
 def _check_output(output: Path | None) -> None:

@@ -1,9 +1,11 @@
 """Observing into files, and gathering visibilities from them."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 from attrs import evolve
 
 from instrusim.base.atomic import check_writable, require_space
@@ -13,26 +15,60 @@ from instrusim.campaign.pipeline import Pipeline
 from instrusim.estimators.results import BandPowers
 from instrusim.io.files import HDF5, by_suffix, read, write
 from instrusim.io.time_ordered_hdf5 import time_ordered_provenance, write_time_ordered
-from instrusim.observing.visibilities import Visibilities, average_repeats
+from instrusim.observing.visibilities import Chunk, Visibilities, average_repeats
+from instrusim.base.memory import require_memory
+from instrusim.io.uvdata import UV_FORMATS
+from instrusim.io.uvdata_writer import BYTES_IN_MEMORY, write_uvdata
+from instrusim.observing.engine import Engine
+from instrusim.observing.kernels import Kernels
 from instrusim.pixelizers.pixelizer import Compressor
 
 _BYTES_PER_VISIBILITY = 17
+_REDUNDANT = 0.01  # wavelengths
 
 
 def observe_into(pipeline: Pipeline, path: Path, raw: bool) -> None:
-    by_suffix(path, dict.fromkeys(HDF5))
+    form = by_suffix(path, dict.fromkeys(HDF5, "hdf5") | UV_FORMATS)
     check_writable(path.parent)
     campaign, engine = pipeline.campaign, pipeline.engine
-    if not raw:
+    if form == "hdf5" and not raw:
         write(pipeline.observe(campaign.seed), path)
         return
-    require_space(_BYTES_PER_VISIBILITY * engine.visibility_count(), path, "Observe for less time, or leave out --raw.")
-    if campaign.simulation.noise == "per-visit":
+    count = engine.visibility_count(every_sample=raw)
+    require_space(_BYTES_PER_VISIBILITY * count, path, "Observe for less time, or leave out --raw.")
+    if raw and campaign.simulation.noise == "per-visit":
         # So that the stored campaign's run has the draws that the file has.
         campaign = campaign.changed({"simulation.noise": "per-sample"})
-    write_time_ordered(
-        engine.chunks(campaign.seed, every_sample=True), path, pipeline.provenance(campaign, campaign.seed, [])
-    )
+    provenance, chunks = pipeline.provenance(campaign, campaign.seed, []), engine.chunks(campaign.seed, every_sample=raw)
+    if form == "hdf5":
+        write_time_ordered(chunks, path, provenance)
+        return
+    require_memory(BYTES_IN_MEMORY * count, f"{path.name} with {count:,.0f} visibilities", "Observe less, or write .h5.")
+    if not raw:
+        if any(_is_binned(group.response.kernels) for group in pipeline.design.groups):
+            raise InputError(
+                "cannot hold data that are binned in uv or position, having no place for their response. Add --raw, "
+                "or write .h5.",
+                source=str(path),
+            )
+        chunks = _one_per_visit(chunks, engine)
+    write_uvdata(chunks, engine.survey, raw, path, provenance)
+
+
+def _is_binned(kernels: Kernels) -> bool:
+    """Whether any kernel is more than a merger of redundant baselines."""
+    terms = kernels.terms
+    apart = terms.uv - np.repeat(kernels.centre, np.diff(kernels.start), axis=0)
+    return bool(terms.offset.any() or np.abs(apart).max() > _REDUNDANT)
+
+
+def _one_per_visit(chunks: Iterable[Chunk], engine: Engine) -> Iterator[Chunk]:
+    for group in average_repeats(chunks):
+        (field,), (frame,) = group.fields, group.frames
+        visits = engine.survey.visits[field]
+        shape, time = (len(visits), visits.products, -1), np.cumsum(visits.durations) - visits.durations / 2
+        data, weight = np.reshape(group.data, shape), group.weight.reshape(shape)  # type: ignore[arg-type]
+        yield Chunk(field, group.response, group.stokes, np.arange(len(visits)), time, visits.durations, data, weight, frame)
 
 
 def gather(pipeline: Pipeline, sources: Sequence[Visibilities | str | PathLike[str]]) -> Visibilities:
@@ -53,11 +89,12 @@ def gather(pipeline: Pipeline, sources: Sequence[Visibilities | str | PathLike[s
     for each in found:
         groups += [evolve(group, fields=tuple(first + field for field in group.fields)) for group in each.groups]
         first = 1 + max(max(group.fields) for group in groups)
-    return evolve(Visibilities.collect(groups), provenance={"files": files})
+    left_out = sum((Counter(each.provenance.get("left_out")) for each in found), Counter())
+    return evolve(Visibilities.collect(groups), provenance={"files": files, "left_out": dict(left_out)})
 
 
 def _pixelized(pipeline: Pipeline, source: Visibilities | str | PathLike[str]) -> Visibilities:
-    stored = source if isinstance(source, Visibilities) else read(source, pipeline.campaign.instrument)
+    stored = source if isinstance(source, Visibilities) else read(source, pipeline.campaign.instrument, pipeline.campaign.data)
     if isinstance(stored, BandPowers):
         raise InputError("holds band powers. Give a file of visibilities.", source=str(source))
     if not isinstance(stored, Visibilities):

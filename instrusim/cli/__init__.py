@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from instrusim.cli import browse, pipeline
+from instrusim.cli import browse, pipeline, products
 
 app = typer.Typer(
     help="Simulate CMB interferometers, from an instrument file to band powers. Try: instrusim run amiba-hex-19",
@@ -16,6 +16,8 @@ app = typer.Typer(
 )
 for command in (pipeline.run, pipeline.forecast, pipeline.observe, pipeline.estimate):
     app.command()(command)
+for product in (products.maps, products.sources, products.export):
+    app.command()(product)
 app.command("list")(browse.list_all)
 for browser in (browse.show, browse.new):
     app.command()(browser)

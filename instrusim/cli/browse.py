@@ -33,16 +33,20 @@ def list_all(as_json: AsJson = False) -> None:
 
 
 def show(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="Something that `instrusim list` names.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="Something that `instrusim list` names, or a file of data.")],
     as_json: AsJson = False,
 ) -> None:
     """Describe a plugin, a table or a bundled file, with its keys."""
     with working():
         from attrs import asdict
 
-        from instrusim.campaign.catalogue import entries, keys
+        from instrusim.campaign.catalogue import Entry, entries, keys
 
         found = list(entries(name))
+        if not found and Path(name).is_file():
+            from instrusim.io.files import describe
+
+            found = [Entry("file", name, describe(Path(name)))]
         if not found:
             raise InputError(f'Nothing is called "{name}". {suggest(name, [entry.name for entry in entries()])}')
         if not any(entry.cls or entry.text or entry.summary for entry in found):

@@ -57,6 +57,16 @@ class Space:
             return self.assemble(self.terms_of(self.model.fiducial))
         return self.assemble([*self.held, *self.derivatives], [*[1.0] * len(self.held), *values])
 
+    def weight(self, values: Floats | None) -> Floats:
+        """The whitened C⁻¹, in the limit where the templates have infinite variance."""
+        matrix = self.signal(values)
+        matrix.flat[:: len(matrix) + 1] += 1
+        weight = invert(matrix)
+        if self.removed is not None:
+            pulled = weight @ self.removed
+            weight -= pulled @ np.linalg.solve(self.removed.T @ pulled, pulled.T)
+        return weight
+
     def assemble(self, terms: Sequence[Blocks], factors: Sequence[float] | None = None) -> Floats:
         size = self.elements
         matrix = np.zeros((len(self.root), len(self.root)))
@@ -115,6 +125,17 @@ class DenseCovariance(Covariance):
 
     def given(self, data: Complexes | None, seed: int) -> Likelihood:
         return _DenseLikelihood(self, data)
+
+    def inverse(self) -> Callable[[Complexes], Complexes]:
+        weights = list(in_threads(lambda space: space.weight(None), self.spaces))
+
+        def apply(data: Complexes) -> Complexes:
+            white, result = self.part.whiten(data), np.zeros(data.shape, complex)
+            for space, weight in zip(self.spaces, weights, strict=True):
+                space.add_to(result, weight @ space.take(white))
+            return result * np.sqrt(self.part.weight)
+
+        return apply
 
 
 def build_spaces(part: Part, model: Model, halves: Sequence[Half]) -> list[Space]:
@@ -181,12 +202,7 @@ class _Weighted:
 
     @classmethod
     def at(cls, space: Space, data: Floats, values: Floats | None) -> "_Weighted":
-        matrix = space.signal(values)
-        matrix.flat[:: len(matrix) + 1] += 1
-        weight = invert(matrix)
-        if space.removed is not None:
-            pulled = weight @ space.removed
-            weight -= pulled @ np.linalg.solve(space.removed.T @ pulled, pulled.T)
+        weight = space.weight(values)
         solved = weight @ data
         return cls(space, space.scaled(weight), solved, float(np.vdot(data, solved)))
 
@@ -206,7 +222,7 @@ class _Weighted:
 
 class _DenseWeighting(Weighting):
     def __init__(self, likelihood: _DenseLikelihood, values: Floats | None) -> None:
-        self._part, both = likelihood.part, zip(likelihood.spaces, likelihood.data, strict=True)
+        both = zip(likelihood.spaces, likelihood.data, strict=True)
         self._halves = list(in_threads(lambda pair: _Weighted.at(pair[0], pair[1], values), both))
 
     def score(self) -> Score:
@@ -220,9 +236,3 @@ class _DenseWeighting(Weighting):
         sensitivity = summed_in_threads(_Weighted.sensitivity, self._halves)
         fisher = self._halves[0].space.model.onto_parameters(sensitivity)
         return Information((fisher + fisher.T) / 2, sensitivity)
-
-    def filtered(self) -> Complexes:
-        result = np.zeros((self._halves[0].solved.shape[1], *self._part.weight.shape), complex)
-        for half in self._halves:
-            half.space.add_to(result, half.solved)
-        return result * np.sqrt(self._part.weight)

@@ -1,6 +1,7 @@
 """What an estimator asks of a covariance, dense or matrix-free. W stands for C⁻¹, and B for ∂S/∂parameter."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from attrs import frozen
 
@@ -51,10 +52,6 @@ class Weighting(ABC):
     @abstractmethod
     def information(self) -> Information: ...
 
-    @abstractmethod
-    def filtered(self) -> Complexes:
-        """C⁻¹d, (fields, rows, stokes), in 1/Jy."""
-
     def sharpen(self) -> Floats | None:
         """Make this and later scores as precise as they will be. Return the covariance left in them, if any."""
         return None
@@ -80,3 +77,7 @@ class Covariance(ABC):
     @abstractmethod
     def given(self, data: Complexes | None, seed: int) -> Likelihood:
         """`data` is (fields, rows, stokes) in Jy. `seed` keys any random draws."""
+
+    @abstractmethod
+    def inverse(self) -> Callable[[Complexes], Complexes]:
+        """What applies C⁻¹ at the fiducial power to (count, rows, stokes) in Jy."""

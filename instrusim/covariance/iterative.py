@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.errors import warn
 from instrusim.base.grouping import batches
 from instrusim.base.progress import track
 from instrusim.base.threads import in_threads
@@ -65,6 +66,19 @@ class IterativeCovariance(Covariance):
 
     def given(self, data: Complexes | None, seed: int) -> Likelihood:
         return _IterativeLikelihood(self, data, seed)
+
+    def inverse(self) -> Callable[[Complexes], Complexes]:
+        operator = self.operator
+        mixing = operator.modes.mixing(self.model.fiducial, operator.real)
+
+        def apply(data: Complexes) -> Complexes:
+            solves = _IterativeLikelihood(self, None, 0)
+            solved = solves.solve_all(mixing, operator.columns(self.part.whiten(data)))
+            if solves.unconverged:
+                warn("A solve did not converge, so maps and source fluxes are wrong. Raise estimator.solver_steps.")
+            return np.moveaxis(solved * operator.root, -1, 0).astype(complex)
+
+        return apply
 
 
 class _IterativeLikelihood(Likelihood):
@@ -151,9 +165,6 @@ class _IterativeWeighting(Weighting):
         return mean_information(
             lambda numbers: self._fisher_draws(self._likelihood.seed, numbers), self._model, precision
         )
-
-    def filtered(self) -> Complexes:
-        return np.moveaxis(self._solved * self._operator.root, -1, 0).astype(complex)
 
     def _products(self, first: Complexes, second: Complexes) -> Floats:
         return self._covariance.bands.products(first, second) / 2

@@ -88,7 +88,7 @@ class Part:
         """An orthonormal basis of the whitened templates, which are combined with real amplitudes."""
         if self.templates is None:
             return np.zeros((0, *self.weight.shape), complex)
-        flat = (self.templates * np.sqrt(self.weight)).astype(complex, copy=False).reshape(len(self.templates), -1)
+        flat = np.ascontiguousarray(self.templates * np.sqrt(self.weight), complex).reshape(len(self.templates), -1)
         flat = flat.view(float)
         gram = flat @ flat.T
         size = np.sqrt(np.maximum(np.diag(gram), 1e-300))

@@ -50,17 +50,18 @@ class Analysis:
 
         self.segments = Segments(design.reach[1], [limit for band in self._bands for limit in (band.low, band.high)])
         emissions = [emission for nuisance in nuisances for emission in nuisance.emissions()]
-        self._fitted = [emission.name for emission in emissions if emission.fitted]
+        names = [emission.name for emission in emissions if emission.fitted]
+        self._fitted = [f"{name} {names[:index].count(name) + 1}" if names.count(name) > 1 else name for index, name in enumerate(names)]
         shaped = bands.shape == "fiducial"
         self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
-        parts, self._sources = zip(*cut_into_parts(design, nuisances), strict=True)
+        parts, self.sources = zip(*cut_into_parts(design, nuisances), strict=True)
         self.parts: tuple[Part, ...] = parts
 
     def data(self, visibilities: Visibilities) -> list[Complexes]:
         """The data of each of `parts`, (fields, rows, stokes) in Jy."""
         if [(len(group.fields), *group.weight.shape) for group in visibilities.groups] != self._shapes:
             raise InputError("these visibilities were not observed as the analysis expects. Make one from them.")
-        return [source.data(visibilities) for source in self._sources]
+        return [source.data(visibilities) for source in self.sources]
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """Keep work that does not depend on the data."""

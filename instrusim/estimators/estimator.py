@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from instrusim.base.plugins import Plugin
+from instrusim.covariance.interface import Covariance
 from instrusim.covariance.iterative import Effort
 from instrusim.estimators.analysis import Analysis
 from instrusim.estimators.bands import Bands
@@ -33,6 +34,10 @@ class Estimator(Plugin, ABC):
 
     def check(self, analysis: Analysis) -> None:
         """Refuse an estimate that cannot be done, before anything is observed."""
+
+    def _covariances(self, analysis: Analysis) -> list[Covariance]:
+        """Those that maps are filtered with."""
+        return covariances(analysis, "auto", Effort(), fitting=True)
 
     def estimate(
         self,

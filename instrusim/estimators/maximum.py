@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 from instrusim.base.errors import InputError, warn
 from instrusim.base.progress import track
@@ -22,6 +23,7 @@ from instrusim.observing.visibilities import Visibilities
 _NEAR = 0.3
 _STEPS_ON_ONE_FISHER = 8
 _MOST_SHORTENINGS = 30
+_ROUGHEST = 0.05
 
 
 def covariances(analysis: Analysis, solver: str, effort: Effort, *, fitting: bool) -> list[Covariance]:
@@ -30,8 +32,12 @@ def covariances(analysis: Analysis, solver: str, effort: Effort, *, fitting: boo
     if analysis.cached(("dense?", solver), lambda: use_dense(parts, model, solver)):
         return analysis.cached("dense", lambda: [DenseCovariance(part, model) for part in parts])
     reference = model.power(model.start if fitting else None)
+    # The errors of independent parts average out, so a small part needs less precision.
+    shares = np.array([part.size * part.fields for part in parts]) / sum(part.size * part.fields for part in parts)
+    efforts = [evolve(effort, precision=min(effort.precision / np.sqrt(share), max(effort.precision, _ROUGHEST))) for share in shares]
     return analysis.cached(
-        (effort, fitting), lambda: [IterativeCovariance(part, model, reference, effort) for part in parts]
+        (effort, fitting),
+        lambda: [IterativeCovariance(part, model, reference, each) for part, each in zip(parts, efforts, strict=True)],
     )
 
 

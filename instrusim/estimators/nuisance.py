@@ -14,10 +14,10 @@ class Templates:
     """Patterns of visibilities, (count, rows, stokes), whose real amplitudes are unknown and get infinite variance.
 
     They are in all the group's fields, or in those that `fields` names. Each field has its own amplitudes, unless
-    they are `shared`.
+    they are `shared` by all the fields. `values` of None stands for every possible pattern.
     """
 
-    values: Complexes
+    values: Complexes | None
     fields: tuple[int, ...] | None = None
     shared: bool = False
 

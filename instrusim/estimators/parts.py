@@ -7,17 +7,20 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.errors import InputError, located
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.model import Part
 from instrusim.estimators.nuisance import Nuisance, Templates
+from instrusim.estimators.strips import flat_strips
 from instrusim.observing.visibilities import FieldGroup, Visibilities
 
 
 @frozen(eq=False)
 class Source:
-    """A part's data are these fields of a group, combined by the orthonormal rows of `mixture` if there is one."""
+    """A part's data are these rows and fields of a group, combined by the orthonormal rows of any `mixture`."""
 
     group: int
+    rows: Indices | slice
+    shear: float
     fields: list[int]
     mixture: Floats | None = None
 
@@ -25,38 +28,58 @@ class Source:
         data = visibilities.groups[self.group].data
         if data is None:
             raise InputError("these visibilities are a design without data. Observe first, or ask for a forecast.")
-        return data[self.fields] if self.mixture is None else np.tensordot(self.mixture, data[self.fields], 1)
+        data = data[self.fields][:, self.rows]
+        return data if self.mixture is None else np.tensordot(self.mixture, data, 1)
+
+    def share_of(self, place: int) -> Floats:
+        """How much of the group's field at `place` is in each of the part's."""
+        own = np.equal(self.fields, place).astype(float)
+        return own if self.mixture is None else self.mixture @ own
 
 
-def cut_into_parts(design: Visibilities, nuisances: Sequence[Nuisance]) -> Iterator[tuple[Part, Source]]:
+def cut_into_parts(design: Visibilities, nuisances: Sequence[Nuisance]) -> list[tuple[Part, Source]]:
+    parts = []
     for number, group in enumerate(design.groups):
-        templates = list(_templates(group, nuisances))
-        kinds = defaultdict(list)
-        for place, field in enumerate(group.fields):
-            kinds[tuple(each for each in templates if each.fields is None or field in each.fields)].append(place)
-        for present, places in kinds.items():
-            own = [each for each in present if not each.shared]
-            if len(own) == len(present) or len(places) == 1:
-                yield _part(group, len(places), present), Source(number, places)
-            else:
-                from scipy.linalg import helmert
+        strips = list(flat_strips(group.response))
+        for templates, places, mixture in _sets_of_fields(group, list(_templates(group, nuisances))):
+            if all(each.values is not None for each in templates):
+                fields = len(places if mixture is None else mixture)
+                for rows, shear, response in strips:
+                    values = np.concatenate([each.values[:, rows] for each in templates]) if templates else None  # type: ignore[index]
+                    parts.append((Part(response, group.stokes, group.weight[rows], fields, values), Source(number, rows, shear, places, mixture)))
+    if not (parts := [each for each in parts if each[0].freedom > 0]):
+        raise InputError(
+            "remove all of the data. What is the same across fields can be told apart only with two or more fields "
+            "that are observed alike, and what is constant within one only with several pointings.",
+            "nuisances",
+        )
+    return parts
 
-                # What all fields share is in their mean alone, and their contrasts are free of it.
-                mean, contrasts = np.split(helmert(len(places), full=True), [1])
-                yield _part(group, 1, present), Source(number, places, mean)
-                yield _part(group, len(contrasts), own), Source(number, places, contrasts)
+
+def _sets_of_fields(group: FieldGroup, templates: list[Templates]) -> Iterator[tuple[list[Templates], list[int], Floats | None]]:
+    from scipy.linalg import helmert
+
+    if any(each.shared for each in templates):
+        # What all fields share is in their mean alone, and their contrasts are free of it. Mixing the fields
+        # spreads each one's own templates over all of them.
+        places = list(range(len(group.fields)))
+        mean, contrasts = np.split(helmert(len(places), full=True), [1])
+        yield templates, places, mean
+        if len(contrasts):
+            yield [each for each in templates if not each.shared], places, contrasts
+        return
+    kinds = defaultdict(list)
+    for place, field in enumerate(group.fields):
+        kinds[tuple(each for each in templates if each.fields is None or field in each.fields)].append(place)
+    for present, places in kinds.items():
+        yield list(present), places, None
 
 
 def _templates(group: FieldGroup, nuisances: Sequence[Nuisance]) -> Iterator[Templates]:
     for index, nuisance in enumerate(nuisances):
         with located(table=f"nuisances.{index}"):
             for each in nuisance.templates(group):
-                if each.values.shape[1:] != group.weight.shape or not np.isfinite(each.values).all():
+                if each.values is not None and (each.values.shape[1:] != group.weight.shape or not np.isfinite(each.values).all()):
                     raise InputError(f"must give finite templates, each of the shape {group.weight.shape}.")
-                if len(each.values):
+                if each.values is None or len(each.values):
                     yield each
-
-
-def _part(group: FieldGroup, fields: int, templates: Sequence[Templates]) -> Part:
-    values = np.concatenate([each.values for each in templates]) if templates else None
-    return Part(group.response, group.stokes, group.weight, fields, values)

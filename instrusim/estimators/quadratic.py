@@ -4,6 +4,7 @@ from attrs import frozen
 
 from instrusim.base.keys import choice, integer, number
 from instrusim.covariance.choice import use_dense
+from instrusim.covariance.interface import Covariance
 from instrusim.covariance.iterative import Effort
 from instrusim.estimators.analysis import Analysis
 from instrusim.estimators.estimator import Estimator
@@ -41,11 +42,14 @@ class QuadraticEstimator(Iterated):
         analysis.cached(("dense?", self.solver), lambda: use_dense(analysis.parts, analysis.model, self.solver))
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
-        parts = covariances(analysis, self.solver, self._effort, fitting=True)
+        parts = self._covariances(analysis)
         return maximize(analysis, parts, visibilities, seed, tolerance=self.tolerance, most=self.max_iterations)
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
         return fisher_forecast(analysis, covariances(analysis, self.solver, self._effort, fitting=False), seed)
+
+    def _covariances(self, analysis: Analysis) -> list[Covariance]:
+        return covariances(analysis, self.solver, self._effort, fitting=True)
 
     @property
     def _effort(self) -> Effort:

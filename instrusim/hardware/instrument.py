@@ -1,13 +1,15 @@
 """An instrument: a dish, an array, a correlator and perhaps a site."""
 
+from html import escape
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
+from numpy.typing import ArrayLike
 
 from instrusim.base.config import Table, build, read_toml, table
 from instrusim.base.errors import InputError, located
@@ -15,9 +17,15 @@ from instrusim.base.geometry import length
 from instrusim.base.keys import FileText, quantity, text, to_path
 from instrusim.base.plugins import find_file, registered
 from instrusim.base.units import shown
+from instrusim.base.figures import axes_for, new_figure
+from instrusim.base.types import Floats
+from instrusim.hardware import display
 from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 INSTRUMENTS = "instrusim.instruments"
 # Touching dishes whose positions were typed to a few digits may seem to overlap by this fraction.
@@ -37,7 +45,7 @@ class Site:
             raise InputError(f"is {shown(self.latitude)}. It must be between -90 deg and 90 deg.", "latitude")
 
 
-@frozen(kw_only=True)
+@frozen(kw_only=True, repr=False)
 class Instrument:
     """An interferometer whose dishes are alike and share one platform."""
 
@@ -59,6 +67,26 @@ class Instrument:
         """A registered instrument such as "amiba", or an instrument file."""
         with located(table="instrument"):
             return build(cls, instrument_table(name))
+
+    def baseline_windows(self, ell: ArrayLike) -> tuple[Floats, Floats]:
+        """2π|u| of each length of baseline at mid-band, and its window: the mean of Ã² around each multipole's ring."""
+        return display.baseline_windows(self, np.atleast_1d(np.asarray(ell, float)))
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """The array, its uv coverage, its baselines' windows and its beam. `axes` takes four."""
+        figure, panels = axes_for(new_figure(8, 7).subplots(2, 2) if axes is None else axes, 4)
+        drawings = (display.draw_array, display.draw_snapshot, display.draw_windows, display.draw_beam)
+        for draw, panel in zip(drawings, panels, strict=True):
+            draw(self, panel)
+        return figure
+
+    def __repr__(self) -> str:
+        lines = [f"  {label:10} {value}" for label, value in display.facts(self).items()]
+        return "\n".join([f"Instrument {self.name}" + (f": {self.description}" if self.description else ""), *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<tr><th>{label}</th><td>{escape(value)}</td></tr>" for label, value in display.facts(self).items())
+        return f"<p><b>{escape(self.name)}</b> {escape(self.description or '')}</p><table>{rows}</table>"
 
     def _check_positions(self, positions: Any) -> None:
         if not (isinstance(positions, Quantity) and positions.unit.is_equivalent(u.m)):

@@ -37,7 +37,7 @@ def read_layout(path: Path, *, unit: UnitBase | None = None) -> tuple[Floats, st
 
 def _named_axes(table: TextTable) -> tuple[list[int], list[str]] | None:
     """Headings such as E, east [cm] or x_m."""
-    split = [re.fullmatch(r"(?:pos_?)?([a-z]+)(?:[_ /]+(\w+))?", heading) for heading in table.headings or ()]
+    split = [re.fullmatch(r"(?:pos_?)?([a-z]+)(?:[_ /]+(\w+))?", heading) for heading in table.headings]
     words = [match[1] if match else "" for match in split]
     found = [next((word for word in names if word in words), None) for names in _AXES]
     if not (found[0] or found[1]):
@@ -51,7 +51,7 @@ def _named_axes(table: TextTable) -> tuple[list[int], list[str]] | None:
 
 def _first_numbers(table: TextTable) -> tuple[list[int], list[str]]:
     numeric = table.numeric
-    if table.headings and {"lat", "latitude", "lon", "longitude"} & set(table.headings):
+    if {"lat", "latitude", "lon", "longitude"} & set(table.headings):
         raise InputError("holds latitudes and longitudes. Give east and north as lengths.")
     if len(numeric) < 2:
         raise InputError("has fewer than two columns of numbers. It needs east and north.")

@@ -1,14 +1,19 @@
 """Reading and writing by the file's suffix."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-from instrusim.base.errors import InputError
+from instrusim.base.errors import InputError, located
 from instrusim.estimators.results import BandPowers
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.bandpowers_hdf5 import read_band_powers, write_band_powers
+from instrusim.estimators.maps import FieldMaps
+from instrusim.io.bandpowers_sacc import write_sacc
+from instrusim.io.maps_fits import write_maps
+from instrusim.io.uvdata import UV_FORMATS
+from instrusim.io.uvdata_reader import DataConventions, describe_uvdata, read_uvdata
 from instrusim.io.ecsv import write_band_table
 from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, format_of
 from instrusim.io.time_ordered_hdf5 import read_time_ordered
@@ -21,8 +26,10 @@ HDF5 = (".h5", ".hdf5")
 _BAND_WRITERS: dict[str, Callable[[Any, Path], None]] = {
     **dict.fromkeys(HDF5, write_band_powers),
     ".ecsv": write_band_table,
+    **dict.fromkeys((".sacc", ".fits"), write_sacc),
 }
 _VISIBILITY_WRITERS: dict[str, Callable[[Any, Path], None]] = dict.fromkeys(HDF5, write_visibilities)
+_MAP_WRITERS: dict[str, Callable[[Any, Path], None]] = {".fits": write_maps}
 
 
 def by_suffix(path: Path, choices: Mapping[str, T]) -> T:
@@ -33,17 +40,32 @@ def by_suffix(path: Path, choices: Mapping[str, T]) -> T:
     return choices[path.suffix.lower()]
 
 
-def write(data: BandPowers | Visibilities, path: str | PathLike[str]) -> None:
-    """Store band powers (.h5, .ecsv) or compressed visibilities (.h5). The file appears whole or not at all."""
-    by_suffix(Path(path), _BAND_WRITERS if isinstance(data, BandPowers) else _VISIBILITY_WRITERS)(data, Path(path))
+def write(data: BandPowers | Visibilities | Sequence[FieldMaps], path: str | PathLike[str]) -> None:
+    """Store band powers (.h5, .ecsv, .sacc), pixelized visibilities (.h5) or maps (.fits), whole or not at all."""
+    writers = _BAND_WRITERS if isinstance(data, BandPowers) else _VISIBILITY_WRITERS if isinstance(data, Visibilities) else _MAP_WRITERS
+    with located(source=str(path)):
+        by_suffix(Path(path), writers)(data, Path(path))
 
 
 def read(
-    path: str | PathLike[str], instrument: Instrument | None = None
+    path: str | PathLike[str], instrument: Instrument | None = None, conventions: DataConventions | None = None
 ) -> BandPowers | Visibilities | Iterator[Chunk]:
-    """What an HDF5 file holds. Time-ordered data come as chunks. An instrument's dish replaces the stored one."""
+    """What a file holds. Time-ordered HDF5 comes as chunks.
+
+    An instrument's dish replaces the stored one. UVH5 and UVFITS store none, and so need it.
+    """
     path, dish = Path(path), instrument.dish if instrument else None
+    if path.suffix.lower() in UV_FORMATS:
+        if instrument is None:
+            raise InputError("does not describe the dishes. Give an instrument too.", source=str(path))
+        return read_uvdata(path, instrument, conventions or DataConventions())
     form = format_of(path)
     if form == BAND_POWERS:
         return read_band_powers(path)
     return read_time_ordered(path, dish) if form == TIME_ORDERED else read_visibilities(path, dish)
+
+
+def describe(path: Path) -> str:
+    if path.suffix.lower() in UV_FORMATS:
+        return describe_uvdata(path)
+    return f"{path.name}: time-ordered visibilities." if format_of(path) == TIME_ORDERED else repr(read(path))

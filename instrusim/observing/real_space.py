@@ -14,7 +14,8 @@ from instrusim.observing.response import Response
 
 _VALUES_AT_ONCE = 2_000_000
 # The beam is cut where the rest of it would add this share of a Gaussian sky's rms.
-_LEFT_OUT = 2e-4
+_LEFT_OUT = 1e-4
+_NEAR_HORIZON = 0.7
 
 
 def beam_radius(kernels: Kernels) -> float:
@@ -22,7 +23,9 @@ def beam_radius(kernels: Kernels) -> float:
     angle = np.linspace(0, min(100 * kernels.beam_scale, 1), 4001)
     power = kernels.dish.beam(angle, float(kernels.terms.frequency.min())) ** 2 * angle
     beyond = np.cumsum(power[::-1])[::-1] / power.sum()
-    return float(min(angle[beyond > _LEFT_OUT**2][-1] * 1.1 + length(kernels.spread) / 2, 1))
+    radius = float(angle[beyond > _LEFT_OUT**2][-1] * 1.1 + length(kernels.spread) / 2)
+    # Near the horizon a small step in the sine is much sky, over which the fringe hardly turns.
+    return radius if radius < _NEAR_HORIZON else 1.0
 
 
 def beam_shapes(kernels: Kernels) -> Indices:

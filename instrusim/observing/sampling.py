@@ -1,5 +1,7 @@
 """Applying a response to a periodic sky: an exact finite sum, because kernels are compact."""
 
+from itertools import pairwise
+
 import numpy as np
 from attrs import evolve
 
@@ -18,7 +20,7 @@ class ModeSampler:
 
     def __init__(self, response: Response, patch: Patch) -> None:
         kernels = response.kernels
-        self._rows = len(response)
+        self._rows, self._shape = len(response), patch.shape
         box = np.ceil(2 * kernels.radius.max() * np.array(patch.period)).astype(int) + 1
         keep = len(kernels) * box.prod() <= _VALUES_KEPT
         order = np.argsort(response.kernel, kind="stable")
@@ -39,6 +41,13 @@ class ModeSampler:
                 for batch in self._batches:
                     result[batch.rows, column] = batch.observe(modes)
         return result
+
+    def adjoint(self, values: Complexes) -> Complexes:
+        """The conjugate transpose: (rows, columns) to (columns, the patch's shape)."""
+        padded = np.zeros((values.shape[1], self._shape[0] + 2, self._shape[1] + 2), complex)
+        for batch in self._batches:
+            batch.add_adjoint(values[batch.rows], padded)
+        return padded[:, 1:-1, 1:-1]
 
 
 class _Batch:
@@ -62,8 +71,7 @@ class _Batch:
         self._across, self._down = _waves(x, box[0]), _waves(y, box[1])
 
     def observe(self, modes: Complexes) -> Complexes:
-        values = self._kernels.evaluate(self._chosen, *self._w) if self._values is None else self._values
-        boxes = values * modes[self._lines, self._columns]
+        boxes = self._kernel_values() * modes[self._lines, self._columns]
         if len(boxes) * len(self._across) * len(self._down) <= 8 * len(self.rows):
             sums = (self._down @ boxes @ self._across.T)[self._kernel, self._y, self._x]
         else:
@@ -73,6 +81,18 @@ class _Batch:
                 rows = slice(first, last)
                 sums[rows] = ((self._down[self._y[rows]] @ box) * self._across[self._x[rows]]).sum(axis=1)
         return sums * self._corner_phase
+
+    def add_adjoint(self, values: Complexes, modes: Complexes) -> None:
+        kernels = self._kernel_values().conj()
+        values = (values * self._corner_phase.conj()[:, None]).T
+        start = np.searchsorted(self._kernel, np.arange(len(kernels) + 1))
+        for kernel, (first, last) in enumerate(pairwise(start)):
+            rows = slice(first, last)
+            box = (self._down[self._y[rows]].conj().T * values[:, None, rows]) @ self._across[self._x[rows]].conj()
+            modes[:, self._lines[kernel], self._columns[kernel]] += box * kernels[kernel]
+
+    def _kernel_values(self) -> Complexes:
+        return self._kernels.evaluate(self._chosen, *self._w) if self._values is None else self._values
 
 
 def _waves(turns: Floats, count: int) -> Complexes:

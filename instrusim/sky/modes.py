@@ -60,12 +60,12 @@ class SkyModes:
         (t, q, u), (cos, sin) = self.coefficients, spin_factors(self.patch.wavevectors)
         return SkyModes(self.patch, np.stack([t, q * cos + u * sin, q * sin - u * cos]))
 
-    def image(self, east: Floats, north: Floats) -> Floats:
-        """The sky on a grid of offsets in radians, (3, north, east)."""
+    def image(self, east: Floats, north: Floats, shear: float = 0.0) -> Floats:
+        """The sky on a grid of offsets in radians, (3, north, east). Each row is moved east by `shear` · north."""
         w = self.patch.wavevectors
         across = np.exp(-2j * np.pi * np.outer(w[0, :, 0], east))
         down = np.exp(-2j * np.pi * np.outer(north, w[:, 0, 1]))
-        return (down @ self.coefficients @ across).real
+        return ((down @ self.coefficients * np.exp(-2j * np.pi * shear * np.outer(north, w[0, :, 0]))) @ across).real
 
 
 class GaussianSky:

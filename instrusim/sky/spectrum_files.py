@@ -67,7 +67,7 @@ def _meaning(heading: str) -> str | None:
 def _places(table: TextTable, columns: Sequence[str] | None) -> tuple[dict[str, int], str]:
     if columns is not None and len(columns) != table.width:
         raise InputError(f"has {table.width} columns, and the key columns names {len(columns)}. Name each, in order.")
-    meanings = [_meaning(heading) for heading in columns or table.headings or ()]
+    meanings = [_meaning(heading) for heading in columns or table.headings]
     if columns is None and not any(meanings):
         return _recognized(table), "told by their signs"
     for name in set(meanings) - {None}:

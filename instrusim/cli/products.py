@@ -1,0 +1,76 @@
+"""The commands that make things other than band powers."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from instrusim.cli.common import AsJson, CampaignName, Settings, print_json, say, working, working_on
+
+Files = Annotated[
+    list[Path] | None, typer.Argument(metavar="[FILE...]", help="Stored visibilities. Default: observe the campaign.")
+]
+
+
+def maps(
+    name: CampaignName,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A FITS file.")],
+    files: Files = None,
+    fields: Annotated[list[int] | None, typer.Option("--field", help="A field to map, from 0. Default: all.")] = None,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """Wiener-filtered T, E and B maps, and dirty maps."""
+    with working_on(name, settings) as campaign:
+        from instrusim.base.atomic import check_writable
+        from instrusim.io.files import by_suffix, write
+
+        by_suffix(output, {".fits": None})
+        check_writable(output.parent)
+        write(found := campaign.maps(*files or (), fields=fields or None), output)
+    if as_json:
+        print_json({"file": str(output), "fields": [each.field for each in found]})
+    say(f"The maps are in {output}.")
+
+
+def sources(
+    name: CampaignName,
+    files: Files = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="An ECSV catalogue.")] = None,
+    threshold: Annotated[float, typer.Option(help="The least S/N.")] = 5.0,
+    spectral_index: Annotated[float, typer.Option(help="Flux ∝ ν^this, for the filter.")] = 0.0,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find point sources with a matched filter.
+
+    The nuisance known-sources reads the catalogue.
+    """
+    with working_on(name, settings) as campaign:
+        from instrusim.io.ecsv import records, write_table
+
+        table = campaign.find_sources(*files or (), threshold=threshold, spectral_index=spectral_index)
+        if output:
+            write_table(table, output, "instrusim-sources", 1)
+    if as_json:
+        print_json({"sources": records(table)})
+    else:
+        for column in table.colnames[1:]:
+            table[column].format = ".5g"
+        print("\n".join(table.pformat(max_lines=-1, max_width=-1)) if len(table) else "No source was found.")
+
+
+def export(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A bandpowers.h5.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Ending in .sacc, .fits or .ecsv.")],
+    as_json: AsJson = False,
+) -> None:
+    """Write stored band powers as SACC, with windows and covariance."""
+    with working():
+        from instrusim.io.bandpowers_hdf5 import read_band_powers
+        from instrusim.io.files import write
+
+        write(read_band_powers(file), output)
+    if as_json:
+        print_json({"file": str(output)})
+    say(f"The band powers are in {output}.")

@@ -1,0 +1,16 @@
+"""Galactic synchrotron in the sky."""
+
+from attrs import frozen
+
+from instrusim.base.types import Complexes
+from instrusim.contaminants.foregrounds import SynchrotronLaw
+from instrusim.observing.observation import Observation
+from instrusim.sky.component import SkyComponent
+
+
+@frozen(kw_only=True)
+class Synchrotron(SynchrotronLaw, SkyComponent):
+    """Gaussian synchrotron emission with power-law spectra."""
+
+    def visibilities(self, observation: Observation) -> Complexes:
+        return self._observed(observation)

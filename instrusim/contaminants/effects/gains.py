@@ -1,0 +1,28 @@
+"""Errors in the antennas' complex gains."""
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.keys import choice, number, quantity
+from instrusim.base.types import Complexes
+from instrusim.observing.effect import Effect
+from instrusim.observing.observation import Observation
+
+
+@frozen(kw_only=True)
+class GainErrors(Effect):
+    """Each antenna's voltage is multiplied by (1 + g) exp(iφ), in both polarizations and all channels."""
+
+    amplitude: float = number(minimum=-1, default=0.0, doc="The part of g that all antennas share.")
+    amplitude_rms: float = number(minimum=0, default=0.0, doc="The scatter of g between antennas.")
+    phase_rms: Quantity = quantity(u.rad, minimum=0, default="0 deg", doc="The scatter of φ.")
+    per: str = choice("survey", "field", "visit", default="field", doc="How often the errors are drawn again.")
+
+    def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
+        instrument, random = observation.instrument, observation.random(same_in_all_fields=self.per == "survey")
+        size, phase = random.standard_normal((2, len(signal) if self.per == "visit" else 1, len(instrument.array.configurations[0])))
+        gain = (1 + self.amplitude + self.amplitude_rms * size) * np.exp(1j * self.phase_rms.to_value(u.rad) * phase)
+        first, second = np.repeat(instrument.array.pairs, instrument.correlator.channels, axis=0).T
+        return signal * (gain[:, first] * gain[:, second].conj())[..., None]

@@ -1,0 +1,19 @@
+"""Galactic dust in the covariance."""
+
+from collections.abc import Iterable
+
+from attrs import frozen
+
+from instrusim.base.keys import flag
+from instrusim.contaminants.foregrounds import DustLaw
+from instrusim.estimators.nuisance import Emission, Nuisance
+
+
+@frozen(kw_only=True)
+class DustNuisance(DustLaw, Nuisance):
+    """Gaussian dust emission as extra covariance."""
+
+    fit: bool = flag(default=False, doc="Whether a factor on its power is fitted with the band powers.")
+
+    def emissions(self) -> Iterable[Emission]:
+        return [Emission(name="dust", power=self._power, law=self._law, fitted=self.fit)]

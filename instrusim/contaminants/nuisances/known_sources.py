@@ -1,0 +1,58 @@
+"""Constraint matrices for sources at known places."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.keys import choices, number, one_of_group
+from instrusim.base.memory import require_memory
+from instrusim.base.physics import STOKES
+from instrusim.base.types import Complexes, Floats
+from instrusim.contaminants.catalogue import SourceList
+from instrusim.estimators.nuisance import Nuisance, Templates
+from instrusim.observing.real_space import beam_radius, source_patterns
+from instrusim.observing.visibilities import FieldGroup
+
+
+@frozen(kw_only=True)
+class KnownSources(SourceList, Nuisance):
+    """Project out sources at known places. By default each has a free flux in every channel and Stokes product."""
+
+    spectral_index: float | None = number(
+        minimum=-10, maximum=10, default=None, doc="Take every flux to go as ν^this, which costs fewer modes."
+    )
+    stokes: tuple[str, ...] = choices(*STOKES, default=STOKES, doc="The products that they are taken out of.")
+
+    def __attrs_post_init__(self) -> None:
+        one_of_group(self, "sources")
+        self._columns  # noqa: B018 (a bad file is refused at once)
+
+    def templates(self, group: FieldGroup) -> Iterable[Templates]:
+        response, alike = group.response, dict[bytes, tuple[Floats, list[int]]]()
+        reach = np.ptp(response.pointings, axis=0) / 2 + beam_radius(response.kernels)
+        middle = (response.pointings.min(axis=0) + response.pointings.max(axis=0)) / 2
+        for field, frame in zip(group.fields, group.frames, strict=True):
+            offsets = self._in_field(field, frame.from_sky)[1]
+            offsets = offsets[(np.abs(offsets - middle) < reach).all(axis=1)]
+            alike.setdefault(offsets.tobytes(), (offsets, []))[1].append(field)
+        chosen = np.eye(len(group.stokes))[[name in self.stokes for name in group.stokes]]
+        for offsets, fields in alike.values():
+            if len(offsets):
+                patterns = np.concatenate(list(self._patterns(group, offsets)))
+                values = patterns[:, None, :, None] * chosen[:, None, :]
+                yield Templates(values=values.reshape(-1, *group.weight.shape), fields=tuple(fields))
+
+    def _patterns(self, group: FieldGroup, offsets: Floats) -> Iterator[Complexes]:
+        channels, index = np.unique(group.response.kernels.terms.frequency), self.spectral_index
+        count = len(offsets) * len(self.stokes) * (len(channels) if index is None else 1)
+        require_memory(
+            50.0 * count * group.weight.size,
+            f"projecting out {len(offsets):,} sources",
+            'Give spectral_index, or stokes = ["T"], or leave the faint ones to unresolved-sources.',
+        )
+        if index is not None:
+            yield source_patterns(group.response, offsets, lambda hertz: np.array((hertz / channels[0]) ** index))
+        else:
+            for channel in channels:
+                yield source_patterns(group.response, offsets, channel.__eq__)

@@ -1,0 +1,19 @@
+"""Galactic synchrotron in the covariance."""
+
+from collections.abc import Iterable
+
+from attrs import frozen
+
+from instrusim.base.keys import flag
+from instrusim.contaminants.foregrounds import SynchrotronLaw
+from instrusim.estimators.nuisance import Emission, Nuisance
+
+
+@frozen(kw_only=True)
+class SynchrotronNuisance(SynchrotronLaw, Nuisance):
+    """Gaussian synchrotron emission as extra covariance."""
+
+    fit: bool = flag(default=False, doc="Whether a factor on its power is fitted with the band powers.")
+
+    def emissions(self) -> Iterable[Emission]:
+        return [Emission(name="synchrotron", power=self._power, law=self._law, fitted=self.fit)]

@@ -1,0 +1,41 @@
+"""Sources too faint to find, as extra covariance."""
+
+from collections.abc import Iterable
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.config import table
+from instrusim.base.keys import flag, number, one_of_group, quantity
+from instrusim.base.physics import intensity_per_microkelvin
+from instrusim.base.types import Floats
+from instrusim.contaminants.counts import Counts
+from instrusim.estimators.nuisance import Emission, Nuisance
+
+
+@frozen(kw_only=True)
+class UnresolvedSources(Nuisance):
+    """The shot noise of many faint sources, taken as Gaussian: a constant C_ℓ."""
+
+    frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the power or the counts hold.")
+    shot_noise: float | None = number(positive=True, default=None, group="power", doc="∫ S² dN in Jy²/sr.")
+    counts: Counts | None = table(Counts, default=None, group="power", doc="Or the counts that give it.")
+    spectral_index: float = number(minimum=-10, maximum=10, default=0.0, doc="Flux ∝ ν^this.")
+    polarization: float = number(minimum=0, maximum=1, default=0.0, doc="The rms polarized fraction.")
+    fit: bool = flag(default=False, doc="Whether a factor on the power is fitted with the band powers.")
+
+    def __attrs_post_init__(self) -> None:
+        one_of_group(self, "power")
+
+    def emissions(self) -> Iterable[Emission]:
+        reference = self.frequency.to_value(u.Hz)
+        level = (self.counts.shot_noise if self.counts else self.shot_noise) / intensity_per_microkelvin(reference) ** 2
+        shares = [1, self.polarization**2 / 2, self.polarization**2 / 2, 0]
+
+        def law(hertz: Floats) -> Floats:
+            return (hertz / reference) ** self.spectral_index * intensity_per_microkelvin(reference) / intensity_per_microkelvin(hertz)
+
+        # On the flat sky, D_ℓ = ℓ²C_ℓ/2π.
+        return [Emission(name="unresolved-sources", power=lambda ell: np.outer(shares, level * ell**2 / (2 * np.pi)), law=law, fitted=self.fit)]

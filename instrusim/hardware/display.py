@@ -1,0 +1,103 @@
+"""Describing and drawing an instrument."""
+
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from instrusim.base.figures import BLUE, COLOURS, ELL_LABEL, GREY
+from instrusim.base.geometry import length
+from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.plugins import name_of
+from instrusim.base.types import Floats
+
+if TYPE_CHECKING:
+    from instrusim.hardware.instrument import Instrument
+
+_MOST_CIRCLES = 200
+
+
+def facts(instrument: "Instrument") -> dict[str, str]:
+    dish, array, correlator, site = instrument.dish, instrument.array, instrument.correlator, instrument.site
+    middle, (low, high) = _middle(instrument), correlator.band.to_value(u.GHz)
+    metres = length(_baselines(instrument))
+    ell = 2 * np.pi * np.outer(metres, correlator.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
+    noise = np.median(correlator.sensitivity(dish, ell).to_value(u.Jy * u.s**0.5))
+    found = {
+        "Dishes": f"{len(array.configurations[0])} × {dish.diameter.to_value(u.m):.3g} m, {name_of(dish)}",
+        "Beam": f"{np.degrees(dish.fwhm(middle)) * 60:.3g}′ FWHM; {dish.uv_fwhm(middle):.3g} wavelengths in uv",
+        "Baselines": f"{len(array.pairs)} ({len(set(array.redundancy()))} distinct), {metres.min():.3g}–{metres.max():.3g} m, "
+        f"ℓ = {ell.min():.0f}–{ell.max():.0f}",
+        "Band": f"{low:.4g}–{high:.4g} GHz in {correlator.channels} channel{'s' * (correlator.channels > 1)}",
+        "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {', '.join(correlator.stokes)}",
+    }
+    if site:
+        found["Site"] = f"latitude {site.latitude.to_value(u.deg):.4g}°, longitude {site.longitude.to_value(u.deg):.4g}°"
+    return found
+
+
+def baseline_windows(instrument: "Instrument", ell: Floats) -> tuple[Floats, Floats]:
+    middle = _middle(instrument)
+    centres = np.unique(np.round(length(_baselines(instrument)), 4)) * middle / SPEED_OF_LIGHT
+    w, radius, windows = ell[:, None] / (2 * np.pi), instrument.dish.uv_radius(middle), []
+    for centre in centres:
+        widest = np.arcsin(radius / centre) if radius < centre else np.pi
+        angle = (np.arange(200) + 0.5) * widest / 200
+        apart = np.hypot(w * np.cos(angle) - centre, w * np.sin(angle))
+        windows.append(instrument.dish.uv_beam(apart, middle) ** 2 @ np.full(200, widest / 200 / np.pi))
+    return 2 * np.pi * centres, np.array(windows)
+
+
+def draw_array(instrument: "Instrument", panel: Any) -> None:
+    from matplotlib.patches import Circle
+
+    radius = instrument.dish.diameter.to_value(u.m) / 2
+    for index, places in enumerate(instrument.array.configurations):
+        for place in places.to_value(u.m):
+            panel.add_patch(Circle(place, radius, facecolor="none" if index else "#D6E8F3", edgecolor=BLUE, linewidth=0.5 if index else 1))
+    panel.autoscale_view()
+    panel.set(aspect="equal", xlabel="East [m]", ylabel="North [m]")
+
+
+def draw_coverage(panel: Any, uv: Floats, width: float) -> None:
+    """Baselines in wavelengths with their mirror images, and circles of the uv-beam's FWHM."""
+    from matplotlib.patches import Circle
+
+    both = np.unique(np.vstack([uv, -uv]).round(2), axis=0)
+    panel.plot(*both.T, ".", color=BLUE, markersize=np.clip(60 / np.sqrt(len(both)), 0.8, 5), rasterized=True)
+    for centre in both if len(both) <= _MOST_CIRCLES else [np.full(2, np.abs(both).max() - width / 4)]:
+        panel.add_patch(Circle(centre, width / 2, fill=False, edgecolor=GREY, linewidth=0.4))
+    panel.autoscale_view()
+    panel.set(aspect="equal", xlabel="u [wavelengths]", ylabel="v [wavelengths]")
+
+
+def draw_snapshot(instrument: "Instrument", panel: Any) -> None:
+    uv = _baselines(instrument)[:, None] * instrument.correlator.frequencies.to_value(u.Hz)[:, None] / SPEED_OF_LIGHT
+    draw_coverage(panel, uv.reshape(-1, 2), instrument.dish.uv_fwhm(_middle(instrument)))
+
+
+def draw_windows(instrument: "Instrument", panel: Any) -> None:
+    middle = _middle(instrument)
+    reach = length(_baselines(instrument)).max() * middle / SPEED_OF_LIGHT + instrument.dish.uv_radius(middle)
+    ell = np.linspace(0, 2 * np.pi * reach, 400)
+    windows = baseline_windows(instrument, ell)[1]
+    for index, window in enumerate(windows):
+        panel.plot(ell, window / windows.max(), color=COLOURS[index % len(COLOURS)], linewidth=1)
+    panel.set(xlabel=ELL_LABEL, ylabel="Window of a baseline", xlim=(0, ell[-1]), ylim=(0, 1.05))
+
+
+def draw_beam(instrument: "Instrument", panel: Any) -> None:
+    middle = _middle(instrument)
+    angle = np.linspace(0, 2.5 * instrument.dish.fwhm(middle), 200)
+    panel.plot(np.degrees(angle) * 60, instrument.dish.beam(angle, middle), color=BLUE, label=f"{middle / 1e9:.4g} GHz")
+    panel.set(xlabel="Angle [arcmin]", ylabel="Primary beam", xlim=(0, np.degrees(angle[-1]) * 60), ylim=(0, 1.05))
+    panel.legend(frameon=False)
+
+
+def _middle(instrument: "Instrument") -> float:
+    return float(instrument.correlator.band.mean().to_value(u.Hz))
+
+
+def _baselines(instrument: "Instrument") -> Floats:
+    array = instrument.array
+    return np.vstack([array.baselines(index).to_value(u.m) for index in range(len(array.configurations))])

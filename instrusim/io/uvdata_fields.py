@@ -1,0 +1,109 @@
+"""From records on the celestial sphere to fields with a response."""
+
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.geometry import rotate
+from instrusim.base.grouping import first_of_each, label_points, label_rows
+from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.sphere import Frame, angles_of, basis, turn_polarization
+from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.hardware.dish import Dish
+from instrusim.io.uvdata import field_and_sweep
+from instrusim.observing.kernels import Beams, Kernels
+from instrusim.observing.response import Response
+from instrusim.observing.visibilities import FieldGroup, Visibilities
+
+# Values this close differ by a file's rounding alone: radians, and a share of the longest baseline.
+_SAME_PLACE, _SAME_BASELINE = 1e-9, 1e-6
+# Pointings that are linked by steps of at most this many beam widths make one field.
+_LINK = 4.0
+
+
+@frozen(eq=False)
+class Records:
+    """One baseline at one time each. `data` and `variance` are (records, channels, stokes), about celestial north."""
+
+    stokes: tuple[str, ...]
+    data: Complexes
+    variance: Floats
+    baselines: Floats
+    frequencies: Floats
+    places: Floats
+    centre_names: list[str]
+    centre: Indices
+
+
+def into_fields(records: Records, dish: Dish, layout: dict[str, Any] | None) -> Visibilities:
+    """`layout` is instrusim's own note on the file, if it has one."""
+    named = [field_and_sweep(name) for name in records.centre_names]
+    if layout and all(named):
+        field, sweep = np.array(named)[records.centre].T
+        frames, sweeps, curved = [Frame(*each) for each in layout["frames"]], np.array(layout["sweeps"]), layout["curved"]
+    else:
+        field, frames = _linked(records.places, _LINK * dish.fwhm(float(records.frequencies.min())))
+        sweep, sweeps, curved = np.zeros_like(field), np.zeros((1, 2)), True
+
+    members = {int(number): np.flatnonzero(field == number) for number in np.unique(field)}
+    offsets, north = np.empty((len(field), 2)), np.empty(len(field))
+    for number, chosen in members.items():
+        offsets[chosen] = frames[number].from_sky(*records.places[chosen].T)
+        north[chosen] = frames[number].to_sky(offsets[chosen])[2]
+    data, weight = _turned(records, north)
+    pointings, pointing = _merged(offsets, _SAME_PLACE)
+    baselines, baseline = _merged(rotate(records.baselines, -north), _SAME_BASELINE * np.abs(records.baselines).max())
+
+    pose = label_rows(baseline, sweep)
+    example, channels = first_of_each(pose), len(records.frequencies)
+    uv = (baselines[baseline[example], None] * records.frequencies[:, None] / SPEED_OF_LIGHT).reshape(-1, 2)
+    beams = Beams(uv, np.resize(records.frequencies, len(uv)), 0 * uv, np.repeat(sweeps[sweep[example]], channels, axis=0), np.ones(len(uv), bool))
+    kernels, groups = Kernels.of_single_beams(dish, beams), []
+    for number, chosen in members.items():
+        row = label_rows(pointing[chosen], pose[chosen])
+        total, summed = (np.zeros((row.max() + 1, *data.shape[1:]), kind) for kind in (complex, float))
+        np.add.at(total, row, data[chosen] * weight[chosen])
+        np.add.at(summed, row, weight[chosen])
+        mean, summed = (each.reshape(-1, len(records.stokes)) for each in (total / np.where(summed > 0, summed, 1), summed))
+        first, seen = chosen[first_of_each(row)], summed.any(axis=1)
+        kernel = (pose[first, None] * channels + np.arange(channels)).ravel()
+        response = Response(pointings, kernels, np.repeat(pointing[first], channels), kernel, frames[number].latitude if curved else None)
+        if seen.any():
+            groups.append(FieldGroup(response[seen], records.stokes, summed[seen], (number,), mean[None, seen], (frames[number],)))
+    return Visibilities.collect(groups)
+
+
+def _linked(places: Floats, step: float) -> tuple[Indices, list[Frame]]:
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    distinct, place = _merged(basis(*places.T)[0], _SAME_PLACE)
+    # Linking coarse cells keeps the work small where pointings are dense.
+    cells, cell = np.unique(np.round(distinct * 4 / step), axis=0, return_inverse=True)
+    tree = KDTree(cells)
+    count, field = connected_components(tree.sparse_distance_matrix(tree, 4), directed=False)
+    field = field[cell]
+    return field[place], [Frame(*map(float, angles_of(distinct[field == each].mean(axis=0)))) for each in range(count)]
+
+
+def _merged(points: Floats, tolerance: float) -> tuple[Floats, Indices]:
+    label = label_points(points, tolerance)
+    return points[first_of_each(label)], label
+
+
+def _turned(records: Records, north: Floats) -> tuple[Complexes, Floats]:
+    """The data and their weights about each field's own north."""
+    data, variance = records.data.copy(), records.variance.copy()
+    if {"Q", "U"} <= set(records.stokes):
+        q, u = records.stokes.index("Q"), records.stokes.index("U")
+        turned = np.abs(np.sin(2 * north)) > 1e-6
+        data[..., q], data[..., u] = turn_polarization(records.data[..., q], records.data[..., u], north[:, None])
+        share, both = np.sin(2 * north[turned, None]) ** 2, records.variance[turned]
+        share = np.clip(share, 1e-12, 1 - 1e-12)  # An infinite variance spoils both.
+        variance[turned, :, q] = (1 - share) * both[..., q] + share * both[..., u]
+        variance[turned, :, u] = (1 - share) * both[..., u] + share * both[..., q]
+    else:
+        # One of them alone cannot be turned.
+        variance[np.abs(np.sin(2 * north)) > 0.02] += np.where(np.array(records.stokes) == "T", 0, np.inf)
+    return data, 1 / variance

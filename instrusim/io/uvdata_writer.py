@@ -1,0 +1,121 @@
+"""Writing UVH5 and UVFITS: pseudo-Stokes in Jy, about celestial north, with a phase centre for each pointing."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from instrusim.base.atomic import atomic
+from instrusim.base.errors import InputError
+from instrusim.base.geometry import rotate
+from instrusim.base.grouping import first_of_each, label_points, label_rows
+from instrusim.base.physics import STOKES
+from instrusim.base.sphere import basis, turn_polarization
+from instrusim.hardware.instrument import Instrument
+from instrusim.io.uvdata import UNCHECKED, UV_FORMATS, centre_name, layout_note, pyuvdata_offline
+from instrusim.observing.kernels import SAME_ANGLE
+from instrusim.observing.survey import Survey
+from instrusim.observing.visibilities import Chunk
+
+BYTES_IN_MEMORY = 200  # for each visibility, with pyuvdata's copies
+
+
+def write_uvdata(chunks: Iterable[Chunk], survey: Survey, raw: bool, path: Path, provenance: Mapping[str, Any]) -> None:
+    """`chunks` hold every sample if `raw`, and otherwise one for each visit."""
+    instrument = survey.visits[0].instrument
+    pairs, correlator = instrument.array.pairs, instrument.correlator
+    with pyuvdata_offline(path) as pyuvdata:
+        samples = [_on_the_sky(chunk, survey, raw) for chunk in chunks]
+        columns = {name: np.concatenate([each[name] for each in samples]) for name in samples[0]}
+        del samples
+        sweep = label_points(columns["sweep"], SAME_ANGLE)
+        centre = label_rows(columns["field"], sweep, label_points(columns["place"], SAME_ANGLE))
+        catalogue = {
+            number + 1: {
+                "cat_name": centre_name(columns["field"][first], sweep[first], number),
+                "cat_type": "sidereal",
+                "cat_lon": float(columns["place"][first, 0]),
+                "cat_lat": float(columns["place"][first, 1]),
+                "cat_frame": "icrs",
+                "cat_epoch": 2000.0,
+            }
+            for number, first in enumerate(first_of_each(centre))
+        }
+        layout = {
+            "frames": [[frame.ra, frame.dec, frame.drifts] for frame in survey.frames],
+            "sweeps": columns["sweep"][first_of_each(sweep)].tolist(),
+            "curved": survey.visits[0].response.latitude is not None,
+            "provenance": dict(provenance),
+        }
+        order = np.argsort([STOKES.index(name) for name in correlator.stokes])
+        shape = (len(centre) * len(pairs), correlator.channels, len(order))
+        file = pyuvdata.UVData.new(
+            freq_array=correlator.frequencies.to_value(u.Hz),
+            channel_width=float(correlator.channel_width.to_value(u.Hz)),
+            polarization_array=np.sort([1 + STOKES.index(name) for name in correlator.stokes]),
+            telescope=_telescope(pyuvdata, instrument),
+            times=np.repeat(columns["date"], len(pairs)),
+            antpairs=np.tile(pairs, (len(centre), 1)),
+            do_blt_outer=False,
+            blts_are_rectangular=False,
+            integration_time=np.repeat(columns["duration"], len(pairs)),
+            data_array=columns["data"][..., order].reshape(shape),
+            nsample_array=columns["weight"][..., order].reshape(shape),
+            flag_array=np.zeros(shape, bool),
+            vis_units="Jy",
+            phase_center_catalog=catalogue,
+            phase_center_id_array=np.repeat(centre + 1, len(pairs)),
+            history=f"Simulated by instrusim. The weights are 1/variance of the real part, in 1/Jy^2.\n{layout_note(layout)}\n",
+            update_telescope_from_known=False,
+        )
+        file.uvw_array = np.pad(columns["baselines"].reshape(-1, 2), [(0, 0), (0, 1)])
+        file.pol_convention = "avg"
+        with atomic(path) as scratch:
+            if UV_FORMATS[path.suffix.lower()] == "uvh5":
+                file.write_uvh5(str(scratch), **UNCHECKED)
+            else:
+                # With two words for each of u, v and w, pyuvdata fails on some versions of astropy.
+                file.write_uvfits(str(scratch), uvw_double=False, **UNCHECKED)
+
+
+def _on_the_sky(chunk: Chunk, survey: Survey, raw: bool) -> dict[str, Any]:
+    visits = survey.visits[chunk.field]
+    ra, dec, north = chunk.frame.to_sky(visits.pointings[chunk.visit])
+    data = chunk.data.copy()
+    if {"Q", "U"} <= set(chunk.stokes):
+        q, uu = chunk.stokes.index("Q"), chunk.stokes.index("U")
+        data[..., q], data[..., uu] = turn_polarization(data[..., q], data[..., uu], -north[:, None])
+    elif {"Q", "U"} & set(chunk.stokes) and np.abs(north).max() > 1e-3:
+        raise InputError("needs both Q and U, to turn them to celestial north. Record both, or write HDF5.")
+    return {
+        "field": np.full(len(ra), chunk.field),
+        "place": np.column_stack([ra, dec]),
+        "sweep": visits.sweeps[chunk.visit],
+        "date": survey.julian_dates(chunk.field, chunk.time, visits.schedule.passes if raw else 1),
+        "duration": chunk.duration,
+        "baselines": rotate(visits.baselines(chunk.visit), north[:, None]),
+        "data": data,
+        "weight": chunk.weight,
+    }
+
+
+def _telescope(pyuvdata: Any, instrument: Instrument) -> Any:
+    """The antennas stand as they do on a level platform. An instrument without a site is put at 0° N, 0° E."""
+    from astropy.coordinates import EarthLocation
+
+    site, places = instrument.site, instrument.array.configurations[0].to_value(u.m)
+    location = EarthLocation.from_geodetic(*((site.longitude, site.latitude, site.height) if site else (0, 0)))
+    name = "".join(sign if sign.isascii() and sign.isalnum() else "-" for sign in instrument.name)
+    return pyuvdata.Telescope.new(
+        name=name,
+        instrument=name,
+        location=location,
+        antenna_positions=places @ basis(location.lon.rad, location.lat.rad)[1:],
+        antenna_numbers=np.arange(len(places)),
+        antenna_names=[f"dish{number}" for number in range(len(places))],
+        antenna_diameters=np.full(len(places), instrument.dish.diameter.to_value(u.m)),
+        mount_type="other",
+        update_from_known=False,
+    )

@@ -1,0 +1,1 @@
+"""The paper's figures and tables, from bundled campaigns and the public API."""

@@ -1,0 +1,1 @@
+"""Choosing a survey: closed forms, and a search with exact forecasts."""

@@ -1,0 +1,1 @@
+"""Many runs: a grid of settings, times realizations."""

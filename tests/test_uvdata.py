@@ -1,0 +1,175 @@
+"""UVH5, UVFITS and SACC, read and written by their own libraries."""
+
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import sacc
+from helpers import ARCMIN, DRIFT, HEXAGON, NO_CMB, SINGLE, C, command, small
+from pyuvdata import UVData
+
+import instrusim
+from instrusim import InputError, InstrusimWarning
+
+UNCHECKED = {"run_check_acceptability": False}
+TURNED = HEXAGON | {"orientations": ["140 deg"], "centres": [["0 deg", "-60 deg"]]}
+
+
+def opened(path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return UVData.from_file(str(path), **UNCHECKED)
+
+
+def assert_same(found, wanted):
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.02 * wanted.error)
+    np.testing.assert_allclose(found.error, wanted.error, rtol=0.005)
+
+
+@pytest.mark.parametrize("suffix", ["uvh5", "uvfits"])
+@pytest.mark.parametrize("strategy", [TURNED, SINGLE | {"orientations": ["180 deg", "20 deg"]}], ids=["140", "180"])
+def test_estimating_from_an_exported_file_gives_the_run(tmp_path, suffix, strategy):
+    campaign = small(strategy, fields=12)
+    campaign.write_visibilities(tmp_path / f"x.{suffix}")
+    assert len(instrusim.read(tmp_path / f"x.{suffix}", campaign.instrument).groups) == 1
+    assert_same(campaign.estimate(tmp_path / f"x.{suffix}"), campaign.run())
+
+
+@pytest.mark.parametrize("suffix", ["uvh5", "uvfits", "h5"])
+def test_raw_samples_of_a_scan_give_the_run_that_draws_noise_per_sample(tmp_path, suffix):
+    changes = {"pixelizer__sky_cell": "10 arcmin", "instrument__correlator__system_temperature": "4 K"}
+    campaign = small(DRIFT | {"orientations": ["140 deg"]}, fields=3, time="0.25 h", **changes)
+    campaign.write_visibilities(tmp_path / f"x.{suffix}", raw=True)
+    assert_same(campaign.estimate(tmp_path / f"x.{suffix}"), campaign.changed({"simulation.noise": "per-sample"}).run())
+
+
+def test_binned_data_are_refused_with_a_pointer_to_raw(tmp_path):
+    result = command("observe", "amiba-drift-4", "-o", tmp_path / "x.uvh5")
+    assert (result.exit_code, list(tmp_path.iterdir())) == (2, [])
+    assert "--raw" in result.stderr
+
+
+@pytest.mark.parametrize("suffix", ["uvh5", "uvfits"])
+def test_an_off_centre_source_has_the_phase_of_pyuvdatas_convention(tmp_path, suffix):
+    source = {"type": "point-sources", "offsets": [["5 arcmin", "2 arcmin"]], "fluxes": ["1 Jy"]}
+    strategy = SINGLE | {"orientations": ["140 deg"], "centres": [["30 deg", "20 deg"]]}
+    campaign = small(strategy, fields=1, sky={"spectrum": NO_CMB, "components": [source]}, simulation__noise="none")
+    campaign.write_visibilities(tmp_path / f"x.{suffix}")
+    file = opened(tmp_path / f"x.{suffix}")
+    turns = np.outer(file.uvw_array[:, :2] @ [5 * ARCMIN, 2 * ARCMIN], file.freq_array / C)
+    beam = [campaign.instrument.dish.beam(np.hypot(5, 2) * ARCMIN, each) for each in file.freq_array]
+    np.testing.assert_allclose(file.data_array[..., 0], beam * np.exp(2j * np.pi * turns), atol=1e-5)
+    assert (file.vis_units, file.get_pols()) == ("Jy", ["pI", "pQ", "pU"])
+
+
+def test_pyuvdata_rephases_a_source_to_the_centre(tmp_path):
+    """Its own phasing, with its own uvw, is the independent word on the sign."""
+    source = {"type": "point-sources", "offsets": [["5 arcmin", "2 arcmin"]], "fluxes": ["1 Jy"]}
+    campaign = small(fields=1, time="8 s", sky={"spectrum": NO_CMB, "components": [source]}, simulation__noise="none")
+    campaign.write_visibilities(tmp_path / "x.uvh5")
+    file = opened(tmp_path / "x.uvh5")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        file.phase(lon=5 * ARCMIN, lat=2 * ARCMIN, cat_name="source", use_ant_pos=False)
+    np.testing.assert_allclose(np.angle(file.data_array[..., 0]), 0, atol=2e-3)
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    campaign, path = small(TURNED, fields=3, time="300 h"), tmp_path_factory.mktemp("uv") / "own.uvh5"
+    campaign.write_visibilities(path)
+    return campaign, path, campaign.run()
+
+
+def foreign(path, mixture=None, codes=None):
+    """The file as another program would have written it, perhaps in other products."""
+    file = opened(path)
+    file.history = "From somewhere else."
+    for number, entry in file.phase_center_catalog.items():
+        entry["cat_name"] = f"pointing {number}"
+    if mixture is not None:
+        noise = np.random.default_rng(0).normal(size=(*file.data_array.shape[:2], 2)).view(complex)
+        stokes = np.concatenate([file.data_array, noise / np.sqrt(file.nsample_array[..., :1])], axis=-1)
+        file.data_array, file.polarization_array, file.Npols = stokes @ np.transpose(mixture), np.array(codes), 4
+        file.nsample_array = np.repeat(file.nsample_array[..., :1], 4, axis=-1) / (np.abs(mixture) ** 2).sum(axis=1)
+        file.flag_array = np.zeros(file.data_array.shape, bool)
+    return file
+
+
+def saved(file, tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        file.write_uvh5(str(tmp_path / "other.uvh5"), **UNCHECKED)
+    return tmp_path / "other.uvh5"
+
+
+CIRCULAR = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1j, 0], [0, 1, -1j, 0]])
+LINEAR = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 1, 1j], [0, 0, 1, -1j]])
+
+
+@pytest.mark.parametrize("noise", ["weights", "correlator"])
+@pytest.mark.parametrize(
+    ("mixture", "codes", "convention", "x"),
+    [(None, None, "avg", None), (CIRCULAR, [-1, -2, -3, -4], "avg", None), (LINEAR / 2, [-5, -6, -7, -8], "sum", "north"), (LINEAR[[1, 0, 3, 2]], [-5, -6, -7, -8], "avg", "east")],
+    ids=["stokes", "circular", "linear-summed", "linear-east"],
+)
+def test_files_of_other_programs_give_the_same_band_powers(exported, tmp_path, mixture, codes, convention, x, noise):
+    campaign, path, wanted = exported
+    file = foreign(path, mixture, codes)
+    file.pol_convention = convention
+    if x:
+        file.telescope.set_feeds_from_x_orientation(x, feeds=["x", "y"])
+    if noise == "correlator":
+        file.nsample_array[:] = 1
+    assert_same(campaign.estimate(saved(file, tmp_path)), wanted)
+
+
+def test_flags_and_nans_get_no_weight_and_are_counted(exported, tmp_path):
+    campaign, path, wanted = exported
+    file = foreign(path)
+    file.flag_array[:5], file.data_array[:5], file.data_array[30, 0, 0] = True, 1e6, np.nan
+    result = campaign.estimate(saved(file, tmp_path))
+    assert result.diagnostics["left_out"] == {"flagged": 30, "not_finite": 1}
+    np.testing.assert_array_less(np.abs(result.power - wanted.power), 0.7 * wanted.error)
+
+
+def test_wrong_weights_show_in_chi_squared(exported, tmp_path):
+    campaign, path, _ = exported
+    file = foreign(path)
+    file.nsample_array *= 2
+    with pytest.warns(InstrusimWarning, match="χ² is 1"):
+        campaign.estimate(saved(file, tmp_path))
+
+
+def test_an_uncalibrated_array_on_the_ground_is_described_then_refused(exported, tmp_path):
+    file = foreign(exported[1])
+    file.vis_units, file.pol_convention, file.uvw_array[:, 2] = "uncalib", None, 0.3
+    result = command("estimate", "amiba-single", saved(file, tmp_path))
+    assert result.exit_code == 2
+    for words in ("7 antennas", "not co-mounted", "uncalibrated"):
+        assert words in result.stderr
+    assert "90–100 GHz" in command("show", tmp_path / "other.uvh5").stdout
+
+
+def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyuvdata", None)
+    with pytest.raises(InputError, match=r"pip install 'instrusim\[uvdata\]'"):
+        small().write_visibilities(tmp_path / "x.uvh5")
+
+
+def test_sacc_windows_times_the_theory_give_the_expected_values(tmp_path):
+    campaign = small(sky__spectrum="planck-2018", bands__spectra=["TT", "TE", "EE", "BB"])
+    result = campaign.run()
+    instrusim.write(result, tmp_path / "bandpowers.h5")
+    assert command("export", tmp_path / "bandpowers.h5", "-o", tmp_path / "x.sacc").exit_code == 0
+    file = sacc.Sacc.load_fits(str(tmp_path / "x.sacc"))
+    found = []
+    for kind, name, spins in (("cl_00", "TT", "00"), ("cl_0e", "TE", "02"), ("cl_ee", "EE", "22"), ("cl_bb", "BB", "22")):
+        *_, indices = file.get_ell_cl(kind, *(f"instrusim_s{spin}" for spin in spins), return_ind=True)
+        window = file.get_bandpower_windows(indices)
+        found += list(np.interp(window.values, campaign.sky.power.ell, getattr(campaign.sky.power, name)) @ window.weight)
+    np.testing.assert_allclose(found, result.expected, rtol=1e-9)
+    np.testing.assert_allclose(file.mean, result.power)
+    np.testing.assert_allclose(file.covariance.dense, result.covariance)
+    assert file.metadata["quantity"] == "D_ell"
