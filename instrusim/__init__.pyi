@@ -51,8 +51,16 @@ from .observing.visibilities import Visibilities as Visibilities
 from .pixelizers.difference import DifferencePixelizer as DifferencePixelizer
 from .pixelizers.grid import GridPixelizer as GridPixelizer
 from .pixelizers.pixelizer import Pixelizer as Pixelizer
+from .planning.beams import effective_uv_beam as effective_uv_beam
+from .planning.beams import resolution_limits as resolution_limits
+from .planning.closed_form import Plan as Plan
+from .planning.closed_form import plan as plan
+from .planning.search import Optimum as Optimum
+from .planning.search import optimize as optimize
 from .sky.component import SkyComponent as SkyComponent
 from .sky.cosmology import Cosmology as Cosmology
 from .sky.map_keys import SkyMap as SkyMap
 from .sky.sky import Sky as Sky
 from .sky.spectrum import Spectrum as Spectrum
+from .sweeps.results import SweepResult as SweepResult
+from .sweeps.sweep import sweep as sweep

@@ -22,6 +22,8 @@ class DriftScan(Strategy):
     shortened to match, so that the time on the sky is exact.
     """
 
+    example = {"size": ["1 deg", "30 arcmin"], "row_spacing": "10 arcmin"}
+
     size: Quantity = quantity(u.rad, positive=True, shape=(2,), doc="The width east–west, and the height.")
     row_spacing: Quantity = quantity(u.rad, positive=True, doc="A height of n row spacings has n rows.")
 

@@ -17,13 +17,18 @@ class LeadTrail(Strategy):
 
     separation: Quantity = quantity(u.rad, positive=True, default="2 deg", doc="From lead to trail, eastwards.")
     offsets: Quantity = quantity(
-        u.rad, shape=(None, 2), default=(("0 deg", "0 deg"),), doc="A mosaic: east and north of the middle of each pair."
+        u.rad,
+        shape=(None, 2),
+        default=(("0 deg", "0 deg"),),
+        doc="A mosaic: east and north of the middle of each pair.",
     )
     track: Quantity = quantity(u.rad, minimum=0, default="90 deg", doc="The range of hour angle that the pairs share.")
 
     def __attrs_post_init__(self) -> None:
         if np.ptp(self.offsets[:, 0]) >= self.separation:
-            raise InputError("is less than the mosaic's width, so lead and trail would overlap. Raise it.", "separation")
+            raise InputError(
+                "is less than the mosaic's width, so lead and trail would overlap. Raise it.", "separation"
+            )
 
     def schedule(self, instrument: Instrument) -> Schedule:
         pairs = self.offsets[:, None] + self.separation * np.array([[-0.5, 0], [0.5, 0]])

@@ -13,6 +13,8 @@ _KEYS_OF_PATTERN = {"hexagonal": ("rings", "spacing"), "square": ("shape", "spac
 class Mosaic(Strategy):
     """Track several pointings in each field."""
 
+    example = {"pattern": "hexagonal", "rings": 1, "spacing": "15 arcmin"}
+
     pattern: str = choice(*_KEYS_OF_PATTERN, doc="How the pointings are laid out.")
     rings: int | None = integer(
         minimum=0, default=None, group="size", doc="hexagonal: rings around the centre; 2 gives 19 pointings."

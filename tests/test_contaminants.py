@@ -3,13 +3,35 @@
 import astropy.units as u
 import numpy as np
 import pytest
-from helpers import ARCMIN, DRIFT, HEXAGON, NO_CMB, SINGLE, C, assert_honest, baselines_of, command, planck_slope, pulls, rms, samples, small, square
+from helpers import (
+    ARCMIN,
+    DRIFT,
+    HEXAGON,
+    NO_CMB,
+    SINGLE,
+    C,
+    assert_honest,
+    baselines_of,
+    command,
+    planck_slope,
+    pulls,
+    rms,
+    samples,
+    small,
+    square,
+)
 
 from instrusim import InputError
 from instrusim.observing import observation
 
 PLACES = [["5 arcmin", "0 arcmin"], ["-7 arcmin", "11 arcmin"]]
-SOURCES = {"type": "point-sources", "offsets": PLACES, "fluxes": ["2 Jy", "0.5 Jy"], "spectral_index": -0.7, "polarization": 0.1}
+SOURCES = {
+    "type": "point-sources",
+    "offsets": PLACES,
+    "fluxes": ["2 Jy", "0.5 Jy"],
+    "spectral_index": -0.7,
+    "polarization": 0.1,
+}
 KNOWN = {"type": "known-sources", "offsets": PLACES}
 GROUND = {"type": "ground-pickup", "amplitude": "0.3 Jy"}
 FAINT = {"per_square_degree": 3000, "flux_range": ["1 mJy", "3 mJy"]}
@@ -56,7 +78,9 @@ def test_a_catalogue_with_coordinates_is_the_list_of_offsets(tmp_path):
 
 
 def test_a_cluster_is_the_sum_over_its_profile():
-    campaign = only({"type": "sz-cluster", "y0": 1e-4, "core_radius": "2 arcmin", "beta": 1, "offset": ["4 arcmin", "0 deg"]})
+    campaign = only(
+        {"type": "sz-cluster", "y0": 1e-4, "core_radius": "2 arcmin", "beta": 1, "offset": ["4 arcmin", "0 deg"]}
+    )
     x = np.arange(-500, 501) * 0.3 * ARCMIN
     y = 1e-4 / (1 + ((x - 4 * ARCMIN) ** 2 + x[:, None] ** 2) / (2 * ARCMIN) ** 2)
     ratio = 6.62607015e-34 * 90e9 / 1.380649e-23 / 2.725
@@ -66,7 +90,10 @@ def test_a_cluster_is_the_sum_over_its_profile():
     assert rms(samples(campaign)[0, ::2, 0] - wanted) < 1e-3 * rms(wanted)
 
 
-@pytest.mark.parametrize(("component", "ratio"), [(SYNCHROTRON, (30 / 95) ** -1.0), (DUST, (30 / 95) ** 4.55 * np.expm1(0.22796) / np.expm1(0.07199))])
+@pytest.mark.parametrize(
+    ("component", "ratio"),
+    [(SYNCHROTRON, (30 / 95) ** -1.0), (DUST, (30 / 95) ** 4.55 * np.expm1(0.22796) / np.expm1(0.07199))],
+)
 def test_foregrounds_follow_their_frequency_laws(component, ratio):
     """At the same baselines and dish size in wavelengths, only the intensity differs."""
     seen = []
@@ -84,7 +111,9 @@ def test_adding_components_and_effects_changes_no_other_draw():
     plain = small(HEXAGON, fields=2)
     counts, extras = {"type": "point-sources", "counts": FAINT | {"per_square_degree": 5}}, {"effects": [GROUND]}
     added = samples(plain.changed({"sky.components": [DUST, counts], **extras}), 1) - samples(plain, 1)
-    apart = [only(*each, strategy=HEXAGON, fields=2, **more) for each, more in (([counts], {}), ([DUST], {}), ([], extras))]
+    apart = [
+        only(*each, strategy=HEXAGON, fields=2, **more) for each, more in (([counts], {}), ([DUST], {}), ([], extras))
+    ]
     np.testing.assert_allclose(added, sum(samples(each, 1) for each in apart), atol=1e-12)
 
 
@@ -97,7 +126,9 @@ def test_a_common_gain_error_scales_band_powers_by_its_fourth_power():
 
 def test_phase_errors_close_and_lose_coherence_as_a_gaussian():
     effect = {"type": "gain-errors", "phase_rms": "0.3 rad", "amplitude_rms": 0.1, "per": "visit"}
-    found = samples(only(source(0, 0), strategy=SINGLE | {"orientations": ["0 deg"] * 3000}, effects=[effect]))[:, ::2, 0]
+    found = samples(only(source(0, 0), strategy=SINGLE | {"orientations": ["0 deg"] * 3000}, effects=[effect]))[
+        :, ::2, 0
+    ]
     np.testing.assert_allclose(np.angle(found[:, 0] * found[:, 6] * found[:, 1].conj()), 0, atol=1e-12)
     assert found.mean() == pytest.approx(np.exp(-(0.3**2)), abs=0.005)
     assert np.abs(found).std() == pytest.approx(0.1 * np.sqrt(2), rel=0.03)
@@ -128,19 +159,25 @@ def test_tilted_dishes_lose_flux_but_keep_the_phase():
 def test_leakage_puts_t_into_q_and_u_and_turns_with_the_platform():
     effect = {"type": "polarization-leakage", "to_q": 0.02, "to_u": 0.01}
     found = samples(only(source(4, 2), strategy=SINGLE | {"orientations": ["0 deg", "45 deg"]}, effects=[effect]))
-    np.testing.assert_allclose(found[..., 1:] / found[..., :1], np.repeat([[[0.02, 0.01]], [[-0.01, 0.02]]], 42, axis=1), atol=1e-12)
+    np.testing.assert_allclose(
+        found[..., 1:] / found[..., :1], np.repeat([[[0.02, 0.01]], [[-0.01, 0.02]]], 42, axis=1), atol=1e-12
+    )
 
 
 def test_unstopped_fringes_lose_nine_percent_on_the_longest_baseline():
     scan = DRIFT | {"size": ["2 arcmin", "10 arcmin"]}
-    stopped, turning = (only(source(0, 0), strategy=scan, effects=each) for each in ([], [{"type": "unstopped-fringes"}]))
+    stopped, turning = (
+        only(source(0, 0), strategy=scan, effects=each) for each in ([], [{"type": "unstopped-fringes"}])
+    )
     loss = (samples(turning) / np.where(samples(stopped) == 0, 1, samples(stopped)))[0, :, 0]
     np.testing.assert_allclose(loss, np.sinc(uv_of(stopped)[:, 0] * 2 * ARCMIN), atol=1e-3)
     assert np.sort(loss.real)[:2].mean() == pytest.approx(0.91, abs=0.015)
 
 
 def test_ground_is_constant_in_a_drift_scan_and_changes_while_tracking():
-    drifting, tracking = (next(only(strategy=each, time="1 h", effects=[GROUND]).chunks()).data for each in (DRIFT, SINGLE))
+    drifting, tracking = (
+        next(only(strategy=each, time="1 h", effects=[GROUND]).chunks()).data for each in (DRIFT, SINGLE)
+    )
     assert rms(drifting - drifting[0]) < 1e-12 < 0.05 < rms(drifting)
     assert rms(tracking - tracking[0]) > 0.5 * rms(tracking)
     np.testing.assert_allclose(tracking.mean(axis=0), samples(only(time="1 h", effects=[GROUND]))[0], atol=1e-12)
@@ -148,14 +185,33 @@ def test_ground_is_constant_in_a_drift_scan_and_changes_while_tracking():
 
 TREATMENTS = {
     "sources": (HEXAGON, {"sky.components": [SOURCES]}, {"nuisances": [KNOWN]}),
-    "sources-in-a-scan": (DRIFT, {"sky.components": [SOURCES], "pixelizer": CELLS}, {"nuisances": [KNOWN | {"spectral_index": -0.7}]}),
+    "sources-in-a-scan": (
+        DRIFT,
+        {"sky.components": [SOURCES], "pixelizer": CELLS},
+        {"nuisances": [KNOWN | {"spectral_index": -0.7}]},
+    ),
     "ground-in-a-scan": (DRIFT, {"effects": [GROUND], "pixelizer": CELLS}, {"nuisances": [{"type": "ground"}]}),
     "ground-across-fields": (HEXAGON, {"effects": [GROUND]}, {"nuisances": [{"type": "ground"}]}),
     "ground-differenced": (LEAD_TRAIL, {"effects": [GROUND]}, {"pixelizer": {"type": "difference"}}),
     "unresolved": (
         SINGLE,
-        {"sky.components": [{"type": "point-sources", "counts": FAINT | {"per_square_degree": 300, "flux_range": ["3 mJy", "9 mJy"]}}]},
-        {"nuisances": [{"type": "unresolved-sources", "frequency": "95 GHz", "counts": FAINT | {"per_square_degree": 300, "flux_range": ["3 mJy", "9 mJy"]}}]},
+        {
+            "sky.components": [
+                {
+                    "type": "point-sources",
+                    "counts": FAINT | {"per_square_degree": 300, "flux_range": ["3 mJy", "9 mJy"]},
+                }
+            ]
+        },
+        {
+            "nuisances": [
+                {
+                    "type": "unresolved-sources",
+                    "frequency": "95 GHz",
+                    "counts": FAINT | {"per_square_degree": 300, "flux_range": ["3 mJy", "9 mJy"]},
+                }
+            ]
+        },
     ),
     "synchrotron": (HEXAGON, {"sky.components": [SYNCHROTRON]}, {"nuisances": [SYNCHROTRON]}),
     "dust-fitted": (HEXAGON, {"sky.components": [DUST]}, {"nuisances": [DUST | {"TT": 300, "EE": 15, "fit": True}]}),
@@ -191,7 +247,12 @@ def test_a_contaminant_biases_band_powers_until_it_is_treated(name):
     ids=["iterative", "eigenmode", "fast", "diagonal", "fast-iterative"],
 )
 def test_every_estimator_is_blind_to_what_is_projected_out(estimator):
-    keys = {"estimator": estimator, "pixelizer": CELLS, "nuisances": [KNOWN, {"type": "ground"}], "bands__spectra": ["TT"]}
+    keys = {
+        "estimator": estimator,
+        "pixelizer": CELLS,
+        "nuisances": [KNOWN, {"type": "ground"}],
+        "bands__spectra": ["TT"],
+    }
     clean = small(DRIFT, fields=3, instrument__correlator__stokes=["T"], **keys)
     first, second = clean.run(), clean.changed({"sky.components": [SOURCES], "effects": [GROUND]}).run()
     np.testing.assert_array_less(np.abs(first.power - second.power), 0.02 * first.error)
@@ -199,7 +260,9 @@ def test_every_estimator_is_blind_to_what_is_projected_out(estimator):
 
 
 def test_matrix_free_forecasts_pay_the_same_price():
-    campaign = small(square(2), nuisances=[KNOWN, DUST | {"fit": True}], bands__spectra=["TT"], instrument__correlator__stokes=["T"])
+    campaign = small(
+        square(2), nuisances=[KNOWN, DUST | {"fit": True}], bands__spectra=["TT"], instrument__correlator__stokes=["T"]
+    )
     dense, free = (campaign.changed({"estimator.solver": solver}).forecast() for solver in ("dense", "iterative"))
     np.testing.assert_allclose(free.error, dense.error, rtol=0.03)
     assert free.amplitudes["dust"][1] == pytest.approx(dense.amplitudes["dust"][1], rel=0.03)

@@ -16,7 +16,12 @@ NSIDE, LMAX = 256, 500
 WIDE = {
     "dish": {"type": "airy", "diameter": "18 cm"},
     "array": {"type": "hexagonal", "rings": 1, "spacing": "20 cm"},
-    "correlator": {"type": "dual-polarization", "band": ["28 GHz", "32 GHz"], "system_temperature": "0.1 K", "accumulation": "200 s"},
+    "correlator": {
+        "type": "dual-polarization",
+        "band": ["28 GHz", "32 GHz"],
+        "system_temperature": "0.1 K",
+        "accumulation": "200 s",
+    },
 }
 SCAN = {"type": "drift-scan", "size": ["3 deg", "2 deg"], "row_spacing": "1 deg"}
 MOSAIC = HEXAGON | {"spacing": "2 deg", "orientations": ["25 deg"]}
@@ -94,7 +99,9 @@ def test_the_sky_drifts_at_the_sidereal_rate_times_the_cosine():
     campaign = small(DRIFT | {"centres": [["0 deg", "60 deg"]]}, fields=1, time="1000 h")
     schedule = campaign.strategy.schedule(campaign.instrument)
     rate = (schedule.sweeps[:, 0] / schedule.durations * schedule.passes).to_value(u.arcsec / u.s)
-    np.testing.assert_allclose(rate, 15.041 * np.cos(60 * u.deg + schedule.pointings[:, 1]), rtol=1e-5 + 1 / schedule.passes)
+    np.testing.assert_allclose(
+        rate, 15.041 * np.cos(60 * u.deg + schedule.pointings[:, 1]), rtol=1e-5 + 1 / schedule.passes
+    )
     assert (schedule.durations / schedule.passes <= 8 * u.s).all()
 
 
@@ -117,7 +124,9 @@ def test_a_pure_e_map_gives_no_bb_and_te_of_the_right_sign(tmp_path):
 def test_a_gaussian_sphere_has_its_spectrum():
     sky = {"spectrum": {"ell": [2, 3000], "TT": 1000, "EE": 100, "BB": 10, "TE": -250}, "geometry": "curved"}
     bands = {"spectra": ["TT", "EE", "BB", "TE"], "u_edges": [1, 70]}
-    result = small(SINGLE | {"centres": [["0 deg", "70 deg"]]}, instrument=WIDE, fields=40, sky=sky, bands=bands, time="0.01 h").run()
+    result = small(
+        SINGLE | {"centres": [["0 deg", "70 deg"]]}, instrument=WIDE, fields=40, sky=sky, bands=bands, time="0.01 h"
+    ).run()
     assert np.abs(pulls(result)).max() < 3
 
 

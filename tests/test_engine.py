@@ -27,7 +27,11 @@ STRATEGIES = {
     "single": SINGLE | {"orientations": ["0 deg", "20 deg"]},
     "hexagonal": HEXAGON,
     "square": square(2),
-    "offsets": {"type": "mosaic", "pattern": "offsets", "offsets": [["3 arcmin", "-8 arcmin"], ["21 arcmin", "5 arcmin"]]},
+    "offsets": {
+        "type": "mosaic",
+        "pattern": "offsets",
+        "offsets": [["3 arcmin", "-8 arcmin"], ["21 arcmin", "5 arcmin"]],
+    },
     "drift": DRIFT | {"orientations": ["35 deg"]},
     "uv-mosaic": {"type": "uv-mosaic", "angles": 3},
 }
@@ -124,7 +128,9 @@ def test_bilinear_sampling_is_an_interpolated_fft():
     grid = np.fft.ifft2(beam * engine.sky_modes(1, 0).image(x, x)[0]) * period**2 * planck_slope(90e9)
     node = baselines_of(campaign.instrument) * 90e9 / C * period
     (i, j), (s, t) = np.floor(node).astype(int).T, (node % 1).T
-    wanted = (1 - t) * ((1 - s) * grid[j, i] + s * grid[j, i + 1]) + t * ((1 - s) * grid[j + 1, i] + s * grid[j + 1, i + 1])
+    wanted = (1 - t) * ((1 - s) * grid[j, i] + s * grid[j, i + 1]) + t * (
+        (1 - s) * grid[j + 1, i] + s * grid[j + 1, i + 1]
+    )
     found, exact = samples(campaign)[0, ::2, 0], samples(small(fields=1, simulation__noise="none"))[0, ::2, 0]
     print("bilinear error:", rms(found - exact) / rms(exact))
     assert rms(found - wanted) < 2e-4 * rms(wanted) < rms(found - exact)
@@ -151,7 +157,9 @@ def test_platform_turns_from_north_through_east():
 def test_hexagons_have_a_neighbour_due_east():
     campaign = small(HEXAGON)
     np.testing.assert_allclose(campaign.instrument.array.positions[1].to_value(u.m), [0.65, 0])
-    np.testing.assert_allclose(campaign.strategy.schedule(campaign.instrument).pointings[1].to_value(u.rad), [15 * ARCMIN, 0])
+    np.testing.assert_allclose(
+        campaign.strategy.schedule(campaign.instrument).pointings[1].to_value(u.rad), [15 * ARCMIN, 0]
+    )
 
 
 def test_a_short_spectrum_is_named_with_its_last_multipole():

@@ -54,7 +54,9 @@ def test_fast_unbiased_is_the_least_squares_of_equations_41_to_45(diagonal):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_recovers_the_input_and_has_windows_that_sum_to_one(name):
-    campaign = small(HEXAGON, fields=5, time="300 h", estimator=ESTIMATORS[name], bands={"ell_edges": [60.5, 1250.5, 2070.5, 4000.5]})
+    campaign = small(
+        HEXAGON, fields=5, time="300 h", estimator=ESTIMATORS[name], bands={"ell_edges": [60.5, 1250.5, 2070.5, 4000.5]}
+    )
     result = campaign.run()
     assert np.abs(pulls(result)).max() < 4
     inside = (result.ell > result.ell_min[:, None]) & (result.ell < result.ell_max[:, None])

@@ -19,7 +19,9 @@ class GappedScan(DriftScan):
         whole = super().schedule(instrument)
         kept = np.repeat(np.random.default_rng(5).random(len(whole) // 5) > 0.2, 5)
         tilt = 1 + whole.pointings[kept, 0].to_value("deg") / 2
-        return Schedule(pointings=whole.pointings[kept], durations=whole.durations[kept] * tilt, sweeps=whole.sweeps[kept])
+        return Schedule(
+            pointings=whole.pointings[kept], durations=whole.durations[kept] * tilt, sweeps=whole.sweeps[kept]
+        )
 
 
 class Wandering(Mosaic):
@@ -82,7 +84,8 @@ def test_iterative_band_powers_are_the_dense_ones():
         {"strategy": square(5) | {"fields": 5, "time_per_field": "150 h"}},
         {},
         {
-            "strategy": DRIFT | {"type": GappedScan, "size": ["80 arcmin", "60 arcmin"], "fields": 6, "time_per_field": "200 h"},
+            "strategy": DRIFT
+            | {"type": GappedScan, "size": ["80 arcmin", "60 arcmin"], "fields": 6, "time_per_field": "200 h"},
             "pixelizer.sky_cell": "10 arcmin",
         },
         {"strategy": irregular(24, 70) | {"fields": 6, "time_per_field": "300 h"}},
@@ -94,7 +97,10 @@ def test_iterative_band_powers_are_the_dense_ones_on_surveys(changes):
 
 
 def test_monte_carlo_scatter_is_reported_and_repeats_with_the_seed():
-    first, second = (small(square(2), fields=4, bands__spectra=["TT"], estimator={"solver": "iterative", "precision": 0.05}).run() for _ in range(2))
+    first, second = (
+        small(square(2), fields=4, bands__spectra=["TT"], estimator={"solver": "iterative", "precision": 0.05}).run()
+        for _ in range(2)
+    )
     np.testing.assert_array_equal(first.power, second.power)
     share = np.array(first.diagnostics["monte_carlo_error"]) / first.error
     assert ((share > 0.03) & (share < 0.2)).all()
@@ -102,4 +108,8 @@ def test_monte_carlo_scatter_is_reported_and_repeats_with_the_seed():
 
 def test_a_solve_that_does_not_converge_says_so():
     with pytest.warns(InstrusimWarning, match="solves did not converge"):
-        assert not small(square(3), estimator={"solver": "iterative", "solver_steps": 3, "precision": 0.1}).forecast().converged
+        assert (
+            not small(square(3), estimator={"solver": "iterative", "solver_steps": 3, "precision": 0.1})
+            .forecast()
+            .converged
+        )

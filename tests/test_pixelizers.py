@@ -34,7 +34,9 @@ def test_binned_noise_has_its_stated_weight_and_no_time_is_lost(case):
 @pytest.mark.parametrize("case", ["uv", "position"])
 def test_samples_in_a_cell_add_coherently(case):
     strategy, cells = CASES[case]
-    binned, plain = (small(strategy, pixelizer=each, simulation__noise="none").observe().groups[0] for each in (cells, {}))
+    binned, plain = (
+        small(strategy, pixelizer=each, simulation__noise="none").observe().groups[0] for each in (cells, {})
+    )
     kept = np.sum(np.abs(binned.data) ** 2 * binned.weight) / np.sum(np.abs(plain.data) ** 2 * plain.weight)
     assert 0.8 < kept <= 1
 

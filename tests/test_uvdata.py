@@ -111,7 +111,12 @@ LINEAR = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 1, 1j], [0, 0, 1, -1j]])
 @pytest.mark.parametrize("noise", ["weights", "correlator"])
 @pytest.mark.parametrize(
     ("mixture", "codes", "convention", "x"),
-    [(None, None, "avg", None), (CIRCULAR, [-1, -2, -3, -4], "avg", None), (LINEAR / 2, [-5, -6, -7, -8], "sum", "north"), (LINEAR[[1, 0, 3, 2]], [-5, -6, -7, -8], "avg", "east")],
+    [
+        (None, None, "avg", None),
+        (CIRCULAR, [-1, -2, -3, -4], "avg", None),
+        (LINEAR / 2, [-5, -6, -7, -8], "sum", "north"),
+        (LINEAR[[1, 0, 3, 2]], [-5, -6, -7, -8], "avg", "east"),
+    ],
     ids=["stokes", "circular", "linear-summed", "linear-east"],
 )
 def test_files_of_other_programs_give_the_same_band_powers(exported, tmp_path, mixture, codes, convention, x, noise):
@@ -165,10 +170,17 @@ def test_sacc_windows_times_the_theory_give_the_expected_values(tmp_path):
     assert command("export", tmp_path / "bandpowers.h5", "-o", tmp_path / "x.sacc").exit_code == 0
     file = sacc.Sacc.load_fits(str(tmp_path / "x.sacc"))
     found = []
-    for kind, name, spins in (("cl_00", "TT", "00"), ("cl_0e", "TE", "02"), ("cl_ee", "EE", "22"), ("cl_bb", "BB", "22")):
+    for kind, name, spins in (
+        ("cl_00", "TT", "00"),
+        ("cl_0e", "TE", "02"),
+        ("cl_ee", "EE", "22"),
+        ("cl_bb", "BB", "22"),
+    ):
         *_, indices = file.get_ell_cl(kind, *(f"instrusim_s{spin}" for spin in spins), return_ind=True)
         window = file.get_bandpower_windows(indices)
-        found += list(np.interp(window.values, campaign.sky.power.ell, getattr(campaign.sky.power, name)) @ window.weight)
+        found += list(
+            np.interp(window.values, campaign.sky.power.ell, getattr(campaign.sky.power, name)) @ window.weight
+        )
     np.testing.assert_allclose(found, result.expected, rtol=1e-9)
     np.testing.assert_allclose(file.mean, result.power)
     np.testing.assert_allclose(file.covariance.dense, result.covariance)

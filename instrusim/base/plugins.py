@@ -1,10 +1,11 @@
 """The registry: plugins are found through entry points, the built-in ones like any others."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from functools import cache
 from importlib import metadata, util
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from instrusim.base.errors import InputError, suggest, warn
 
@@ -12,10 +13,14 @@ _OWN_PACKAGE = "instrusim"
 
 
 class Plugin:
-    """A class that TOML picks with `type = "name"`. Each base class names its entry-point group."""
+    """A class that TOML picks with `type = "name"`. Each base class names its entry-point group.
+
+    `example` holds keys with which `instrusim check` can build it. Those of its ancestors count too.
+    """
 
     __slots__ = ()
     entry_point_group: ClassVar[str]
+    example: ClassVar[Mapping[str, Any]] = {}
 
 
 @cache

@@ -17,6 +17,7 @@ class _Display:
 
     def __init__(self) -> None:
         self._bars: Any = None
+        self.wanted = True
 
     def add(self, description: str, total: int | None) -> Any:
         if self._bars is None:
@@ -42,7 +43,9 @@ _display = _Display()
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
     """Yield the items. In a terminal, a bar appears once they have taken half a second."""
-    if not (sys.stderr and sys.stderr.isatty() and threading.current_thread() is threading.main_thread()):
+    if not (
+        _display.wanted and sys.stderr and sys.stderr.isatty() and threading.current_thread() is threading.main_thread()
+    ):
         yield from items
         return
     if isinstance(items, Sized):
@@ -58,6 +61,10 @@ def track(items: Iterable[T], description: str, total: int | None = None) -> Ite
     finally:
         if task is not None:
             _display.remove(task)
+
+
+def silence() -> None:
+    _display.wanted = False
 
 
 def inform(message: str) -> None:

@@ -75,12 +75,18 @@ def seen_from(apart: Floats, latitude: ArrayLike, centre: ArrayLike) -> tuple[Fl
     """Direction cosines east, north and outward at the latitude `centre`, of points `apart` further in longitude."""
     ring, up = np.cos(latitude), np.sin(latitude)
     forward = ring * np.cos(apart)
-    return ring * np.sin(apart), up * np.cos(centre) - forward * np.sin(centre), up * np.sin(centre) + forward * np.cos(centre)
+    return (
+        ring * np.sin(apart),
+        up * np.cos(centre) - forward * np.sin(centre),
+        up * np.sin(centre) + forward * np.cos(centre),
+    )
 
 
 def transport_angle(apart: Floats, latitude: Floats, centre: float) -> Floats:
     """The position angle that the north of `centre` has once it is carried to each point along a great circle."""
-    return 2 * np.arctan2(np.sin(apart / 2) * np.sin((latitude + centre) / 2), np.cos(apart / 2) * np.cos((latitude - centre) / 2))
+    return 2 * np.arctan2(
+        np.sin(apart / 2) * np.sin((latitude + centre) / 2), np.cos(apart / 2) * np.cos((latitude - centre) / 2)
+    )
 
 
 def turn_polarization(q: Floats, u: Floats, angle: ArrayLike) -> tuple[Floats, Floats]:

@@ -7,6 +7,8 @@ import numpy as np
 
 from instrusim.base.types import Complexes
 
+_drawn: set[int] = set()
+
 
 def stream(seed: int, field: int, purpose: str) -> np.random.Generator:
     label = int.from_bytes(hashlib.sha256(purpose.encode()).digest()[:16], "little")
@@ -15,7 +17,13 @@ def stream(seed: int, field: int, purpose: str) -> np.random.Generator:
 
 def new_seed() -> int:
     """A seed that fits a TOML integer and survives JSON."""
-    return secrets.randbits(48)
+    _drawn.add(seed := secrets.randbits(48))
+    return seed
+
+
+def was_drawn(seed: int) -> bool:
+    """Whether the user left this seed to chance."""
+    return seed in _drawn
 
 
 def complex_normal(random: np.random.Generator, shape: tuple[int, ...]) -> Complexes:

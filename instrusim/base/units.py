@@ -88,6 +88,14 @@ def to_quantity(value: Any, unit: UnitBase) -> Quantity:
     return result
 
 
+def parse_quantity(text: str) -> Quantity | None:
+    """A number with a unit of any kind, or None."""
+    try:
+        return _parse(text, "", "")
+    except InputError:
+        return None
+
+
 def _parse(text: str, kind: str, usual: str) -> Quantity:
     match = _NUMBER_AND_UNIT.fullmatch(text.strip().replace("−", "-"))
     if not match:

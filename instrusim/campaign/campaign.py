@@ -11,15 +11,16 @@ from attrs import Factory, frozen
 from instrusim.base.config import Table, build, opened, override, read_toml, table, tables, to_table
 from instrusim.base.errors import InputError, located, suggest
 from instrusim.base.keys import integer, key, text
+from instrusim.base.plugins import registered
 from instrusim.base.streams import new_seed
 from instrusim.campaign.pipeline import Pipeline
 from instrusim.estimators.bands import Bands
 from instrusim.estimators.estimator import Estimator
+from instrusim.estimators.maps import FieldMaps
 from instrusim.estimators.nuisance import Nuisance
 from instrusim.estimators.quadratic import QuadraticEstimator
 from instrusim.estimators.results import BandPowers
-from instrusim.hardware.instrument import Instrument, instrument_table
-from instrusim.estimators.maps import FieldMaps
+from instrusim.hardware.instrument import INSTRUMENTS, Instrument, instrument_table
 from instrusim.io.uvdata_reader import DataConventions
 from instrusim.observing.calendar import Calendar
 from instrusim.observing.effect import Effect
@@ -37,6 +38,13 @@ Place = str | PathLike[str]
 
 def bundled_campaigns() -> dict[str, Path]:
     return {file.stem: file for file in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
+
+
+def names_an_instrument(name: str) -> bool:
+    """As opposed to a campaign."""
+    if Path(name).is_file():
+        return "dish" in read_toml(Path(name))
+    return name in registered(INSTRUMENTS) and name not in bundled_campaigns()
 
 
 def _instrument(value: Any) -> Instrument:
@@ -128,7 +136,9 @@ class Campaign:
 
         return maps_of(self._pipeline, data, fields)
 
-    def find_sources(self, *data: Visibilities | Place, threshold: float = 5.0, spectral_index: float = 0.0) -> "Catalogue":
+    def find_sources(
+        self, *data: Visibilities | Place, threshold: float = 5.0, spectral_index: float = 0.0
+    ) -> "Catalogue":
         """The point sources above `threshold` σ, as a table that the nuisance known-sources can read."""
         from instrusim.campaign.imaging import sources_in
 

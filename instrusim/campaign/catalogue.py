@@ -11,6 +11,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.plugins import Plugin, clash, find_file, load_class, registered
 from instrusim.base.units import shown
 from instrusim.campaign.campaign import Campaign, bundled_campaigns
+from instrusim.contaminants.counts import Counts
 from instrusim.estimators.bands import Bands
 from instrusim.estimators.estimator import Estimator
 from instrusim.estimators.nuisance import Nuisance
@@ -18,16 +19,15 @@ from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import INSTRUMENTS, Instrument, Site
+from instrusim.io.uvdata_reader import DataConventions
 from instrusim.observing.calendar import Calendar
 from instrusim.observing.effect import Effect
-from instrusim.sky.component import SkyComponent
-from instrusim.sky.map_keys import SkyMap
-from instrusim.contaminants.counts import Counts
-from instrusim.io.uvdata_reader import DataConventions
 from instrusim.observing.engine import Simulation
 from instrusim.observing.strategy import Strategy
 from instrusim.pixelizers.pixelizer import Pixelizer
+from instrusim.sky.component import SkyComponent
 from instrusim.sky.cosmology import Cosmology
+from instrusim.sky.map_keys import SkyMap
 from instrusim.sky.sky import Sky
 from instrusim.sky.spectrum_files import BUNDLED
 

@@ -37,4 +37,6 @@ def sources_in(pipeline: Pipeline, data: Sequence[Any], threshold: float, spectr
 def _filter(pipeline: Pipeline, data: Sequence[Any]) -> Filter:
     visibilities = gather(pipeline, data) if data else pipeline.observe(pipeline.campaign.seed)
     planned = not data and visibilities.is_like(pipeline.design)
-    return filter_for(pipeline.campaign.estimator, pipeline.analysis if planned else pipeline.analysis_of(visibilities), visibilities)
+    return filter_for(
+        pipeline.campaign.estimator, pipeline.analysis if planned else pipeline.analysis_of(visibilities), visibilities
+    )

@@ -11,11 +11,11 @@ from instrusim.base.figures import png
 from instrusim.campaign.imaging import filter_for
 from instrusim.estimators.analysis import Analysis
 from instrusim.estimators.maps import FieldMaps, field_maps
-from instrusim.report.page import report_page
 from instrusim.estimators.results import BandPowers
 from instrusim.io.files import write
 from instrusim.observing.engine import Engine
 from instrusim.observing.visibilities import Visibilities
+from instrusim.report.page import report_page
 
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign
@@ -62,7 +62,9 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
             write(maps, scratch / "maps.fits")
         spectra = png(result.plot(), dpi=170)
         (scratch / "spectra.png").write_bytes(spectra)
-        page = report_page(result, outcome.campaign.instrument, outcome.visibilities, maps, spectra, outcome.campaign.description)
+        page = report_page(
+            result, outcome.campaign.instrument, outcome.visibilities, maps, spectra, outcome.campaign.description
+        )
         (scratch / "report.html").write_text(page, encoding="utf-8")
 
 

@@ -38,7 +38,14 @@ class Pipeline:
         if campaign.strategy is None:
             raise InputError("is missing. Add a [strategy] table; `instrusim new` shows one.", "strategy")
         with noting_warnings(self._standing):
-            engine = Engine(campaign.instrument, campaign.strategy, campaign.sky, campaign.simulation, campaign.effects, campaign.calendar)
+            engine = Engine(
+                campaign.instrument,
+                campaign.strategy,
+                campaign.sky,
+                campaign.simulation,
+                campaign.effects,
+                campaign.calendar,
+            )
             check_reach(campaign.sky.power, engine.design().reach[1])
         return engine
 

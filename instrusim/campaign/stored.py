@@ -11,16 +11,16 @@ from attrs import evolve
 from instrusim.base.atomic import check_writable, require_space
 from instrusim.base.config import to_table
 from instrusim.base.errors import InputError, warn
+from instrusim.base.memory import require_memory
 from instrusim.campaign.pipeline import Pipeline
 from instrusim.estimators.results import BandPowers
 from instrusim.io.files import HDF5, by_suffix, read, write
 from instrusim.io.time_ordered_hdf5 import time_ordered_provenance, write_time_ordered
-from instrusim.observing.visibilities import Chunk, Visibilities, average_repeats
-from instrusim.base.memory import require_memory
 from instrusim.io.uvdata import UV_FORMATS
 from instrusim.io.uvdata_writer import BYTES_IN_MEMORY, write_uvdata
 from instrusim.observing.engine import Engine
 from instrusim.observing.kernels import Kernels
+from instrusim.observing.visibilities import Chunk, Visibilities, average_repeats
 from instrusim.pixelizers.pixelizer import Compressor
 
 _BYTES_PER_VISIBILITY = 17
@@ -39,11 +39,16 @@ def observe_into(pipeline: Pipeline, path: Path, raw: bool) -> None:
     if raw and campaign.simulation.noise == "per-visit":
         # So that the stored campaign's run has the draws that the file has.
         campaign = campaign.changed({"simulation.noise": "per-sample"})
-    provenance, chunks = pipeline.provenance(campaign, campaign.seed, []), engine.chunks(campaign.seed, every_sample=raw)
+    provenance, chunks = (
+        pipeline.provenance(campaign, campaign.seed, []),
+        engine.chunks(campaign.seed, every_sample=raw),
+    )
     if form == "hdf5":
         write_time_ordered(chunks, path, provenance)
         return
-    require_memory(BYTES_IN_MEMORY * count, f"{path.name} with {count:,.0f} visibilities", "Observe less, or write .h5.")
+    require_memory(
+        BYTES_IN_MEMORY * count, f"{path.name} with {count:,.0f} visibilities", "Observe less, or write .h5."
+    )
     if not raw:
         if any(_is_binned(group.response.kernels) for group in pipeline.design.groups):
             raise InputError(
@@ -68,7 +73,9 @@ def _one_per_visit(chunks: Iterable[Chunk], engine: Engine) -> Iterator[Chunk]:
         visits = engine.survey.visits[field]
         shape, time = (len(visits), visits.products, -1), np.cumsum(visits.durations) - visits.durations / 2
         data, weight = np.reshape(group.data, shape), group.weight.reshape(shape)  # type: ignore[arg-type]
-        yield Chunk(field, group.response, group.stokes, np.arange(len(visits)), time, visits.durations, data, weight, frame)
+        yield Chunk(
+            field, group.response, group.stokes, np.arange(len(visits)), time, visits.durations, data, weight, frame
+        )
 
 
 def gather(pipeline: Pipeline, sources: Sequence[Visibilities | str | PathLike[str]]) -> Visibilities:
@@ -94,7 +101,11 @@ def gather(pipeline: Pipeline, sources: Sequence[Visibilities | str | PathLike[s
 
 
 def _pixelized(pipeline: Pipeline, source: Visibilities | str | PathLike[str]) -> Visibilities:
-    stored = source if isinstance(source, Visibilities) else read(source, pipeline.campaign.instrument, pipeline.campaign.data)
+    stored = (
+        source
+        if isinstance(source, Visibilities)
+        else read(source, pipeline.campaign.instrument, pipeline.campaign.data)
+    )
     if isinstance(stored, BandPowers):
         raise InputError("holds band powers. Give a file of visibilities.", source=str(source))
     if not isinstance(stored, Visibilities):

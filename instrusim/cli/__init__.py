@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from instrusim.cli import browse, pipeline, products
+from instrusim.cli import browse, checks, design, pipeline, products
 
 app = typer.Typer(
     help="Simulate CMB interferometers, from an instrument file to band powers. Try: instrusim run amiba-hex-19",
@@ -14,13 +14,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (pipeline.run, pipeline.forecast, pipeline.observe, pipeline.estimate):
-    app.command()(command)
-for product in (products.maps, products.sources, products.export):
-    app.command()(product)
-app.command("list")(browse.list_all)
-for browser in (browse.show, browse.new):
-    app.command()(browser)
+for command in (
+    *(pipeline.run, pipeline.forecast, pipeline.observe, pipeline.estimate),
+    *(products.maps, products.sources, products.export),
+    *(design.plan, design.optimize, design.sweep),
+    *(checks.reproduce, checks.check),
+    *(browse.list_all, browse.show, browse.new),
+):
+    app.command(command.__name__.removesuffix("_all"))(command)
 
 
 def _print_version(asked: bool) -> None:

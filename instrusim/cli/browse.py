@@ -33,7 +33,9 @@ def list_all(as_json: AsJson = False) -> None:
 
 
 def show(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="Something that `instrusim list` names, or a file of data.")],
+    name: Annotated[
+        str, typer.Argument(metavar="NAME", help="Something that `instrusim list` names, or a file of data.")
+    ],
     as_json: AsJson = False,
 ) -> None:
     """Describe a plugin, a table or a bundled file, with its keys."""

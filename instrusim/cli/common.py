@@ -62,16 +62,25 @@ def working() -> Iterator[None]:
 
 
 @contextmanager
-def working_on(name: str, settings: list[str] | None) -> Iterator["Campaign"]:
+def working_on(name: str, settings: list[str] | None, *, or_instrument: bool = False) -> Iterator["Campaign"]:
     """`working`, on a campaign whose name goes into the errors."""
     with working():
-        from instrusim.base.config import parse_value
-        from instrusim.campaign.campaign import Campaign
+        from instrusim.campaign.campaign import Campaign, names_an_instrument
 
-        changes = {key: parse_value(value) for key, value in (assignment(each, "--set") for each in settings or ())}
-        campaign = Campaign.load(name, changes)
+        changes = changes_from(settings)
+        campaign = (
+            Campaign(instrument=name).changed(changes)
+            if or_instrument and names_an_instrument(name)
+            else Campaign.load(name, changes)
+        )
         with located(source=name):
             yield campaign
+
+
+def changes_from(settings: list[str] | None) -> dict[str, Any]:
+    from instrusim.base.config import parse_value
+
+    return {key: parse_value(value) for key, value in (assignment(each, "--set") for each in settings or ())}
 
 
 def assignment(text: str, option: str) -> tuple[str, str]:

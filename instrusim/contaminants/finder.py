@@ -19,7 +19,16 @@ _FITTING_STEPS = 4
 _MOST_SOURCES = 500
 # Sources are sought where the weight is above this share of its peak. The map of S/N is rough by the other factor.
 _SEARCHED, _ROUGHNESS = 0.003, 0.7
-_UNITS = {"field": "", "east": "arcmin", "north": "arcmin", "ra": "deg", "dec": "deg", "flux": "Jy", "flux_error": "Jy", "snr": ""}
+_UNITS = {
+    "field": "",
+    "east": "arcmin",
+    "north": "arcmin",
+    "ra": "deg",
+    "dec": "deg",
+    "flux": "Jy",
+    "flux_error": "Jy",
+    "snr": "",
+}
 
 
 def find_sources(survey: Filter, threshold: float, spectral_index: float) -> "Table":
@@ -30,12 +39,16 @@ def find_sources(survey: Filter, threshold: float, spectral_index: float) -> "Ta
     if not threshold >= 3:
         raise InputError(f"is {threshold:g}, at which noise gives sources without end. Use 3 or more.", "threshold")
     rows = []
-    for field in track(sorted(field for group in survey.visibilities.groups for field in group.fields), "Finding sources"):
+    for field in track(
+        sorted(field for group in survey.visibilities.groups for field in group.fields), "Finding sources"
+    ):
         own = FieldFilter(survey, field)
         for place, flux, error, ratio in _Search(own, spectral_index).run(threshold):
             rows.append((field, *np.degrees(place) * 60, *np.degrees(own.frame.to_sky(place)[:2]), flux, error, ratio))
     columns = np.array(rows, float).reshape(-1, len(_UNITS)).T
-    return Table([columns[0].astype(int), *columns[1:]], names=list(_UNITS), units=[unit or None for unit in _UNITS.values()])
+    return Table(
+        [columns[0].astype(int), *columns[1:]], names=list(_UNITS), units=[unit or None for unit in _UNITS.values()]
+    )
 
 
 class _Search:
@@ -68,7 +81,10 @@ class _Search:
         if not len(places):
             return []
         inverse = np.linalg.pinv(_inner(*known), hermitian=True)
-        flux, error = (values[:: self._terms] for values in (inverse @ _inner(known[0], self._data)[:, 0], np.sqrt(np.diag(inverse))))
+        flux, error = (
+            values[:: self._terms]
+            for values in (inverse @ _inner(known[0], self._data)[:, 0], np.sqrt(np.diag(inverse)))
+        )
         alone = np.sqrt(np.diag(_inner(known[0][:, 0], known[1][:, 0])))
         return list(zip(places, flux, error, flux * alone, strict=True))
 
@@ -88,10 +104,14 @@ class _Search:
 
         def pattern(shift: list[float], order: int = 0) -> Complexes:
             at = places + step * self._own.pixel * np.array(shift)
-            return source_patterns(group.response, at, lambda f: np.array((f / middle) ** self._index * np.log(f / middle) ** order))
+            return source_patterns(
+                group.response, at, lambda f: np.array((f / middle) ** self._index * np.log(f / middle) ** order)
+            )
 
         plain = pattern([0, 0])
-        terms = [plain, (pattern([1, 0]) - plain) / step, (pattern([0, 1]) - plain) / step, pattern([0, 0], 1)][: self._terms]
+        terms = [plain, (pattern([1, 0]) - plain) / step, (pattern([0, 1]) - plain) / step, pattern([0, 0], 1)][
+            : self._terms
+        ]
         patterns = np.stack(terms, axis=1)[..., None] * (np.array(group.stokes) == "T")
         return patterns, self._own.inverse(patterns.reshape(-1, *group.weight.shape)).reshape(patterns.shape)
 
@@ -101,7 +121,10 @@ class _Search:
 
     def _fitted_beside(self, places: Floats, patterns: Complexes, weighted: Complexes) -> tuple[Floats, Floats]:
         """Each candidate's best place and its S/N, given the sources that are known."""
-        residual, inverse = self._residual(patterns, weighted), np.linalg.pinv(_inner(patterns, weighted), hermitian=True)
+        residual, inverse = (
+            self._residual(patterns, weighted),
+            np.linalg.pinv(_inner(patterns, weighted), hermitian=True),
+        )
         ratios = np.zeros(len(places))
         for _ in range(_FITTING_STEPS):
             for index, (own, own_weighted) in enumerate(zip(*self._linearized(places), strict=True)):
@@ -111,7 +134,9 @@ class _Search:
                 places[index] += self._move(np.linalg.lstsq(curvature, pull)[0][None])[0]
         return places, ratios
 
-    def _refitted(self, places: Floats, known: tuple[Complexes, Complexes]) -> tuple[Floats, tuple[Complexes, Complexes]]:
+    def _refitted(
+        self, places: Floats, known: tuple[Complexes, Complexes]
+    ) -> tuple[Floats, tuple[Complexes, Complexes]]:
         for _ in range(_FITTING_STEPS):
             amounts = np.linalg.pinv(_inner(*known), hermitian=True) @ _inner(known[0], self._data)[:, 0]
             move = self._move(amounts.reshape(len(places), -1))

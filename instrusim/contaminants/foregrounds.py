@@ -37,7 +37,12 @@ class PowerLaw(ABC):
 
     def _law(self, hertz: Floats) -> Floats:
         reference = np.asarray(self.frequency.to_value(u.Hz))
-        return self._brightness(hertz) * rayleigh_jeans_to_cmb(hertz) / self._brightness(reference) / rayleigh_jeans_to_cmb(reference)
+        return (
+            self._brightness(hertz)
+            * rayleigh_jeans_to_cmb(hertz)
+            / self._brightness(reference)
+            / rayleigh_jeans_to_cmb(reference)
+        )
 
     def _power(self, ell: Floats) -> Floats:
         te = self.te_correlation * np.sqrt(self.TT * self.EE)
@@ -45,12 +50,17 @@ class PowerLaw(ABC):
 
     def _observed(self, observation: Observation) -> Complexes:
         ell = np.arange(2.0, 2 * np.pi * observation.response.kernels.reach[1] + 200)
-        return observation.of_spectrum(Spectrum(ell, *self._power(ell))) * self._law(observation.response.frequency)[:, None]
+        return (
+            observation.of_spectrum(Spectrum(ell, *self._power(ell)))
+            * self._law(observation.response.frequency)[:, None]
+        )
 
 
 @frozen(kw_only=True, slots=False)
 class SynchrotronLaw(PowerLaw):
-    spectral_index: float = number(minimum=-10, maximum=10, default=-3.0, doc="The Rayleigh–Jeans temperature goes as ν^this.")
+    spectral_index: float = number(
+        minimum=-10, maximum=10, default=-3.0, doc="The Rayleigh–Jeans temperature goes as ν^this."
+    )
 
     def _brightness(self, hertz: Floats) -> Floats:
         return (hertz / 1e9) ** self.spectral_index
@@ -58,8 +68,12 @@ class SynchrotronLaw(PowerLaw):
 
 @frozen(kw_only=True, slots=False)
 class DustLaw(PowerLaw):
-    spectral_index: float = number(minimum=-10, maximum=10, default=1.55, doc="The intensity goes as ν^this times a black body.")
+    spectral_index: float = number(
+        minimum=-10, maximum=10, default=1.55, doc="The intensity goes as ν^this times a black body."
+    )
     temperature: Quantity = quantity(u.K, minimum=1, default="20 K", doc="That of the black body.")
 
     def _brightness(self, hertz: Floats) -> Floats:
-        return (hertz / 1e9) ** (self.spectral_index + 1) / np.expm1(PLANCK * hertz / BOLTZMANN / self.temperature.to_value(u.K))
+        return (hertz / 1e9) ** (self.spectral_index + 1) / np.expm1(
+            PLANCK * hertz / BOLTZMANN / self.temperature.to_value(u.K)
+        )

@@ -11,7 +11,7 @@ from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.diagonal import noise_trace
 from instrusim.covariance.model import Part
-from instrusim.estimators.bands import Bands
+from instrusim.estimators.bands import Bands, well_covered
 from instrusim.estimators.nuisance import Nuisance
 from instrusim.estimators.parameters import Segments, build_model, list_bands
 from instrusim.estimators.parts import cut_into_parts
@@ -40,9 +40,7 @@ class Analysis:
         with located(table="bands"):
             bands.chosen(design.stokes)
         multipoles = Segments(design.reach[1])
-        plain = [Part(group.response, group.stokes, group.weight, len(group.fields)) for group in design.groups]
-        traces, counts = zip(*(noise_trace(part, multipoles.edges) for part in plain), strict=True)
-        trace, count, u = np.sum(traces, axis=0), np.sum(counts, axis=0), multipoles.middle
+        (trace, count), u = _noise_trace(design, multipoles), multipoles.middle
         self.noise_windows = trace / np.maximum(count, 1)
         with located(table="bands"):
             self.bands = bands.resolved(design.stokes, u, trace.sum(axis=0) * u**2, resolution(design))
@@ -51,7 +49,10 @@ class Analysis:
         self.segments = Segments(design.reach[1], [limit for band in self._bands for limit in (band.low, band.high)])
         emissions = [emission for nuisance in nuisances for emission in nuisance.emissions()]
         names = [emission.name for emission in emissions if emission.fitted]
-        self._fitted = [f"{name} {names[:index].count(name) + 1}" if names.count(name) > 1 else name for index, name in enumerate(names)]
+        self._fitted = [
+            f"{name} {names[:index].count(name) + 1}" if names.count(name) > 1 else name
+            for index, name in enumerate(names)
+        ]
         shaped = bands.shape == "fiducial"
         self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
         parts, self.sources = zip(*cut_into_parts(design, nuisances), strict=True)
@@ -135,6 +136,19 @@ class Analysis:
             amplitudes=amplitudes,
             **details,
         )
+
+
+def _noise_trace(design: Visibilities, multipoles: Segments) -> tuple[Floats, Floats]:
+    plain = [Part(group.response, group.stokes, group.weight, len(group.fields)) for group in design.groups]
+    traces, counts = zip(*(noise_trace(part, multipoles.edges) for part in plain), strict=True)
+    return np.sum(traces, axis=0), np.sum(counts, axis=0)
+
+
+def covered_range(design: Visibilities) -> tuple[float, float]:
+    """The range of |u| that default bands span."""
+    multipoles = Segments(design.reach[1])
+    covered = well_covered(multipoles.middle, _noise_trace(design, multipoles)[0].sum(axis=0) * multipoles.middle**2)
+    return float(covered[0]), float(covered[-1])
 
 
 def resolution(design: Visibilities) -> float:

@@ -106,8 +106,12 @@ def measurable(stokes: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(name for name, possible in zip(SPECTRA, able, strict=True) if possible)
 
 
+def well_covered(u: Floats, coverage: Floats) -> Floats:
+    return u[coverage >= _WELL_COVERED * coverage.max()]
+
+
 def _even_edges(u: Floats, coverage: Floats, width: float | None, resolution: float, key: str) -> tuple[float, ...]:
-    covered = u[coverage >= _WELL_COVERED * coverage.max()]
+    covered = well_covered(u, coverage)
     low, span = covered[0], np.ptp(covered)
     if not width:
         width = float(f"{span / np.clip(int(span / resolution), 1, _MOST_DEFAULT_BANDS):.3g}")

@@ -38,7 +38,11 @@ class Filter:
         """Rᵀ values for T, Q and U. With a spectral index, R takes Jy/sr at the mean frequency, and not µK."""
         if (key := (id(part.response), spectral_index)) not in self._samplers:
             middle = part.response.kernels.terms.frequency.mean()
-            law = None if spectral_index is None else lambda f: (f / middle) ** spectral_index / intensity_per_microkelvin(f)
+            law = (
+                None
+                if spectral_index is None
+                else lambda f: (f / middle) ** spectral_index / intensity_per_microkelvin(f)
+            )
             flat = FlatSky(part.response)
             self._samplers[key] = flat, ModeSampler(evolve(part.response, kernels=part.kernels_for(law)), flat.patch)
         flat, sampler = self._samplers[key]
@@ -65,8 +69,13 @@ class FieldFilter:
         response, kernels = self.group.response, self.group.response.kernels
         self.pixel = 1 / (_PIXELS_PER_FRINGE * kernels.reach[1])
         border = kernels.spread / 2 + _BORDER_IN_BEAMS * kernels.beam_scale
-        low, high = (response.pointings.min(axis=0) - border) / self.pixel, (response.pointings.max(axis=0) + border) / self.pixel
-        self.east, self.north = (self.pixel * np.arange(np.floor(a), np.ceil(b) + 1) for a, b in zip(low, high, strict=True))
+        low, high = (
+            (response.pointings.min(axis=0) - border) / self.pixel,
+            (response.pointings.max(axis=0) + border) / self.pixel,
+        )
+        self.east, self.north = (
+            self.pixel * np.arange(np.floor(a), np.ceil(b) + 1) for a, b in zip(low, high, strict=True)
+        )
 
     def filtered(self) -> Complexes:
         """C⁻¹d."""
@@ -88,11 +97,17 @@ class FieldFilter:
         """The modes of each locally flat strip, with its shear."""
         strips = {source.shear: (part, source) for part, source, _ in self._pieces}
         for shear, (part, source) in strips.items():
-            yield self._survey.back_project(self._survey.analysis.parts[part], values[source.rows], spectral_index), shear
+            yield (
+                self._survey.back_project(self._survey.analysis.parts[part], values[source.rows], spectral_index),
+                shear,
+            )
 
     def source_image(self, values: Complexes, spectral_index: float = 0.0) -> Floats:
         """tᵀ values, with t the pattern of a 1 Jy source at each pixel, (3, north, east)."""
-        return np.sum([modes.image(self.east, self.north, shear) for modes, shear in self.back_project(values, spectral_index)], axis=0)
+        return np.sum(
+            [modes.image(self.east, self.north, shear) for modes, shear in self.back_project(values, spectral_index)],
+            axis=0,
+        )
 
     def coverage(self) -> Floats:
         """tᵀN⁻¹t for each Stokes product and pixel, with the beam of the mean frequency and no smearing."""
@@ -100,8 +115,13 @@ class FieldFilter:
 
         response, kernels = self.group.response, self.group.response.kernels
         term, row = kernels.terms_of(response.kernel)
-        place = (response.pointings[response.pointing[row]] + kernels.terms.offset[term] - [self.east[0], self.north[0]]) / self.pixel
-        shape, weight = (len(self.north), len(self.east)), np.abs(kernels.weight[term])[:, None] * self.group.weight[row]
+        place = (
+            response.pointings[response.pointing[row]] + kernels.terms.offset[term] - [self.east[0], self.north[0]]
+        ) / self.pixel
+        shape, weight = (
+            (len(self.north), len(self.east)),
+            np.abs(kernels.weight[term])[:, None] * self.group.weight[row],
+        )
         aimed = np.zeros((len(self.group.stokes), shape[0] * shape[1]))
         for corner in np.floor(place) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]:
             pixel = np.ravel_multi_index(corner.astype(int).T[::-1], shape, mode="clip")

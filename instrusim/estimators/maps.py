@@ -71,16 +71,25 @@ def field_maps(survey: Filter, field: int, truth: SkyModes | None = None) -> Fie
         radius = np.maximum(length(modes.patch.wavevectors), 1e-9)
         tt, ee, bb, te = survey.analysis.spectrum(2 * np.pi * radius) * (radius > 0.3) / (2 * np.pi * radius**2)
         t, e, b = modes.teb().coefficients
-        wiener += SkyModes(modes.patch, np.stack([tt * t + te * e, te * t + ee * e, bb * b])).image(own.east, own.north, shear)
+        wiener += SkyModes(modes.patch, np.stack([tt * t + te * e, te * t + ee * e, bb * b])).image(
+            own.east, own.north, shear
+        )
 
     dirty, summed = np.full(wiener.shape, np.nan), own.source_image(own.weighted())
     for name, coverage in zip(own.group.stokes, own.coverage(), strict=True):
-        np.divide(summed[STOKES.index(name)], coverage, out=dirty[STOKES.index(name)], where=coverage > _COVERED * coverage.max())
+        np.divide(
+            summed[STOKES.index(name)],
+            coverage,
+            out=dirty[STOKES.index(name)],
+            where=coverage > _COVERED * coverage.max(),
+        )
 
     known = None
     if truth:
         radius, (low, high) = length(truth.patch.wavevectors), own.group.response.kernels.reach
-        known = SkyModes(truth.patch, truth.teb().coefficients * ((radius > low) & (radius < high))).image(own.east, own.north)
+        known = SkyModes(truth.patch, truth.teb().coefficients * ((radius > low) & (radius < high))).image(
+            own.east, own.north
+        )
     return FieldMaps(
         field=field,
         wiener=wiener[..., ::-1],

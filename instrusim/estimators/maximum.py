@@ -34,7 +34,10 @@ def covariances(analysis: Analysis, solver: str, effort: Effort, *, fitting: boo
     reference = model.power(model.start if fitting else None)
     # The errors of independent parts average out, so a small part needs less precision.
     shares = np.array([part.size * part.fields for part in parts]) / sum(part.size * part.fields for part in parts)
-    efforts = [evolve(effort, precision=min(effort.precision / np.sqrt(share), max(effort.precision, _ROUGHEST))) for share in shares]
+    efforts = [
+        evolve(effort, precision=min(effort.precision / np.sqrt(share), max(effort.precision, _ROUGHEST)))
+        for share in shares
+    ]
     return analysis.cached(
         (effort, fitting),
         lambda: [IterativeCovariance(part, model, reference, each) for part, each in zip(parts, efforts, strict=True)],

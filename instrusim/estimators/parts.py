@@ -46,7 +46,12 @@ def cut_into_parts(design: Visibilities, nuisances: Sequence[Nuisance]) -> list[
                 fields = len(places if mixture is None else mixture)
                 for rows, shear, response in strips:
                     values = np.concatenate([each.values[:, rows] for each in templates]) if templates else None  # type: ignore[index]
-                    parts.append((Part(response, group.stokes, group.weight[rows], fields, values), Source(number, rows, shear, places, mixture)))
+                    parts.append(
+                        (
+                            Part(response, group.stokes, group.weight[rows], fields, values),
+                            Source(number, rows, shear, places, mixture),
+                        )
+                    )
     if not (parts := [each for each in parts if each[0].freedom > 0]):
         raise InputError(
             "remove all of the data. What is the same across fields can be told apart only with two or more fields "
@@ -56,7 +61,9 @@ def cut_into_parts(design: Visibilities, nuisances: Sequence[Nuisance]) -> list[
     return parts
 
 
-def _sets_of_fields(group: FieldGroup, templates: list[Templates]) -> Iterator[tuple[list[Templates], list[int], Floats | None]]:
+def _sets_of_fields(
+    group: FieldGroup, templates: list[Templates]
+) -> Iterator[tuple[list[Templates], list[int], Floats | None]]:
     from scipy.linalg import helmert
 
     if any(each.shared for each in templates):
@@ -79,7 +86,9 @@ def _templates(group: FieldGroup, nuisances: Sequence[Nuisance]) -> Iterator[Tem
     for index, nuisance in enumerate(nuisances):
         with located(table=f"nuisances.{index}"):
             for each in nuisance.templates(group):
-                if each.values is not None and (each.values.shape[1:] != group.weight.shape or not np.isfinite(each.values).all()):
+                if each.values is not None and (
+                    each.values.shape[1:] != group.weight.shape or not np.isfinite(each.values).all()
+                ):
                     raise InputError(f"must give finite templates, each of the shape {group.weight.shape}.")
                 if each.values is None or len(each.values):
                     yield each

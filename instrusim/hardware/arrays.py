@@ -20,6 +20,8 @@ from instrusim.hardware.array import Array
 class HexagonalArray(Array):
     """A filled hexagon, with one neighbour of the centre due east."""
 
+    example = {"rings": 1, "spacing": "65 cm"}
+
     rings: int = integer(doc="Rings around the central dish: 1 gives 7 dishes, 2 gives 19.")
     spacing: Quantity = quantity(u.m, positive=True, doc="Between neighbouring centres.")
 
@@ -37,6 +39,8 @@ def _with_unit(value: Any, unit: UnitBase) -> Any:
 @frozen(kw_only=True)
 class ListedArray(Array):
     """Dishes at listed positions."""
+
+    example = {"positions": [[0, 0], [0.7, 0], [0, 1]], "unit": "m"}
 
     positions: Quantity = key(
         lambda value: value,
@@ -75,6 +79,8 @@ class ListedArray(Array):
 @frozen(kw_only=True)
 class TwoElementArray(Array):
     """Two dishes on an east–west rail. Each separation is one configuration."""
+
+    example = {"separations": ["70 cm", "90 cm"]}
 
     separations: Quantity = quantity(u.m, positive=True, shape=(None,), doc="The distances between the centres.")
 

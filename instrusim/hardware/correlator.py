@@ -21,6 +21,7 @@ class Correlator(Plugin, ABC):
     """Channels, Stokes products and noise. A subclass defines `sensitivity`."""
 
     entry_point_group = "instrusim.correlators"
+    example = {"band": ["85 GHz", "105 GHz"], "channels": 2}
 
     band: Quantity = quantity(u.Hz, positive=True, shape=(2,), doc="The lowest and the highest frequency.")
     channels: int = integer(default=1, doc="The band is split evenly; each channel is evaluated at its centre.")

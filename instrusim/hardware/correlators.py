@@ -18,6 +18,8 @@ from instrusim.hardware.dish import Dish
 class _Radiometer(Correlator):
     """Noise per polarization, σ_b: from eq. 10, or given directly."""
 
+    example = {"system_temperature": "70 K"}
+
     system_temperature: Quantity | None = quantity(
         u.K, positive=True, default=None, group="noise", doc="T_sys of eq. 10."
     )

@@ -30,6 +30,7 @@ class Dish(Plugin):
     """
 
     entry_point_group = "instrusim.dishes"
+    example = {"diameter": "0.6 m"}
 
     diameter: Quantity = quantity(u.m, positive=True, doc="The physical diameter.")
     efficiency: float = number(positive=True, maximum=1, default=0.8, doc="The aperture efficiency η_a of eq. 10.")

@@ -73,6 +73,8 @@ class GaussianDish(Dish):
 class TaperedDish(Dish):
     """An aperture with Gaussian illumination and a blocked centre."""
 
+    example = {"blockage": "8 cm"}
+
     edge_taper: float = number(minimum=0, maximum=60, default=10.0, doc="dB by which the power falls to the rim.")
     blockage: Quantity = quantity(u.m, minimum=0, default="0 m", doc="The diameter of the blocked centre.")
 
@@ -126,6 +128,8 @@ class TaperedDish(Dish):
 @frozen(kw_only=True)
 class TabulatedDish(Dish):
     """A measured radial power pattern, whose angles scale with wavelength."""
+
+    example = {"frequency": "95 GHz", "unit": "arcmin", "profile": [[x, 0.5 ** (x / 10) ** 2] for x in range(0, 50, 2)]}
 
     frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the profile was measured.")
     profile: tuple[tuple[float, float], ...] | None = number(

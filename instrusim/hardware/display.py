@@ -32,7 +32,9 @@ def facts(instrument: "Instrument") -> dict[str, str]:
         "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {', '.join(correlator.stokes)}",
     }
     if site:
-        found["Site"] = f"latitude {site.latitude.to_value(u.deg):.4g}°, longitude {site.longitude.to_value(u.deg):.4g}°"
+        found["Site"] = (
+            f"latitude {site.latitude.to_value(u.deg):.4g}°, longitude {site.longitude.to_value(u.deg):.4g}°"
+        )
     return found
 
 
@@ -54,7 +56,15 @@ def draw_array(instrument: "Instrument", panel: Any) -> None:
     radius = instrument.dish.diameter.to_value(u.m) / 2
     for index, places in enumerate(instrument.array.configurations):
         for place in places.to_value(u.m):
-            panel.add_patch(Circle(place, radius, facecolor="none" if index else "#D6E8F3", edgecolor=BLUE, linewidth=0.5 if index else 1))
+            panel.add_patch(
+                Circle(
+                    place,
+                    radius,
+                    facecolor="none" if index else "#D6E8F3",
+                    edgecolor=BLUE,
+                    linewidth=0.5 if index else 1,
+                )
+            )
     panel.autoscale_view()
     panel.set(aspect="equal", xlabel="East [m]", ylabel="North [m]")
 

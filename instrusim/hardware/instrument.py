@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from instrusim.base.config import Table, build, read_toml, table
 from instrusim.base.errors import InputError, located
+from instrusim.base.figures import axes_for, new_figure
 from instrusim.base.geometry import length
 from instrusim.base.keys import FileText, quantity, text, to_path
 from instrusim.base.plugins import find_file, registered
-from instrusim.base.units import shown
-from instrusim.base.figures import axes_for, new_figure
 from instrusim.base.types import Floats
+from instrusim.base.units import shown
 from instrusim.hardware import display
 from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
@@ -85,7 +85,9 @@ class Instrument:
         return "\n".join([f"Instrument {self.name}" + (f": {self.description}" if self.description else ""), *lines])
 
     def _repr_html_(self) -> str:
-        rows = "".join(f"<tr><th>{label}</th><td>{escape(value)}</td></tr>" for label, value in display.facts(self).items())
+        rows = "".join(
+            f"<tr><th>{label}</th><td>{escape(value)}</td></tr>" for label, value in display.facts(self).items()
+        )
         return f"<p><b>{escape(self.name)}</b> {escape(self.description or '')}</p><table>{rows}</table>"
 
     def _check_positions(self, positions: Any) -> None:

@@ -31,7 +31,9 @@ def read_layout(path: Path, *, unit: UnitBase | None = None) -> tuple[Floats, st
         if _EARTH_RADII[0] < np.linalg.norm(places.mean(axis=0)) < _EARTH_RADII[1] and not _is_projected(table):
             places, what = _from_geocentric(places), "geocentric X, Y and Z, turned to east and north"
         if np.ptp(places[:, 2]) > _FLAT * np.ptp(places[:, :2], axis=0).max():
-            warn(f"The heights in {path.name} differ by {np.ptp(places[:, 2]):.3g} m. They are left out: a platform is flat.")
+            warn(
+                f"The heights in {path.name} differ by {np.ptp(places[:, 2]):.3g} m. They are left out: a platform is flat."
+            )
     return places[:, :2], f"Read {path.name} as {len(places)} dishes: {what}."
 
 

@@ -28,7 +28,11 @@ def write_sacc(result: BandPowers, path: Path) -> None:
 
     file = sacc.Sacc()
     file.metadata.update(
-        quantity="D_ell", unit="uK^2", forecast=result.power is None, creator=f"instrusim {package_version()}", formatv=1
+        quantity="D_ell",
+        unit="uK^2",
+        forecast=result.power is None,
+        creator=f"instrusim {package_version()}",
+        formatv=1,
     )
     middle, (low, high) = np.mean(band := result.provenance.get("band_ghz", [0.0, 0.0])), band
     for spin, quantity in ((0, "cmb_temperature"), (2, "cmb_polarization")):
@@ -47,7 +51,9 @@ def write_sacc(result: BandPowers, path: Path) -> None:
     for name in dict.fromkeys(result.spectrum):
         bands, (kind, first, second) = np.flatnonzero(np.array(result.spectrum) == name), _KINDS[name]
         window = sacc.BandpowerWindow(result.ell, windows[bands].T)
-        file.add_ell_cl(kind, f"{_TRACER}_s{first}", f"{_TRACER}_s{second}", result.ell_eff[bands], values[bands], window=window)
+        file.add_ell_cl(
+            kind, f"{_TRACER}_s{first}", f"{_TRACER}_s{second}", result.ell_eff[bands], values[bands], window=window
+        )
     file.add_covariance(result.covariance)
     with atomic(path) as scratch:
         file.save_fits(str(scratch))

@@ -26,5 +26,8 @@ def write_band_table(result: BandPowers, path: Path) -> None:
 
 def records(table: "Table") -> list[dict[str, Any]]:
     """The rows as JSON takes them, with None for what is not finite."""
-    columns = [[None if isinstance(value, float) and not math.isfinite(value) else value for value in table[name].tolist()] for name in table.colnames]
+    columns = [
+        [None if isinstance(value, float) and not math.isfinite(value) else value for value in table[name].tolist()]
+        for name in table.colnames
+    ]
     return [dict(zip(table.colnames, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from instrusim.base.errors import InputError, located
+from instrusim.estimators.maps import FieldMaps
 from instrusim.estimators.results import BandPowers
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.bandpowers_hdf5 import read_band_powers, write_band_powers
-from instrusim.estimators.maps import FieldMaps
 from instrusim.io.bandpowers_sacc import write_sacc
-from instrusim.io.maps_fits import write_maps
-from instrusim.io.uvdata import UV_FORMATS
-from instrusim.io.uvdata_reader import DataConventions, describe_uvdata, read_uvdata
 from instrusim.io.ecsv import write_band_table
 from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, format_of
+from instrusim.io.maps_fits import write_maps
 from instrusim.io.time_ordered_hdf5 import read_time_ordered
+from instrusim.io.uvdata import UV_FORMATS
+from instrusim.io.uvdata_reader import DataConventions, describe_uvdata, read_uvdata
 from instrusim.io.visibilities_hdf5 import read_visibilities, write_visibilities
 from instrusim.observing.visibilities import Chunk, Visibilities
 
@@ -42,7 +42,13 @@ def by_suffix(path: Path, choices: Mapping[str, T]) -> T:
 
 def write(data: BandPowers | Visibilities | Sequence[FieldMaps], path: str | PathLike[str]) -> None:
     """Store band powers (.h5, .ecsv, .sacc), pixelized visibilities (.h5) or maps (.fits), whole or not at all."""
-    writers = _BAND_WRITERS if isinstance(data, BandPowers) else _VISIBILITY_WRITERS if isinstance(data, Visibilities) else _MAP_WRITERS
+    writers = (
+        _BAND_WRITERS
+        if isinstance(data, BandPowers)
+        else _VISIBILITY_WRITERS
+        if isinstance(data, Visibilities)
+        else _MAP_WRITERS
+    )
     with located(source=str(path)):
         by_suffix(Path(path), writers)(data, Path(path))
 

@@ -25,6 +25,8 @@ def write_maps(maps: Sequence[FieldMaps], path: Path) -> None:
             header["BUNIT"] = unit
             for plane, image in zip(planes, () if (images := getattr(each, kind)) is None else images, strict=False):
                 if np.isfinite(image).any():
-                    hdus.append(fits.ImageHDU(image.astype(np.float32), header, name=f"{kind}_{plane}", ver=each.field + 1))
+                    hdus.append(
+                        fits.ImageHDU(image.astype(np.float32), header, name=f"{kind}_{plane}", ver=each.field + 1)
+                    )
     with atomic(path) as scratch:
         hdus.writeto(scratch)

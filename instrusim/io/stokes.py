@@ -27,7 +27,11 @@ def to_stokes(
     for name, recipes in _RECIPES.items():
         if recipe := next((recipe for recipe in recipes if set(recipe) <= set(codes)), None):
             columns, factors = [codes.index(code) for code in recipe], np.array(list(recipe.values()))
-            factors = factors * (2 if summed and min(recipe) < 0 else 1) * (-1 if x_is_east and name == "Q" and _XX in recipe else 1)
+            factors = (
+                factors
+                * (2 if summed and min(recipe) < 0 else 1)
+                * (-1 if x_is_east and name == "Q" and _XX in recipe else 1)
+            )
             found[name] = data[..., columns] @ factors, (variance[..., columns] * np.abs(factors) ** 2).sum(axis=-1)
     if not found:
         raise InputError("has no products from which Stokes I, Q or U can be made.")

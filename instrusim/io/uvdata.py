@@ -60,5 +60,7 @@ def read_layout_note(history: str) -> dict[str, Any] | None:
     except ValueError:
         return None
     if layout["version"] > LAYOUT_VERSION:
-        raise InputError(f"has format version {layout['version']}, and this instrusim reads up to {LAYOUT_VERSION}. Upgrade it.")
+        raise InputError(
+            f"has format version {layout['version']}, and this instrusim reads up to {LAYOUT_VERSION}. Upgrade it."
+        )
     return layout

@@ -41,7 +41,11 @@ def into_fields(records: Records, dish: Dish, layout: dict[str, Any] | None) -> 
     named = [field_and_sweep(name) for name in records.centre_names]
     if layout and all(named):
         field, sweep = np.array(named)[records.centre].T
-        frames, sweeps, curved = [Frame(*each) for each in layout["frames"]], np.array(layout["sweeps"]), layout["curved"]
+        frames, sweeps, curved = (
+            [Frame(*each) for each in layout["frames"]],
+            np.array(layout["sweeps"]),
+            layout["curved"],
+        )
     else:
         field, frames = _linked(records.places, _LINK * dish.fwhm(float(records.frequencies.min())))
         sweep, sweeps, curved = np.zeros_like(field), np.zeros((1, 2)), True
@@ -58,19 +62,35 @@ def into_fields(records: Records, dish: Dish, layout: dict[str, Any] | None) -> 
     pose = label_rows(baseline, sweep)
     example, channels = first_of_each(pose), len(records.frequencies)
     uv = (baselines[baseline[example], None] * records.frequencies[:, None] / SPEED_OF_LIGHT).reshape(-1, 2)
-    beams = Beams(uv, np.resize(records.frequencies, len(uv)), 0 * uv, np.repeat(sweeps[sweep[example]], channels, axis=0), np.ones(len(uv), bool))
+    beams = Beams(
+        uv,
+        np.resize(records.frequencies, len(uv)),
+        0 * uv,
+        np.repeat(sweeps[sweep[example]], channels, axis=0),
+        np.ones(len(uv), bool),
+    )
     kernels, groups = Kernels.of_single_beams(dish, beams), []
     for number, chosen in members.items():
         row = label_rows(pointing[chosen], pose[chosen])
         total, summed = (np.zeros((row.max() + 1, *data.shape[1:]), kind) for kind in (complex, float))
         np.add.at(total, row, data[chosen] * weight[chosen])
         np.add.at(summed, row, weight[chosen])
-        mean, summed = (each.reshape(-1, len(records.stokes)) for each in (total / np.where(summed > 0, summed, 1), summed))
+        mean, summed = (
+            each.reshape(-1, len(records.stokes)) for each in (total / np.where(summed > 0, summed, 1), summed)
+        )
         first, seen = chosen[first_of_each(row)], summed.any(axis=1)
         kernel = (pose[first, None] * channels + np.arange(channels)).ravel()
-        response = Response(pointings, kernels, np.repeat(pointing[first], channels), kernel, frames[number].latitude if curved else None)
+        response = Response(
+            pointings,
+            kernels,
+            np.repeat(pointing[first], channels),
+            kernel,
+            frames[number].latitude if curved else None,
+        )
         if seen.any():
-            groups.append(FieldGroup(response[seen], records.stokes, summed[seen], (number,), mean[None, seen], (frames[number],)))
+            groups.append(
+                FieldGroup(response[seen], records.stokes, summed[seen], (number,), mean[None, seen], (frames[number],))
+            )
     return Visibilities.collect(groups)
 
 

@@ -37,7 +37,10 @@ class DataConventions:
         doc="The file's weights are 1/σ² of the real part in Jy⁻²; or σ is the correlator's. auto: the latter if all are 1.",
     )
     products: str | None = choice(
-        "mean", "sum", default=None, doc="Whether I is the mean or the sum of XX and YY, or of RR and LL. Default: the file's."
+        "mean",
+        "sum",
+        default=None,
+        doc="Whether I is the mean or the sum of XX and YY, or of RR and LL. Default: the file's.",
     )
     in_jansky: bool = flag(default=False, doc="Take the data as Jy although the file calls them uncalibrated.")
 
@@ -54,7 +57,9 @@ def read_uvdata(path: Path, instrument: Instrument, keys: DataConventions) -> Vi
         _refuse_unusable(file, crossed, keys)
         layout, weights = read_layout_note(file.history), file.nsample_array[crossed].astype(float)
         data, flagged = file.data_array[crossed].astype(complex), file.flag_array[crossed]
-        broken = ~(np.isfinite(data) & np.isfinite(weights) & np.isfinite(file.uvw_array[crossed]).all(axis=1)[:, None, None])
+        broken = ~(
+            np.isfinite(data) & np.isfinite(weights) & np.isfinite(file.uvw_array[crossed]).all(axis=1)[:, None, None]
+        )
         good = ~flagged & ~broken & (weights > 0)
         from_weights = keys.noise == "weights" or (keys.noise == "auto" and bool(layout or (weights[good] != 1).any()))
         if not from_weights and (layout or UV_FORMATS[path.suffix.lower()] == "uvfits"):
@@ -64,7 +69,9 @@ def read_uvdata(path: Path, instrument: Instrument, keys: DataConventions) -> Vi
 
         baselines = np.nan_to_num(file.uvw_array[crossed, :2])
         if not from_weights:
-            variance *= _correlator_variance(file, baselines, stokes, instrument) / file.integration_time[crossed, None, None]
+            variance *= (
+                _correlator_variance(file, baselines, stokes, instrument) / file.integration_time[crossed, None, None]
+            )
         counts = {"flagged": int(flagged.sum()), "not_finite": int((broken & ~flagged).sum())}
         counts["zero_weight"] = int((~good).sum()) - sum(counts.values())
         inform(
@@ -108,7 +115,9 @@ def _refuse_unusable(file: Any, crossed: Any, keys: DataConventions) -> None:
             f"Its antennas are not co-mounted: w reaches {np.abs(uvw[:, 2]).max():.3g} m, and on one platform it is zero."
         )
     if str(file.vis_units).lower() != "jy" and not keys.in_jansky:
-        reasons.append(f'It is uncalibrated: its unit is "{file.vis_units}". If the data are in Jy, set data.in_jansky = true.')
+        reasons.append(
+            f'It is uncalibrated: its unit is "{file.vis_units}". If the data are in Jy, set data.in_jansky = true.'
+        )
     if reasons:
         raise InputError(f"cannot be used for band powers. {' '.join(reasons)}")
 
@@ -125,8 +134,12 @@ def _stokes(
     summed = (keys.products or stated) == "sum"
     if min(codes) < 0 and not from_weights:
         # The correlator's noise is that of a Stokes product, which two of these make if it records polarization.
-        variance = variance * (2 if len(instrument.correlator.stokes) > 1 or len(codes) > 1 else 1) / (4 if summed else 1)
-    return to_stokes(codes, data, variance, summed=summed, x_is_east=file.telescope.get_x_orientation_from_feeds() == "east")
+        variance = (
+            variance * (2 if len(instrument.correlator.stokes) > 1 or len(codes) > 1 else 1) / (4 if summed else 1)
+        )
+    return to_stokes(
+        codes, data, variance, summed=summed, x_is_east=file.telescope.get_x_orientation_from_feeds() == "east"
+    )
 
 
 def _correlator_variance(file: Any, baselines: Floats, stokes: tuple[str, ...], instrument: Instrument) -> Floats:
@@ -137,7 +150,9 @@ def _correlator_variance(file: Any, baselines: Floats, stokes: tuple[str, ...], 
     own = correlator.frequencies.to_value(u.Hz)
     ell = 2 * np.pi * np.outer(length(baselines), own / SPEED_OF_LIGHT)
     noise = correlator.sensitivity(instrument.dish, ell).to_value(u.Jy * u.s**0.5)
-    noise = np.broadcast_to(noise, (*ell.shape, len(correlator.stokes)))[..., [correlator.stokes.index(name) for name in stokes]]
+    noise = np.broadcast_to(noise, (*ell.shape, len(correlator.stokes)))[
+        ..., [correlator.stokes.index(name) for name in stokes]
+    ]
     nearest = np.abs(np.ravel(file.freq_array)[:, None] - own).argmin(axis=1)
     return noise[:, nearest] ** 2 * (correlator.channel_width.to_value(u.Hz) / np.abs(file.channel_width))[:, None]
 
@@ -158,4 +173,8 @@ def _phase_centres(file: Any, crossed: Any) -> tuple[Floats, list[str], Any]:
                 place[:] = found.ra.rad, found.dec.rad
     # A centre that is fixed to the ground has a new place at each time.
     apparent = np.column_stack([file.phase_center_app_ra[crossed], file.phase_center_app_dec[crossed]])
-    return np.where(np.isnan(fixed[index]), apparent, fixed[index]), [str(entry["cat_name"]) for entry in entries], index
+    return (
+        np.where(np.isnan(fixed[index]), apparent, fixed[index]),
+        [str(entry["cat_name"]) for entry in entries],
+        index,
+    )

@@ -1,6 +1,7 @@
 """Writing UVH5 and UVFITS: pseudo-Stokes in Jy, about celestial north, with a phase centre for each pointing."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -76,8 +77,24 @@ def write_uvdata(chunks: Iterable[Chunk], survey: Survey, raw: bool, path: Path,
             if UV_FORMATS[path.suffix.lower()] == "uvh5":
                 file.write_uvh5(str(scratch), **UNCHECKED)
             else:
-                # With two words for each of u, v and w, pyuvdata fails on some versions of astropy.
-                file.write_uvfits(str(scratch), uvw_double=False, **UNCHECKED)
+                with _unpadded_names():
+                    file.write_uvfits(str(scratch), **UNCHECKED)
+
+
+@contextmanager
+def _unpadded_names() -> Iterator[None]:
+    """pyuvdata pads the names of group parameters with spaces, on which astropy 7.2.4 and 8.0.3 raise KeyError."""
+    from unittest import mock
+
+    from astropy.io import fits
+
+    original = fits.GroupData
+
+    def group_data(values: Any, parnames: list[str], **options: Any) -> Any:
+        return original(values, parnames=[name.strip() for name in parnames], **options)
+
+    with mock.patch.object(fits, "GroupData", group_data):
+        yield
 
 
 def _on_the_sky(chunk: Chunk, survey: Survey, raw: bool) -> dict[str, Any]:

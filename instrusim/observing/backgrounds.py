@@ -73,8 +73,15 @@ class _Image(Background):
     def _on_patch(self, field: int) -> tuple[FlatSky, SkyModes]:
         """The patch is wide enough that no copy of the image comes within the beam."""
         response, image = self._survey.visits[field].response, self._placed(self._survey.frames[field])
-        radius, low, high = beam_radius(response.kernels), response.pointings.min(axis=0), response.pointings.max(axis=0)
-        start, end = np.maximum(image.corners.min(axis=0), low - radius), np.minimum(image.corners.max(axis=0), high + radius)
+        radius, low, high = (
+            beam_radius(response.kernels),
+            response.pointings.min(axis=0),
+            response.pointings.max(axis=0),
+        )
+        start, end = (
+            np.maximum(image.corners.min(axis=0), low - radius),
+            np.minimum(image.corners.max(axis=0), high + radius),
+        )
         if (start > low).any() or (end < high).any():
             warn(f"Some pointings of field {field} are off the image. The sky is taken as zero there.")
         flat = FlatSky(response, self._interpolated, np.maximum(end - low, high - start) + radius)
@@ -97,7 +104,9 @@ class _Sphere(Background):
         patch, inside = Patch.reaching(np.array(flat.patch.period), grid.lmax / (2 * np.pi)), flat.holds(offsets)
         # A sharp edge would ring across the field.
         fade = np.clip(5 - 10 * np.abs(offsets - flat.middle) / patch.period, 0, 1).prod(axis=-1)
-        return SkyModes.of_points(patch, offsets[inside], (self._values(seed, field) * grid.areas[:, None] * fade)[:, inside])
+        return SkyModes.of_points(
+            patch, offsets[inside], (self._values(seed, field) * grid.areas[:, None] * fade)[:, inside]
+        )
 
     @abstractmethod
     def _values(self, seed: int, field: int) -> Floats:
@@ -120,7 +129,10 @@ class _MappedSphere(_Sphere):
     def __init__(self, survey: Survey, sky: SphericalMap) -> None:
         super().__init__(survey)
         self._sky, self._ready = sky, dict[int, Floats]()
-        places = [frame.to_sky(visits.response.pointings)[:2] for frame, visits in zip(survey.frames, survey.visits, strict=True)]
+        places = [
+            frame.to_sky(visits.response.pointings)[:2]
+            for frame, visits in zip(survey.frames, survey.visits, strict=True)
+        ]
         if share := sky.missing_share(*np.hstack(places)):
             warn(f"{share:.0%} of the pointings fall on unseen pixels of the map. Band powers will be too low.")
 
@@ -130,8 +142,13 @@ class _MappedSphere(_Sphere):
         if np.allclose((self._sky.rotation @ frame.rotation)[2], [0, 0, 1], rtol=0, atol=1e-12):
             return harmonics.on_rings(evolve(rings, first=rings.first + frame.ra))
         if field not in self._ready:
-            fields = range(len(survey.frames))[field : field + max(int(_POINTS_AT_ONCE / len(rings.latitudes) / rings.count), 1)]
-            grids = [(self._grid(survey.visits[each]).rings, self._sky.rotation @ survey.frames[each].rotation) for each in fields]
+            fields = range(len(survey.frames))[
+                field : field + max(int(_POINTS_AT_ONCE / len(rings.latitudes) / rings.count), 1)
+            ]
+            grids = [
+                (self._grid(survey.visits[each]).rings, self._sky.rotation @ survey.frames[each].rotation)
+                for each in fields
+            ]
             self._ready = dict(zip(fields, harmonics.on_turned_rings(grids), strict=True))
         return self._ready[field]
 
@@ -143,4 +160,6 @@ def _check_overlap(survey: Survey) -> None:
         centres = basis(*np.array([(frame.ra, frame.dec) for frame in survey.frames]).T)[0]
         width = max(visits.response.extent.max() + visits.response.kernels.beam_scale for visits, _ in survey.kinds)
         if KDTree(centres).query(centres, 2)[0][:, 1].min() < width:
-            warn("Fields overlap on the map, but are analysed as independent, so the errors are too small. Move them apart.")
+            warn(
+                "Fields overlap on the map, but are analysed as independent, so the errors are too small. Move them apart."
+            )

@@ -25,7 +25,9 @@ _LONGEST_YEARS = 32
 
 def _moment(value: Any) -> str:
     try:
-        moment = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else str(getattr(value, "isot", value)))
+        moment = datetime.fromisoformat(
+            value.isoformat() if isinstance(value, date) else str(getattr(value, "isot", value))
+        )
     except ValueError:
         raise InputError(f'is {shown(value)}. Write a date such as "2027-01-31" or "2027-01-31T18:00".') from None
     if not 1900 <= moment.year < 2200:
@@ -78,9 +80,14 @@ class Calendar:
     sun_distance: Quantity = quantity(u.deg, minimum=0, default="45 deg", doc="The least, while the Sun is up.")
     moon_distance: Quantity = quantity(u.deg, minimum=0, default="20 deg", doc="The least, while the Moon is up.")
     platform: str = choice(
-        "sky", "parallactic", default="sky", doc="Whether it holds its angle on the sky, or turns with the parallactic angle."
+        "sky",
+        "parallactic",
+        default="sky",
+        doc="Whether it holds its angle on the sky, or turns with the parallactic angle.",
     )
-    angle_step: Quantity = quantity(u.deg, positive=True, default="5 deg", doc="Parallactic angles are rounded to this.")
+    angle_step: Quantity = quantity(
+        u.deg, positive=True, default="5 deg", doc="Parallactic angles are rounded to this."
+    )
 
     def book(self, site: Site | None, frames: Sequence[Frame], seconds: Sequence[float]) -> list[Booking]:
         if site is None:
@@ -96,7 +103,9 @@ class Calendar:
         days = 2 + 3 * sum(seconds) / DAY
         while (bookings := self._within(min(days, 365.25 * _LONGEST_YEARS), site, frames, seconds)) is None:
             if days > 365.25 * _LONGEST_YEARS:
-                raise InputError(f"cannot fit the survey into {_LONGEST_YEARS} years. Relax its limits, or observe less.")
+                raise InputError(
+                    f"cannot fit the survey into {_LONGEST_YEARS} years. Relax its limits, or observe less."
+                )
             days *= 3
         return bookings
 
@@ -104,13 +113,20 @@ class Calendar:
         days = max(booking.dates.max() for booking in bookings) + SLOT / DAY - self._first_date
         end = datetime.fromisoformat(self.start) + timedelta(days=days)
         share = sum(booking.seconds for booking in bookings) / DAY / days
-        return {"start": self.start, "end": end.isoformat(timespec="minutes"), "days": float(days), "share_on_sky": float(share)}
+        return {
+            "start": self.start,
+            "end": end.isoformat(timespec="minutes"),
+            "days": float(days),
+            "share_on_sky": float(share),
+        }
 
     @property
     def _first_date(self) -> float:
         return datetime.fromisoformat(self.start).replace(tzinfo=UTC).timestamp() / DAY + _UNIX_EPOCH
 
-    def _within(self, days: float, site: Site, frames: Sequence[Frame], seconds: Sequence[float]) -> list[Booking] | None:
+    def _within(
+        self, days: float, site: Site, frames: Sequence[Frame], seconds: Sequence[float]
+    ) -> list[Booking] | None:
         from instrusim.observing.ephemeris import LocalSky
 
         dates = self._first_date + np.arange(0, days, SLOT / DAY)
@@ -128,7 +144,9 @@ class Calendar:
                 return None
             free[slots] = False
             step = self.angle_step.to_value(u.rad)
-            turning = sky.parallactic_angle(frame.ra, frame.dec)[slots] if self.platform == "parallactic" else 0.0 * slots
+            turning = (
+                sky.parallactic_angle(frame.ra, frame.dec)[slots] if self.platform == "parallactic" else 0.0 * slots
+            )
             order = np.argsort(angles := step * np.round(turning / step), kind="stable")
             bookings.append(Booking(dates[slots[order]], angles[order], needed))
         return bookings

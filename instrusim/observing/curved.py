@@ -64,7 +64,9 @@ class SphereGrid:
         order = np.argsort(parallel, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(parallel[order])) + 1)
         result = np.empty((len(response), 3), complex)
-        for rows, found in zip(groups, track(in_threads(sky.observe, groups), "Observing the sphere", len(groups)), strict=True):
+        for rows, found in zip(
+            groups, track(in_threads(sky.observe, groups), "Observing the sphere", len(groups)), strict=True
+        ):
             result[rows] = found
         return result
 
@@ -120,7 +122,11 @@ class _GriddedSky:
         if (sampler := self._samplers.get(kernel.tobytes())) is None:
             kernels, place = np.unique(kernel, return_inverse=True)
             alone = evolve(
-                self._response, pointings=np.zeros((1, 2)), kernels=self._response.kernels[kernels], pointing=0 * place, kernel=place
+                self._response,
+                pointings=np.zeros((1, 2)),
+                kernels=self._response.kernels[kernels],
+                pointing=0 * place,
+                kernel=place,
             )
             sampler = ModeSampler(alone, self._patch)
             self._samplers = {kernel.tobytes(): sampler}
@@ -140,7 +146,9 @@ class _GriddedSky:
             if self._shapes[term] != shape:
                 shape, beam = self._shapes[term], swept_beam(kernels, term, east, north, self._beam) * fade
                 beam = beam.astype(np.complex64 if np.iscomplexobj(beam) else np.float32)
-            phase = (2 * np.pi * (kernels.terms.uv[term, 0] * east + kernels.terms.uv[term, 1] * north)).astype(np.float32)
+            phase = (2 * np.pi * (kernels.terms.uv[term, 0] * east + kernels.terms.uv[term, 1] * north)).astype(
+                np.float32
+            )
             weight = beam * (np.cos(phase) + 1j * np.sin(phase))
             padded[..., : len(steps)] = [weight, weight * spin, weight * spin.conj()] if self._polarized else weight
             sums[index, : len(padded)] = (fft.fft(padded) * self._waves[:, near]).sum(axis=1)

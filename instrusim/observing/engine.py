@@ -78,7 +78,9 @@ class Engine:
 
     def visibility_count(self, *, every_sample: bool = True) -> float:
         return len(self.stokes) * sum(
-            len(fields) * visits.products * (visits.samples_per_pass().sum() * float(visits.schedule.passes) if every_sample else len(visits))
+            len(fields)
+            * visits.products
+            * (visits.samples_per_pass().sum() * float(visits.schedule.passes) if every_sample else len(visits))
             for visits, fields in self.survey.kinds
         )
 
@@ -163,11 +165,15 @@ class Engine:
             lap, sample = np.divmod(np.arange(part.start, part.stop), last[-1])
             visit = np.searchsorted(last, sample, side="right")
             duration, left = stay[visit] / counts[visit], last[visit] - sample
-            hour_angles = track_of[visit, 1:] - np.diff(track_of[visit]) * (left[:, None] - [0, 1]) / counts[visit, None]
+            hour_angles = (
+                track_of[visit, 1:] - np.diff(track_of[visit]) * (left[:, None] - [0, 1]) / counts[visit, None]
+            )
             yield visit, lap * end[-1] + end[visit] - (left - 0.5) * duration, duration, hour_angles
 
 
 def _checked(values: Any, shape: tuple[int, ...], name: str) -> Complexes:
     if np.shape(values) != shape or not np.isfinite(values).all():
-        raise InputError(f"must give finite visibilities of the shape {shape}, and gave the shape {np.shape(values)}.", name)
+        raise InputError(
+            f"must give finite visibilities of the shape {shape}, and gave the shape {np.shape(values)}.", name
+        )
     return np.asarray(values, complex)

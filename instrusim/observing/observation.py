@@ -71,7 +71,10 @@ class Observation:
         total = np.zeros((rows, 3), complex)
         for part in batches(len(bright), _VALUES_AT_ONCE / rows):
             some = bright[part]
-            total += source_patterns(self.response, offsets[some], lambda hertz, some=some: law(hertz)[some]).T @ stokes[some]  # type: ignore[misc]
+            total += (
+                source_patterns(self.response, offsets[some], lambda hertz, some=some: law(hertz)[some]).T
+                @ stokes[some]
+            )  # type: ignore[misc]
         faint, frequency = faint[self._flat.holds(offsets[faint])], self.response.frequency
         for hertz in np.unique(frequency) if len(faint) else ():
             flux = stokes[faint].T * law(hertz)[faint] / intensity_per_microkelvin(hertz)

@@ -36,7 +36,9 @@ def beam_shapes(kernels: Kernels) -> Indices:
     return label_rows(label_close(terms.frequency, 1e-3), places, label_close(turning, 1e-9))
 
 
-def swept_beam(kernels: Kernels, term: int, east: Floats, north: Floats, beam: Callable[..., Floats] | None = None) -> Floats:
+def swept_beam(
+    kernels: Kernels, term: int, east: Floats, north: Floats, beam: Callable[..., Floats] | None = None
+) -> Floats:
     """The term's weight without its fringe. It is complex if the fringe turns during the sweep."""
     terms, beam = kernels.terms, beam or kernels.dish.beam
     offset, sweep, frequency = terms.offset[term], terms.sweep[term], float(terms.frequency[term])

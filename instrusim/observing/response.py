@@ -74,7 +74,10 @@ class Response:
         if self is other:
             return True
         pairs = zip(self._arrays(), other._arrays(), strict=True)
-        return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dish, self.latitude) == (other.kernels.dish, other.latitude)
+        return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dish, self.latitude) == (
+            other.kernels.dish,
+            other.latitude,
+        )
 
     def _arrays(self) -> tuple[Any, ...]:
         kernels = self.kernels

@@ -19,6 +19,7 @@ class Strategy(Plugin, ABC):
     """A way to spend time on a field. A subclass defines `schedule`, which deals in geometry and time only."""
 
     entry_point_group = "instrusim.strategies"
+    example = {"time_per_field": "100 h", "fields": 2}
 
     fields: int = integer(default=1, doc="How many independent skies are observed.")
     time_per_field: Quantity = quantity(u.s, positive=True, doc="Time on the sky, shared evenly within the field.")

@@ -23,16 +23,25 @@ class Survey:
     """`kinds` holds each distinct set of visits with the fields that get it."""
 
     def __init__(
-        self, instrument: Instrument, strategy: Strategy, calendar: Calendar | None, curved: bool, home: tuple[float, float] | None
+        self,
+        instrument: Instrument,
+        strategy: Strategy,
+        calendar: Calendar | None,
+        curved: bool,
+        home: tuple[float, float] | None,
     ) -> None:
         """`home` is the centre of every field if the strategy names none."""
         require_memory(500.0 * strategy.fields, f"a survey of {strategy.fields:,} fields", "Use fewer.")
         with located(table="strategy"):
             centres = _centres(strategy, home)
-            by_declination = {dec: _schedule(instrument, strategy, dec) for dec in dict.fromkeys(centres[:, 1].tolist())}
+            by_declination = {
+                dec: _schedule(instrument, strategy, dec) for dec in dict.fromkeys(centres[:, 1].tolist())
+            }
         schedules = [by_declination[dec] for dec in centres[:, 1]]
         drifts = {id(each): each.drifts for each in by_declination.values()}
-        self.frames = [Frame(ra, dec, drifts[id(each)]) for (ra, dec), each in zip(centres.tolist(), schedules, strict=True)]
+        self.frames = [
+            Frame(ra, dec, drifts[id(each)]) for (ra, dec), each in zip(centres.tolist(), schedules, strict=True)
+        ]
         totals = {id(each): float(each.durations.sum().to_value(u.s)) for each in by_declination.values()}
         self._seconds = [totals[id(each)] for each in schedules]
         self.bookings: list[Booking] = []
@@ -45,7 +54,9 @@ class Survey:
         self.visits: list[Visits] = []
         for field, (schedule, frame) in enumerate(zip(schedules, self.frames, strict=True)):
             latitude = frame.latitude if curved else None
-            kind = next((k for k in self.kinds if k[0].response.latitude == latitude and k[0].schedule.is_like(schedule)), None)
+            kind = next(
+                (k for k in self.kinds if k[0].response.latitude == latitude and k[0].schedule.is_like(schedule)), None
+            )
             if kind is None:
                 self.kinds.append(kind := (Visits(instrument, schedule, latitude), []))
             kind[1].append(field)
@@ -67,7 +78,9 @@ def _centres(strategy: Strategy, home: tuple[float, float] | None) -> Floats:
     if len(centres) == 1:
         centres = centres + np.outer(np.arange(strategy.fields), [2 * np.pi / strategy.fields, 0])
     if len(centres) != strategy.fields:
-        raise InputError(f"lists {len(centres)} places, and fields is {strategy.fields}. Give one, or one for each.", "centres")
+        raise InputError(
+            f"lists {len(centres)} places, and fields is {strategy.fields}. Give one, or one for each.", "centres"
+        )
     return np.column_stack([centres[:, 0] % (2 * np.pi), centres[:, 1]])
 
 

@@ -150,4 +150,6 @@ def average_repeats(chunks: Iterable[Chunk]) -> Iterable[FieldGroup]:
         if seen.all():
             yield FieldGroup(first.response, first.stokes, weight, (number,), total[None], (first.frame,))
         elif seen.any():
-            yield FieldGroup(first.response[seen], first.stokes, weight[seen], (number,), total[None, seen], (first.frame,))
+            yield FieldGroup(
+                first.response[seen], first.stokes, weight[seen], (number,), total[None, seen], (first.frame,)
+            )

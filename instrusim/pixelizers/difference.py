@@ -27,7 +27,9 @@ class DifferencePixelizer(Pixelizer):
             middles = pointings - np.outer(trail - 0.5, pointings[trail].mean(axis=0) - pointings[~trail].mean(axis=0))
             pair = label_points(middles, _SAME_PLACE)
         if 2 * trail.sum() != len(trail) or (np.bincount(pair) != 2).any():
-            raise InputError('is "difference", but the pointings are not in pairs. Use the strategy "lead-trail".', "type")
+            raise InputError(
+                'is "difference", but the pointings are not in pairs. Use the strategy "lead-trail".', "type"
+            )
 
         # Only what both sides measured can cancel.
         side, grid = trail[response.pointing], GridPixelizer(uv_cell=self.uv_cell)

@@ -22,6 +22,8 @@ _EDGE = 1e-6
 class GridPixelizer(Pixelizer):
     """Weighted means over cells. With no cell sizes, it merges only identical baselines and pointings."""
 
+    example = {"uv_cell": 30, "sky_cell": "12 arcmin"}
+
     uv_cell: float | None = number(positive=True, default=None, doc="The side of a uv-cell, in wavelengths.")
     sky_cell: Quantity | None = quantity(u.rad, positive=True, default=None, doc="The side of a cell on the sky.")
     merge_channels: bool = flag(default=True, doc="Whether a uv-cell may hold several frequencies.")

@@ -75,7 +75,9 @@ class Harmonics:
         from ducc0 import sht
 
         places = [rotated(turn, rings.longitudes, rings.latitudes[:, None]) for rings, turn in grids]
-        longitude, latitude, north = (np.concatenate([each.ravel() for each in part]) for part in zip(*places, strict=True))
+        longitude, latitude, north = (
+            np.concatenate([each.ravel() for each in part]) for part in zip(*places, strict=True)
+        )
         at = np.column_stack([np.pi / 2 - latitude, longitude])
         values = np.zeros((3, len(at)))
         for place, spin in self._spins():

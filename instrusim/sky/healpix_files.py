@@ -75,7 +75,9 @@ def pixel_window(nside: int, lmax: int) -> Floats:
     _, *axes = basis(*angles_of(south + east + west + north))
     turn = np.pi * (np.arange(16)[:, None, None] + 0.5) / 16
     direction = np.cos(turn) * axes[0] + np.sin(turn) * axes[1]
-    first, second = ((direction * side).sum(axis=-1) for side in (east - south + north - west, west - south + north - east))
+    first, second = (
+        (direction * side).sum(axis=-1) for side in (east - south + north - west, west - south + north - east)
+    )
     ell = np.linspace(0, lmax + 1, 65)
     power = [np.mean((np.sinc(first * k / (2 * np.pi)) * np.sinc(second * k / (2 * np.pi))) ** 2) for k in ell]
     return np.exp(np.interp((np.arange(lmax + 1) + 0.5) ** 2, ell**2, np.log(power)) / 2)
@@ -90,7 +92,9 @@ def _grid(nside: int, scheme: str = "RING") -> Any:
 def _pixels(keys: SkyMap, table: Any) -> tuple[Floats, str]:
     """T, or T, Q and U, in RING order, in µK and with HEALPix's own sign of U."""
     header, names = table.header, [name.lower() for name in table.columns.names]
-    ordering = keys.ordering or {"RING": "ring", "NEST": "nested"}.get(str(header.get("ORDERING", "")).strip().upper()[:4])
+    ordering = keys.ordering or {"RING": "ring", "NEST": "nested"}.get(
+        str(header.get("ORDERING", "")).strip().upper()[:4]
+    )
     if not ordering:
         raise InputError('does not say how its pixels are ordered. Add the key ordering: "ring" or "nested".')
     partial = names[0] == "pixel" or str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
@@ -121,9 +125,13 @@ def _stokes_columns(names: list[str], first: int) -> list[int]:
     found = [[place for place, name in enumerate(names) if re.match(rf"{x}(_?pol|_?stokes|_|$)", name)] for x in "qu"]
     if all(found):
         return [first, found[0][0], found[1][0]]
-    if len(names) - first >= 3 and not any(re.search("obs|hit|cov|err|var|rms", name) for name in names[first + 1 : first + 3]):
+    if len(names) - first >= 3 and not any(
+        re.search("obs|hit|cov|err|var|rms", name) for name in names[first + 1 : first + 3]
+    ):
         if len(names) - first > 3:
-            raise InputError(f"has the columns {', '.join(names)}, and none is called Q or U. Keep only T, or T, Q and U.")
+            raise InputError(
+                f"has the columns {', '.join(names)}, and none is called Q or U. Keep only T, or T, Q and U."
+            )
         return [first, first + 1, first + 2]
     return [first]
 

@@ -105,7 +105,11 @@ def read_image(keys: SkyMap, hdu: Any, lmax: int) -> tuple[FlatImage, str]:
     kinds = list(wcs.wcs.ctype)
     stacked = [kind for kind, count in zip(kinds[2:], hdu.shape[-3::-1], strict=False) if count > 1]
     codes = wcs.sub(["stokes"]).wcs_pix2world(np.arange(len(values)), 0)[0] if "STOKES" in kinds else [1, 2, 3]
-    if len(values) not in (1, 3, 4) or stacked not in ([], [""], ["STOKES"]) or list(codes[:3]) != [1, 2, 3][: len(codes)]:
+    if (
+        len(values) not in (1, 3, 4)
+        or stacked not in ([], [""], ["STOKES"])
+        or list(codes[:3]) != [1, 2, 3][: len(codes)]
+    ):
         raise InputError(f"has the shape {hdu.shape}. Give one plane of Stokes I, or planes of I, Q and U.")
     values = values[:3]
     size = np.radians(np.linalg.norm(wcs.celestial.pixel_scale_matrix, axis=0))

@@ -17,7 +17,14 @@ _TEMPERATURE = re.compile(r"(u|mu|micro|m|milli|)k(?:elvin)?(cmb|thermodynamic|t
 _IN_MICROKELVIN = {"u": 1.0, "mu": 1.0, "micro": 1.0, "m": 1e3, "milli": 1e3, "": 1e6}
 _INTENSITY = re.compile(r"([Mm]?)[Jj]y/?(sr|pix|pixel)(?:-1)?")
 _UNIT_CURE = 'Add the key unit, such as "uK_CMB", "K_RJ" or "MJy/sr".'
-_SYSTEMS = {"C": "equatorial", "Q": "equatorial", "EQ": "equatorial", "I": "equatorial", "G": "galactic", "E": "ecliptic"}
+_SYSTEMS = {
+    "C": "equatorial",
+    "Q": "equatorial",
+    "EQ": "equatorial",
+    "I": "equatorial",
+    "G": "galactic",
+    "E": "ecliptic",
+}
 
 
 @frozen(kw_only=True)
@@ -34,7 +41,10 @@ class SkyMap:
         "equatorial", "galactic", "ecliptic", default=None, doc="Default: COORDSYS, or else equatorial."
     )
     polarization: str | None = choice(
-        "iau", "cosmo", default=None, doc="The sign of U. Default: POLCCONV, or else cosmo for HEALPix and iau for images."
+        "iau",
+        "cosmo",
+        default=None,
+        doc="The sign of U. Default: POLCCONV, or else cosmo for HEALPix and iau for images.",
     )
     pixel_window: bool = flag(default=False, doc="Whether pixels are means over their areas. That smoothing is undone.")
 
@@ -50,7 +60,11 @@ class SkyMap:
         if match := _INTENSITY.fullmatch(plain):
             scale = {"M": 1e6, "m": 1e-3, "": 1.0}[match[1]] / (1.0 if match[2] == "sr" else pixel_area)
             return scale / float(intensity_per_microkelvin(self._hertz(header))), spelling
-        raise InputError(f'has the unit "{spelling}", which is unknown. {_UNIT_CURE}' if spelling else f"states no unit. {_UNIT_CURE}")
+        raise InputError(
+            f'has the unit "{spelling}", which is unknown. {_UNIT_CURE}'
+            if spelling
+            else f"states no unit. {_UNIT_CURE}"
+        )
 
     def system(self, header: Any) -> tuple[str, str]:
         """The coordinates, and how to tell of them."""

@@ -52,7 +52,15 @@ class SkyModes:
         for target, values in zip(sums, flux, strict=True):
             if values.any():
                 points = values.astype(complex)
-                nufft.nu2u(points=points, coord=turns, forward=False, epsilon=1e-8, out=target, periodicity=1.0, fft_order=False)
+                nufft.nu2u(
+                    points=points,
+                    coord=turns,
+                    forward=False,
+                    epsilon=1e-8,
+                    out=target,
+                    periodicity=1.0,
+                    fft_order=False,
+                )
         return cls(patch, sums / np.prod(patch.period))
 
     def teb(self) -> "SkyModes":

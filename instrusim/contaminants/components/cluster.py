@@ -16,10 +16,14 @@ from instrusim.sky.component import SkyComponent
 class Cluster(SkyComponent):
     """A Sunyaev–Zel'dovich cluster in each field: y(θ) = y₀ (1 + θ²/θ_c²)^((1 − 3β)/2), with no relativistic terms."""
 
+    example = {"y0": 1e-4, "core_radius": "1 arcmin"}
+
     y0: float = number(positive=True, maximum=1, doc="The Compton parameter at the centre.")
     core_radius: Quantity = quantity(u.rad, positive=True, doc="θ_c.")
     beta: float = number(minimum=0.4, maximum=20, default=2 / 3, doc="β of the isothermal gas.")
-    offset: Quantity = quantity(u.rad, shape=(2,), default=("0 deg", "0 deg"), doc="East and north of the field's centre.")
+    offset: Quantity = quantity(
+        u.rad, shape=(2,), default=("0 deg", "0 deg"), doc="East and north of the field's centre."
+    )
 
     def visibilities(self, observation: Observation) -> Complexes:
         x = PLANCK * observation.response.frequency / (BOLTZMANN * CMB_TEMPERATURE)
@@ -30,4 +34,14 @@ class Cluster(SkyComponent):
 
         core, power = self.core_radius.to_value(u.rad), (3 * self.beta - 1) / 2
         z = 2 * np.pi * w * core
-        return 1e6 * CMB_TEMPERATURE * self.y0 * 2 * np.pi * core**2 * (z / 2) ** (power - 1) * kv(power - 1, z) / gamma(power)
+        return (
+            1e6
+            * CMB_TEMPERATURE
+            * self.y0
+            * 2
+            * np.pi
+            * core**2
+            * (z / 2) ** (power - 1)
+            * kv(power - 1, z)
+            / gamma(power)
+        )

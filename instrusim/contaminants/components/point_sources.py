@@ -24,9 +24,15 @@ class PointSources(SourceList, SkyComponent):
     A file also has the column flux, and may have q, u, spectral_index and frequency, which overrule the keys.
     """
 
+    example = {"offsets": [["5 arcmin", "0 arcmin"]], "fluxes": ["2 Jy"], "polarization": 0.1}
+
     counts: Counts | None = table(Counts, default=None, group="sources", doc="Or random sources, new in each field.")
-    fluxes: Quantity | None = quantity(u.Jy, minimum=0, shape=(None,), default=None, doc="Stokes I for each of offsets.")
-    frequency: Quantity | None = quantity(u.Hz, positive=True, default=None, doc="Where fluxes hold. Default: mid-band.")
+    fluxes: Quantity | None = quantity(
+        u.Jy, minimum=0, shape=(None,), default=None, doc="Stokes I for each of offsets."
+    )
+    frequency: Quantity | None = quantity(
+        u.Hz, positive=True, default=None, doc="Where fluxes hold. Default: mid-band."
+    )
     spectral_index: tuple[float, ...] = number(
         minimum=-10, maximum=10, shape=(None,), default=(0.0,), doc="Flux ∝ ν^this: one value, or one for each."
     )
@@ -46,7 +52,9 @@ class PointSources(SourceList, SkyComponent):
         count = len(next(iter(self._columns.values()), [0]))
         for name in ("fluxes", "spectral_index", "polarization", "polarization_angle"):
             if (values := getattr(self, name)) is not None and len(values) not in (1, count):
-                raise InputError(f"has {len(values)} values. Give one" + f", or {count}." * (count > 1) + "." * (count == 1), name)
+                raise InputError(
+                    f"has {len(values)} values. Give one" + f", or {count}." * (count > 1) + "." * (count == 1), name
+                )
 
     def visibilities(self, observation: Observation) -> Complexes:
         random, chosen = observation.random(), slice(None)
@@ -55,15 +63,27 @@ class PointSources(SourceList, SkyComponent):
             count = len(flux)
         else:
             chosen, offsets = self._in_field(observation.field, observation.offsets_of)  # type: ignore[assignment]
-            flux, count = self.fluxes is not None and self.fluxes.to_value(u.Jy), len(next(iter(self._columns.values())))
+            flux, count = (
+                self.fluxes is not None and self.fluxes.to_value(u.Jy),
+                len(next(iter(self._columns.values()))),
+            )
 
         def each(name: str, otherwise: Any) -> Any:
             return np.broadcast_to(self._columns.get(name, otherwise), count)[chosen]
 
-        angle = random.uniform(0, np.pi, count) if self.polarization_angle is None else self.polarization_angle.to_value(u.rad)
+        angle = (
+            random.uniform(0, np.pi, count)
+            if self.polarization_angle is None
+            else self.polarization_angle.to_value(u.rad)
+        )
         flux = each("flux", flux)
         polarized = flux * each("", np.multiply(self.polarization, np.exp(2j * angle)))
-        q, uu = (each(name, 0) if name in self._columns else part for name, part in (("q", polarized.real), ("u", polarized.imag)))
+        q, uu = (
+            each(name, 0) if name in self._columns else part
+            for name, part in (("q", polarized.real), ("u", polarized.imag))
+        )
         middle = observation.instrument.correlator.band.mean() if self.frequency is None else self.frequency
         reference, index = each("frequency", middle.to_value(u.Hz)), each("spectral_index", self.spectral_index)
-        return observation.of_sources(offsets, np.column_stack([flux, q, uu]), lambda hertz: (hertz / reference) ** index)
+        return observation.of_sources(
+            offsets, np.column_stack([flux, q, uu]), lambda hertz: (hertz / reference) ** index
+        )

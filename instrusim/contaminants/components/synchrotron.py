@@ -12,5 +12,7 @@ from instrusim.sky.component import SkyComponent
 class Synchrotron(SynchrotronLaw, SkyComponent):
     """Gaussian synchrotron emission with power-law spectra."""
 
+    example = {"frequency": "95 GHz", "TT": 100, "EE": 5}
+
     def visibilities(self, observation: Observation) -> Complexes:
         return self._observed(observation)

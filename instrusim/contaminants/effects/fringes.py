@@ -17,4 +17,6 @@ class UnstoppedFringes(Effect):
         terms = response.kernels.terms
         if not terms.sweep.any():
             warn("unstopped-fringes changes nothing here: a tracking platform has no fringes to stop.")
-        return evolve(response, kernels=evolve(response.kernels, terms=evolve(terms, stopped=np.zeros_like(terms.stopped))))
+        return evolve(
+            response, kernels=evolve(response.kernels, terms=evolve(terms, stopped=np.zeros_like(terms.stopped)))
+        )

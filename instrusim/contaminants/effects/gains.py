@@ -15,6 +15,8 @@ from instrusim.observing.observation import Observation
 class GainErrors(Effect):
     """Each antenna's voltage is multiplied by (1 + g) exp(iφ), in both polarizations and all channels."""
 
+    example = {"amplitude_rms": 0.05, "phase_rms": "5 deg"}
+
     amplitude: float = number(minimum=-1, default=0.0, doc="The part of g that all antennas share.")
     amplitude_rms: float = number(minimum=0, default=0.0, doc="The scatter of g between antennas.")
     phase_rms: Quantity = quantity(u.rad, minimum=0, default="0 deg", doc="The scatter of φ.")
@@ -22,7 +24,9 @@ class GainErrors(Effect):
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
         instrument, random = observation.instrument, observation.random(same_in_all_fields=self.per == "survey")
-        size, phase = random.standard_normal((2, len(signal) if self.per == "visit" else 1, len(instrument.array.configurations[0])))
+        size, phase = random.standard_normal(
+            (2, len(signal) if self.per == "visit" else 1, len(instrument.array.configurations[0]))
+        )
         gain = (1 + self.amplitude + self.amplitude_rms * size) * np.exp(1j * self.phase_rms.to_value(u.rad) * phase)
         first, second = np.repeat(instrument.array.pairs, instrument.correlator.channels, axis=0).T
         return signal * (gain[:, first] * gain[:, second].conj())[..., None]

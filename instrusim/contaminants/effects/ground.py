@@ -22,24 +22,34 @@ class GroundPickup(Effect):
     It is constant in a drift scan, changes while tracking, and is the same in fields that are observed alike.
     """
 
+    example = {"amplitude": "0.1 Jy"}
+
     amplitude: Quantity = quantity(u.Jy, minimum=0, doc="The rms of the real part on the shortest baseline.")
     scale: Quantity = quantity(u.rad, positive=True, default="20 deg", doc="Its correlation length in either angle.")
     baseline_slope: float = number(minimum=-10, maximum=10, default=-2.0, doc="The amplitude goes as length^this.")
     polarization: float = number(minimum=0, default=0.1, doc="The rms in Q and in U, relative to T.")
 
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes:
-        random, instrument, schedule = observation.random(same_in_all_fields=True), observation.instrument, observation.schedule
+        random, instrument, schedule = (
+            observation.random(same_in_all_fields=True),
+            observation.instrument,
+            observation.schedule,
+        )
         along, around = random.standard_normal((2, _WAVES)) / self.scale.to_value(u.rad)
         strengths = complex_normal(random, (_WAVES, len(instrument.array.pairs), instrument.correlator.channels, 3))
 
-        poses = np.column_stack([hour_angles, schedule.orientations.to_value(u.rad)[visit], schedule.configurations[visit]])
+        poses = np.column_stack(
+            [hour_angles, schedule.orientations.to_value(u.rad)[visit], schedule.configurations[visit]]
+        )
         distinct, place = np.unique(poses, axis=0, return_inverse=True)
         start, end, angle, configuration = distinct.T
         # A whole number of turns brings the platform back to where it was.
         waves = np.exp(1j * (np.outer(start + end, along) / 2 + np.outer(angle, np.round(around))))
         waves *= np.sinc(np.outer(end - start, along) / (2 * np.pi))
 
-        lengths = np.array([length(instrument.array.baselines(i).to_value(u.m)) for i in range(len(instrument.array.configurations))])
+        lengths = np.array(
+            [length(instrument.array.baselines(i).to_value(u.m)) for i in range(len(instrument.array.configurations))]
+        )
         size = self.amplitude.to_value(u.Jy) / np.sqrt(_WAVES) * (lengths / lengths.min()) ** self.baseline_slope
         found = np.tensordot(waves, strengths, 1) * size[configuration.astype(int), :, None, None]
         return (found * [1, self.polarization, self.polarization]).reshape(len(distinct), -1, 3)[place]

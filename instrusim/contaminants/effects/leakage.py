@@ -15,13 +15,21 @@ from instrusim.observing.observation import Observation
 class PolarizationLeakage(Effect):
     """Each circular feed takes in a share D of the other hand. To first order in D; it turns with the platform."""
 
-    to_q: float = number(minimum=-1, maximum=1, default=0.0, doc="The share of T in Q on every baseline, with the platform at 0°.")
+    example = {"rms": 0.01}
+
+    to_q: float = number(
+        minimum=-1, maximum=1, default=0.0, doc="The share of T in Q on every baseline, with the platform at 0°."
+    )
     to_u: float = number(minimum=-1, maximum=1, default=0.0, doc="The same for U.")
-    rms: float = number(minimum=0, maximum=1, default=0.0, doc="The scatter of each feed's D, in its real and its imaginary part.")
+    rms: float = number(
+        minimum=0, maximum=1, default=0.0, doc="The scatter of each feed's D, in its real and its imaginary part."
+    )
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
         instrument, common = observation.instrument, complex(self.to_q, self.to_u) / 2
-        scatter = complex_normal(observation.random(same_in_all_fields=True), (2, len(instrument.array.configurations[0])))
+        scatter = complex_normal(
+            observation.random(same_in_all_fields=True), (2, len(instrument.array.configurations[0]))
+        )
         right, left = self.rms * scatter + [[common], [common.conjugate()]]
         first, second = np.repeat(instrument.array.pairs, instrument.correlator.channels, axis=0).T
         turn = np.exp(2j * observation.schedule.orientations.to_value(u.rad))[:, None]
@@ -30,5 +38,6 @@ class PolarizationLeakage(Effect):
         t, q, uu = np.moveaxis(signal, -1, 0)
         rl, lr = q + 1j * uu, q - 1j * uu
         return np.stack(
-            [t + (into_lr * rl + into_rl * lr) / 2, q + (into_rl + into_lr) / 2 * t, uu + (into_rl - into_lr) / 2j * t], axis=-1
+            [t + (into_lr * rl + into_rl * lr) / 2, q + (into_rl + into_lr) / 2 * t, uu + (into_rl - into_lr) / 2j * t],
+            axis=-1,
         )

@@ -18,10 +18,17 @@ from instrusim.observing.response import Response
 class PointingErrors(Effect):
     """The platform misses its aim, which moves the beam and the phase centre; and dishes are askew on it."""
 
-    offset: Quantity = quantity(u.rad, shape=(2,), default=("0 deg", "0 deg"), doc="The platform's steady error, east and north.")
+    example = {"rms": "20 arcsec", "dish_rms": "30 arcsec"}
+
+    offset: Quantity = quantity(
+        u.rad, shape=(2,), default=("0 deg", "0 deg"), doc="The platform's steady error, east and north."
+    )
     rms: Quantity = quantity(u.rad, minimum=0, default="0 deg", doc="Its scatter on each axis, from visit to visit.")
     dish_rms: Quantity = quantity(
-        u.rad, minimum=0, default="0 deg", doc="Each dish's fixed tilt on each axis. A baseline's beam moves by the mean of two."
+        u.rad,
+        minimum=0,
+        default="0 deg",
+        doc="Each dish's fixed tilt on each axis. A baseline's beam moves by the mean of two.",
     )
 
     def distort(self, response: Response, observation: Observation) -> Response:

@@ -13,6 +13,8 @@ from instrusim.estimators.nuisance import Emission, Nuisance
 class DustNuisance(DustLaw, Nuisance):
     """Gaussian dust emission as extra covariance."""
 
+    example = {"frequency": "95 GHz", "TT": 100, "EE": 5}
+
     fit: bool = flag(default=False, doc="Whether a factor on its power is fitted with the band powers.")
 
     def emissions(self) -> Iterable[Emission]:

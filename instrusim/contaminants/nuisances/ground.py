@@ -34,12 +34,16 @@ class GroundNuisance(Nuisance):
         baseline = label_rows(label_points(terms.uv, SAME_UV), label_close(terms.frequency, 1.0))
         count, stokes = int(baseline.max()) + 1, len(group.stokes)
         require_memory(
-            100.0 * count * stokes * group.weight.size, f"projecting the ground out of {count:,} baselines", "Use fewer angles."
+            100.0 * count * stokes * group.weight.size,
+            f"projecting the ground out of {count:,} baselines",
+            "Use fewer angles.",
         )
         # What binning made of a constant: each term's weight, without the phase of its move on the sky.
         mixture = np.zeros((count, len(kernels)), complex)
         owner = np.repeat(np.arange(len(kernels)), np.diff(kernels.start))
-        np.add.at(mixture, (baseline, owner), kernels.weight * np.exp(2j * np.pi * (terms.uv * terms.offset).sum(axis=1)))
+        np.add.at(
+            mixture, (baseline, owner), kernels.weight * np.exp(2j * np.pi * (terms.uv * terms.offset).sum(axis=1))
+        )
         patterns = mixture[np.abs(mixture).max(axis=1) > 1e-9][:, group.response.kernel]
         values = np.concatenate([patterns, 1j * patterns])[:, None, :, None] * np.eye(stokes)[:, None, :]
         return [Templates(values=values.reshape(-1, *group.weight.shape))]

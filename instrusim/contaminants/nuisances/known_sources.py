@@ -19,6 +19,8 @@ from instrusim.observing.visibilities import FieldGroup
 class KnownSources(SourceList, Nuisance):
     """Project out sources at known places. By default each has a free flux in every channel and Stokes product."""
 
+    example = {"offsets": [["5 arcmin", "0 arcmin"]]}
+
     spectral_index: float | None = number(
         minimum=-10, maximum=10, default=None, doc="Take every flux to go as ν^this, which costs fewer modes."
     )

@@ -19,6 +19,8 @@ from instrusim.estimators.nuisance import Emission, Nuisance
 class UnresolvedSources(Nuisance):
     """The shot noise of many faint sources, taken as Gaussian: a constant C_ℓ."""
 
+    example = {"frequency": "95 GHz", "shot_noise": 10}
+
     frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the power or the counts hold.")
     shot_noise: float | None = number(positive=True, default=None, group="power", doc="∫ S² dN in Jy²/sr.")
     counts: Counts | None = table(Counts, default=None, group="power", doc="Or the counts that give it.")
@@ -35,7 +37,18 @@ class UnresolvedSources(Nuisance):
         shares = [1, self.polarization**2 / 2, self.polarization**2 / 2, 0]
 
         def law(hertz: Floats) -> Floats:
-            return (hertz / reference) ** self.spectral_index * intensity_per_microkelvin(reference) / intensity_per_microkelvin(hertz)
+            return (
+                (hertz / reference) ** self.spectral_index
+                * intensity_per_microkelvin(reference)
+                / intensity_per_microkelvin(hertz)
+            )
 
         # On the flat sky, D_ℓ = ℓ²C_ℓ/2π.
-        return [Emission(name="unresolved-sources", power=lambda ell: np.outer(shares, level * ell**2 / (2 * np.pi)), law=law, fitted=self.fit)]
+        return [
+            Emission(
+                name="unresolved-sources",
+                power=lambda ell: np.outer(shares, level * ell**2 / (2 * np.pi)),
+                law=law,
+                fitted=self.fit,
+            )
+        ]

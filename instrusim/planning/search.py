@@ -1,0 +1,233 @@
+"""Searching a strategy's keys at a fixed total time, with exact forecasts."""
+
+from collections.abc import Callable, Iterable, Mapping
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.atomic import check_writable, staged
+from instrusim.base.errors import InputError, located, warn
+from instrusim.base.figures import BLUE, RED, axes_for, literal, png
+from instrusim.base.progress import track
+from instrusim.base.units import to_quantity
+from instrusim.campaign.campaign import Campaign
+from instrusim.campaign.variations import column_of, label, listed
+from instrusim.estimators.results import BandPowers
+from instrusim.io.ecsv import records, write_table
+from instrusim.planning.objectives import Objective, objective_from
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+Point = tuple[int, ...]
+_FIRST_LOOK = 7
+
+
+@frozen(kw_only=True, eq=False, repr=False)
+class Optimum:
+    """The winner, its `settings` and its `value`. `table` has a row for each setting that was tried."""
+
+    campaign: Campaign
+    settings: dict[str, Any]
+    value: float
+    objective: str
+    table: "Table"
+    _best: int
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """The objective against each key, with the other keys at their best values."""
+        figure, panels = axes_for(axes, len(self.settings), 5.5 if len(self.settings) == 1 else 4.2, 3.8)
+        table, best = self.table, self.table[self._best]
+        for key, panel in zip(self.settings, panels, strict=True):
+            line = table[
+                np.all(
+                    [table[other] == best[other] for other in self.settings if other != key] or [np.ones(len(table))],
+                    axis=0,
+                )
+            ]
+            numeric = line[key].dtype.kind in "iuf"
+            panel.plot(
+                line[key] if numeric else list(map(literal, line[key])),
+                line["objective"],
+                "o-",
+                color=BLUE,
+                markersize=4,
+                linewidth=1,
+            )
+            panel.plot(
+                best[key] if numeric else literal(best[key]), self.value, "*", color=RED, markersize=13, label="Best"
+            )
+            if numeric and 0 < 30 * line[key].min() < line[key].max():
+                panel.set_xscale("log")
+            panel.set(xlabel=literal(key) + (f" [{line[key].unit}]" if line[key].unit else ""), ylabel=self.objective)
+            panel.legend(frameon=False)
+        return figure
+
+    def to_dict(self) -> dict[str, Any]:
+        settings = {
+            key: value if isinstance(value, int | float | list) else label(value)
+            for key, value in self.settings.items()
+        }
+        return {"best": settings, "objective": self.objective, "value": self.value, "tried": records(self.table)}
+
+    def __repr__(self) -> str:
+        strategy = self.campaign.strategy
+        assert strategy is not None
+        return "\n".join(
+            [
+                f"{self.objective}: {self.value:.4g}, the best of {len(self.table)} settings tried.",
+                *(f"  {key} = {label(value)}" for key, value in self.settings.items()),
+                f"  That is {strategy.fields:,} × {strategy.time_per_field.to_value(u.h):,.4g} h.",
+            ]
+        )
+
+
+def optimize(
+    campaign: Campaign,
+    vary: Mapping[str, Iterable[Any] | str],
+    objective: str | Callable[[BandPowers], float],
+    *,
+    total_time: Quantity | str | None = None,
+    exhaustive: bool = False,
+    output: str | PathLike[str] | None = None,
+) -> Optimum:
+    """The best of the values in `vary`, which maps keys such as "strategy.fields" to values in their natural order.
+
+    `objective` is "error:EE:2", "error:EE@1300", "snr:EE", "width:TT:0.3", or a function of a forecast to minimize.
+    `total_time` defaults to the campaign's. The search takes each key to have one optimum, unless it is `exhaustive`.
+    """
+    if campaign.strategy is None or not vary:
+        raise InputError("needs a campaign with a strategy, and a key to vary.", "optimize")
+    if output is not None:
+        check_writable(Path(output))
+    with located(table="total_time"):
+        total = (
+            campaign.strategy.fields * campaign.strategy.time_per_field
+            if total_time is None
+            else to_quantity(total_time, u.s)
+        )
+    search = _Search(campaign, listed(vary), objective_from(objective), total)
+    for _ in track(search.grid() if exhaustive else search.descend(), "Searching"):
+        pass
+    found = search.result()
+    if output is not None:
+        with staged(Path(output)) as scratch:
+            (scratch / "best.toml").write_text(found.campaign.to_toml(), encoding="utf-8")
+            write_table(found.table, scratch / "objective.ecsv", "instrusim-search", 1, objective=found.objective)
+            (scratch / "objective.png").write_bytes(png(found.plot(), dpi=170))
+    return found
+
+
+class _Search:
+    def __init__(self, campaign: Campaign, values: dict[str, list[Any]], objective: Objective, total: Quantity) -> None:
+        self._campaign, self._objective, self._total = campaign, objective, total
+        self._values = {key if "." in key else f"strategy.{key}": each for key, each in values.items()}
+        if {"strategy.fields", "strategy.time_per_field"} <= set(self._values):
+            raise InputError("and strategy.time_per_field cannot both vary at a fixed total time.", "strategy.fields")
+        self._sizes = [len(each) for each in self._values.values()]
+        self._costs: dict[Point, float] = {}
+        self._refusals: list[InputError] = []
+        self._winner: Campaign | None = None
+
+    def grid(self) -> Iterable[float]:
+        return map(self._cost, product(*map(range, self._sizes)))
+
+    def descend(self) -> Iterable[float]:
+        """One key at a time, then the diagonal neighbours, until nothing is better."""
+        point, before = tuple(size // 2 for size in self._sizes), None
+        while point != before:
+            for axis in range(len(point)):
+                yield from self._along(point, axis, coarse=before is None)
+                point = self._best()
+            before = point
+            for steps in product((-1, 0, 1), repeat=len(point)):
+                yield self._cost(tuple(map(int, np.clip(np.add(point, steps), 0, np.subtract(self._sizes, 1)))))
+            point = self._best()
+
+    def _along(self, point: Point, axis: int, coarse: bool) -> Iterable[float]:
+        """A first look over the whole range; then the wider gap beside the best value is halved until none is left."""
+        size = self._sizes[axis]
+
+        def cost(index: int) -> float:
+            return self._cost((*point[:axis], index, *point[axis + 1 :]))
+
+        spread = np.geomspace(1, size, _FIRST_LOOK) - 1 if size > 100 else np.linspace(0, size - 1, _FIRST_LOOK)
+        near = np.clip(point[axis] + np.array([-1, 0, 1]), 0, size - 1)
+        seen = {0, size - 1, *map(int, spread.round())} if coarse else set(map(int, near))
+        yield from map(cost, sorted(seen))
+        while True:
+            best = min(sorted(seen), key=cost)
+            sides = max((i for i in seen if i < best), default=-1), min((i for i in seen if i > best), default=size)
+            far = max(sides, key=lambda side: abs(side - best))
+            if abs(far - best) <= 1:
+                return
+            seen.add(index := (best + far) // 2)
+            yield cost(index)
+
+    def _best(self) -> Point:
+        return min(self._costs, key=self._costs.__getitem__)
+
+    def _settings(self, point: Point) -> dict[str, Any]:
+        return {key: values[index] for (key, values), index in zip(self._values.items(), point, strict=True)}
+
+    def _cost(self, point: Point) -> float:
+        if point not in self._costs:
+            try:
+                value, campaign = self._objective.measure(self._trial(self._settings(point)))
+            except InputError as error:
+                if error.key == "objective":
+                    raise
+                self._refusals.append(error)
+                self._costs[point] = np.inf
+            else:
+                self._costs[point] = np.inf if np.isnan(value) else -value if self._objective.maximized else value
+                if self._best() == point:
+                    self._winner = campaign.changed({})  # a copy, without its matrices
+        return self._costs[point]
+
+    def _trial(self, settings: dict[str, Any]) -> Campaign:
+        # One value for a key that takes a pair, such as a mosaic's shape, stands for a square.
+        own = {key: getattr(self._campaign.strategy, key.removeprefix("strategy."), None) for key in settings}
+        paired = {
+            key: [value] * 2 if np.shape(own[key]) == (2,) and not np.ndim(value) else value
+            for key, value in settings.items()
+        }
+        campaign = self._campaign.changed(paired)
+        assert campaign.strategy is not None
+        fields = campaign.strategy.fields
+        if "strategy.time_per_field" in settings:
+            fields = max(round(float(self._total / campaign.strategy.time_per_field)), 1)
+        return campaign.changed({"strategy.fields": fields, "strategy.time_per_field": (self._total / fields).to(u.h)})
+
+    def result(self) -> Optimum:
+        from astropy.table import Table
+
+        if self._winner is None:
+            raise self._refusals[0] if self._refusals else InputError("is never a number.", "objective")
+        if self._refusals:
+            warn(f"{len(self._refusals)} settings were refused, such as this one: {self._refusals[0]}")
+        best, points = self._best(), sorted(point for point, cost in self._costs.items() if np.isfinite(cost))
+        for key, index, size in zip(self._values, best, self._sizes, strict=True):
+            if size > 3 and index in (0, size - 1) and self._settings(best)[key] not in (0, 1):
+                warn(f"The best {key} is at the end of its range. There may be a better one beyond.")
+        values = np.array([self._costs[point] for point in points]) * (-1 if self._objective.maximized else 1)
+        table = Table(
+            {key: column_of([self._settings(point)[key] for point in points]) for key in self._values}
+            | {"objective": values}
+        )
+        row = points.index(best)
+        return Optimum(
+            campaign=self._winner,
+            settings=self._settings(best),
+            value=float(values[row]),
+            objective=self._objective.label,
+            table=table,
+            best=row,
+        )

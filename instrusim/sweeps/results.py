@@ -1,0 +1,148 @@
+"""What a sweep returns."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.figures import COLOURS, ELL_LABEL, GREY, axes_for, literal, new_figure
+from instrusim.campaign.variations import column_of, label
+from instrusim.io.ecsv import records
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+_POWERS = ("power", "error", "expected", "bias", "bias_error", "scatter")
+_MOST_IN_LEGEND = 12
+
+
+@frozen(eq=False, repr=False)
+class SweepResult:
+    """`table` has a row for each setting, realization and band, and `statistics` one for each setting and band.
+
+    `settings` lists the varied values, and the column `setting` counts through it. `failures` says what went wrong in
+    each task that has no rows. `computed` tasks were done this time; the rest were found stored.
+    """
+
+    settings: list[dict[str, Any]]
+    table: "Table"
+    statistics: "Table"
+    failures: list[dict[str, Any]]
+    computed: int
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """Each band's error; for runs also its scatter, and its mean pull below. `axes` takes all of those panels."""
+        statistics, spectra = self.statistics, list(dict.fromkeys(self.statistics["spectrum"]))
+        rows = 2 if "bias" in statistics.colnames else 1
+        if axes is None:
+            axes = new_figure(max(4.2 * len(spectra), 6), 1 + 2.4 * rows).subplots(rows, len(spectra), sharex="col")
+        figure, panels = axes_for(axes, rows * len(spectra))
+        for column, name in enumerate(spectra):
+            above, below = panels[column], panels[column - len(spectra)]
+            for number, setting in enumerate(self.settings):
+                own = statistics[(statistics["spectrum"] == name) & (statistics["setting"] == number)]
+                colour, words = (
+                    COLOURS[number % len(COLOURS)],
+                    ", ".join(f"{k.rpartition('.')[2]} = {label(v)}" for k, v in setting.items()),
+                )
+                above.plot(own["ell_eff"], own["error"], ".-", color=colour, linewidth=1, label=literal(words))
+                if rows == 2:
+                    above.plot(own["ell_eff"], own["scatter"], "o", color=colour, markerfacecolor="none")
+                    below.errorbar(
+                        own["ell_eff"],
+                        own["pull_mean"],
+                        own["realizations"] ** -0.5,
+                        fmt="o",
+                        color=colour,
+                        markersize=4,
+                    )
+            above.set(yscale="log", ylabel=f"{name} error{' (○ scatter)' * (rows == 2)} [µK²]")
+            if rows == 2:
+                below.axhline(0, color=GREY, linewidth=0.6)
+                below.set_ylabel("Mean pull")
+            below.set_xlabel(ELL_LABEL)
+        if self.settings[0] and len(self.settings) <= _MOST_IN_LEGEND:
+            panels[0].legend(frameon=False, fontsize="small")
+        return figure
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"statistics": records(self.statistics), "failures": self.failures, "computed": self.computed}
+
+    def __repr__(self) -> str:
+        shown = self.statistics[
+            [name for name in self.statistics.colnames if name not in ("setting", "band", "ell_min", "ell_max")]
+        ]
+        for column in shown.itercols():
+            column.format = ".4g" if column.dtype.kind == "f" else None
+        lines = shown.pformat(max_lines=100, max_width=-1) if len(shown) else []
+        return "\n".join([*lines, *[f"{len(self.failures)} tasks failed."] * bool(self.failures)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def tabulate(
+    settings: list[dict[str, Any]], done: Sequence[tuple[int, int, dict[str, Any]]]
+) -> tuple["Table", "Table"]:
+    """The two tables, from the setting, the realization and the outcome of each finished task."""
+    from astropy.table import Table
+
+    rows = [
+        {
+            "setting": setting,
+            "realization": realization,
+            "seed": outcome["seed"],
+            "band": index,
+            **band,
+            "converged": outcome["converged"],
+        }
+        for setting, realization, outcome in done
+        for index, band in enumerate(outcome["bands"])
+    ]
+    if not rows:
+        return Table(), Table()
+    table = Table({name: [row[name] for row in rows] for name in rows[0]})
+    groups = table.group_by(["setting", "band"]).groups
+    first, counts = groups.indices[:-1], np.diff(groups.indices)
+
+    def mean(values: Any) -> Any:
+        return np.add.reduceat(np.asarray(values), first) / counts
+
+    def spread(values: Any) -> Any:
+        return np.sqrt(
+            mean((values - np.repeat(mean(values), counts)) ** 2) * counts / np.where(counts > 1, counts - 1, np.nan)
+        )
+
+    ordered = groups.parent_table
+    statistics = Table(ordered["setting", "band", "spectrum", "ell_min", "ell_max"][first])
+    statistics.update(
+        {
+            "ell_eff": mean(ordered["ell_eff"]),
+            "expected": mean(ordered["expected"]),
+            "error": np.sqrt(mean(ordered["error"] ** 2)),
+        }
+    )
+    if "power" in table.colnames:
+        table["pull"] = (table["power"] - table["expected"]) / table["error"]
+        residual = np.asarray(ordered["power"] - ordered["expected"])
+        pull = residual / np.asarray(ordered["error"])
+        statistics.update(
+            {
+                "realizations": counts,
+                "bias": mean(residual),
+                "bias_error": spread(residual) / np.sqrt(counts),
+                "scatter": spread(np.asarray(ordered["power"])),
+                "pull_mean": mean(pull),
+                "pull_width": spread(pull),
+            }
+        )
+    for each in (table, statistics):
+        for name in set(_POWERS) & set(each.colnames):
+            each[name].unit = "uK2"
+        for place, key in enumerate(settings[0], 1):
+            name = f"campaign.{key}" if key in each.colnames else key
+            each.add_column(column_of([setting[key] for setting in settings])[np.asarray(each["setting"])], place, name)
+    return table, statistics

@@ -1,0 +1,168 @@
+"""Running a grid of campaigns, and picking up where an earlier try stopped."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from itertools import product
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from attrs import frozen
+
+from instrusim.base.atomic import staged
+from instrusim.base.errors import InputError, warn
+from instrusim.base.figures import png
+from instrusim.base.memory import require_memory
+from instrusim.base.progress import inform, track
+from instrusim.base.streams import derived_seed, was_drawn
+from instrusim.campaign.campaign import Campaign
+from instrusim.campaign.variations import label, listed
+from instrusim.io.ecsv import write_table
+from instrusim.sweeps.executors import executor_for
+from instrusim.sweeps.results import SweepResult, tabulate
+from instrusim.sweeps.store import locked_store
+from instrusim.sweeps.tasks import Setting, perform
+
+_BYTES_PER_TASK = 30_000
+_WARNINGS_SHOWN = 5
+
+
+@frozen(eq=False)
+class _Task:
+    number: int
+    setting: Setting
+    realization: int
+    seed: int | None
+
+    @property
+    def name(self) -> str:
+        return f"{self.setting.identity}-{self.realization}"
+
+
+def sweep(
+    campaign: Campaign,
+    vary: Mapping[str, Iterable[Any] | str] | None = None,
+    *,
+    realizations: int = 1,
+    forecast: bool = False,
+    workers: int = 1,
+    scheduler: Any = None,
+    output: str | PathLike[str] | None = None,
+) -> SweepResult:
+    """Run or `forecast` every combination of the values in `vary`, which maps keys such as "strategy.fields" to lists.
+
+    Realization 0 has the campaign's seed, and every setting has the same seeds. Tasks run in this process, in several
+    local `workers`, or on the Dask `scheduler` (an address or a Client). Each is stored in `output` as it finishes,
+    and is not done again.
+    """
+    values = listed(vary or {})
+    for name, count in (("realizations", realizations), ("workers", workers)):
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"is {count}. Give a whole number from 1 up.", name)
+    if forecast and realizations > 1:
+        raise InputError("has no meaning for forecasts. Leave it out.", "realizations")
+    count = math.prod(map(len, values.values())) * realizations
+    require_memory(float(_BYTES_PER_TASK) * count, f"a sweep of {count:,} tasks", "Use fewer.")
+    grid = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
+    # Every setting is checked before anything is written.
+    campaigns = [campaign.changed(changes) for changes in grid]
+
+    with locked_store(None if output is None else Path(output)) as store:
+        seed, tasks = store.seed(campaign.seed, was_drawn(campaign.seed)), []
+        for number, (changes, each) in enumerate(zip(grid, campaigns, strict=True)):
+            own = each.seed if "seed" in changes else seed
+            setting = Setting.of(each.changed({"seed": own}), changes, forecast)
+            seeds = [own, *(derived_seed(own, index, "realization") for index in range(1, realizations))]
+            tasks += [_Task(number, setting, index, None if forecast else key) for index, key in enumerate(seeds)]
+
+        outcomes = {task.name: found for task in tasks if (found := store.finished(task.name))}
+        missing = list({task.name: task for task in tasks if task.name not in outcomes}.values())
+        if outcomes:
+            inform(f"{len(outcomes):,} tasks are stored already, and {len(missing):,} are left to do.")
+        if others := store.count() - len(outcomes):
+            inform(f"{others:,} stored tasks are of other settings, input files or versions, and are not used.")
+        if missing:
+            with executor_for(workers, scheduler) as (executor, window):
+                for task, outcome in track(_completed(executor, window, missing), "Sweeping", len(missing)):
+                    outcomes[task.name] = outcome | _place(task)
+                    store.keep(task.name, outcomes[task.name])
+
+        result = _result(grid, tasks, outcomes, len(missing))
+        if store.folder:
+            _write(result, store.folder)
+    return result
+
+
+def _place(task: _Task) -> dict[str, Any]:
+    return {
+        "settings": {key: label(value) for key, value in task.setting.values.items()},
+        "realization": task.realization,
+    }
+
+
+def _completed(executor: Executor, window: int, tasks: list[_Task]) -> Iterator[tuple[_Task, dict[str, Any]]]:
+    """A worker's death takes the tasks beside it too, so each of those is tried once more, by itself."""
+    waiting, suspects, running = deque(tasks), list[_Task](), dict[Future[Any], _Task]()
+    while waiting or running:
+        while waiting and len(running) < window:
+            task = waiting.popleft()
+            running[_submitted(executor, task)] = task
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            task = running.pop(future)
+            if future.cancelled() or future.exception():
+                suspects.append(task)
+            else:
+                yield task, future.result()
+    for task in suspects:
+        try:
+            outcome = _submitted(executor, task).result()
+        except (Exception, CancelledError) as error:
+            outcome = {"failure": f"Its worker was lost, perhaps for want of memory ({type(error).__name__})."}
+        yield task, outcome
+
+
+def _submitted(executor: Executor, task: _Task) -> Future[Any]:
+    try:
+        return executor.submit(perform, task.setting, task.seed)
+    except Exception as error:
+        raise InputError(
+            f"the workers cannot be reached ({error}). Finished tasks are kept: run the sweep again."
+        ) from error
+
+
+def _result(
+    grid: list[dict[str, Any]], tasks: list[_Task], outcomes: dict[str, dict[str, Any]], computed: int
+) -> SweepResult:
+    failures = [outcomes[task.name] | _place(task) for task in tasks if "failure" in outcomes[task.name]]
+    done = [
+        (task.number, task.realization, outcomes[task.name]) for task in tasks if "failure" not in outcomes[task.name]
+    ]
+    heard = Counter(message for *_, outcome in done for message in outcome["warnings"])
+    for message, count in heard.most_common(_WARNINGS_SHOWN):
+        warn(f"In {count:,} of {len(tasks):,} tasks: {message}")
+    if len(heard) > _WARNINGS_SHOWN:
+        warn(f"{len(heard) - _WARNINGS_SHOWN:,} other warnings are with the stored tasks.")
+    if failures:
+        first = failures[0]
+        where = "".join(f"{key} = {value}, " for key, value in first["settings"].items())
+        warn(
+            f"{len(failures):,} of {len(tasks):,} tasks failed. The first ({where}realization {first['realization']}): {first['failure']}"
+        )
+    return SweepResult(grid, *tabulate(grid, done), failures, computed)
+
+
+def _write(result: SweepResult, folder: Path) -> None:
+    if not len(result.table):
+        # Those of an earlier campaign would pass for this one's. Its tasks stay.
+        for name in ("summary.ecsv", "statistics.ecsv", "summary.png"):
+            (folder / name).unlink(missing_ok=True)
+        return
+    with staged(folder) as scratch:
+        write_table(
+            result.table, scratch / "summary.ecsv", "instrusim-sweep-summary", 1, failed_tasks=len(result.failures)
+        )
+        write_table(result.statistics, scratch / "statistics.ecsv", "instrusim-sweep-statistics", 1)
+        (scratch / "summary.png").write_bytes(png(result.plot()))

@@ -1,0 +1,117 @@
+"""One task of a sweep, as any worker does it."""
+
+import hashlib
+import json
+import threading
+import traceback
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import attrs
+import cloudpickle
+from attrs import frozen
+
+from instrusim.base.config import keys_of, to_table
+from instrusim.base.errors import InputError, InstrusimWarning
+from instrusim.base.plugins import Plugin
+from instrusim.base.version import package_version
+from instrusim.campaign.campaign import Campaign
+
+_worker = threading.local()
+
+
+@frozen
+class Setting:
+    """One campaign of the grid. `identity` changes with anything that could change its results."""
+
+    values: dict[str, Any]
+    identity: str
+    files: dict[str, str]
+    packed: bytes
+
+    @classmethod
+    def of(cls, campaign: Campaign, values: dict[str, Any], forecast: bool) -> "Setting":
+        parts = list(_parts(campaign))
+        files = {str(part): _digest(part) for part in parts if isinstance(part, Path)}
+        code = sorted({_code_of(type(part)) for part in parts if isinstance(part, Plugin)})
+        described = [to_table(campaign.changed({"description": None})), files, code, forecast, package_version()]
+        identity = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:20]
+        # It travels to the workers like this, so that a class from the user's script arrives too. It is never stored.
+        return cls(values, identity, files, cloudpickle.dumps(campaign))
+
+
+def perform(setting: Setting, seed: int | None) -> dict[str, Any]:
+    """The result of a run, or with no seed of a forecast, as plain data. A failure is returned, not raised."""
+    try:
+        with warnings.catch_warnings():
+            # They come back with the result.
+            warnings.simplefilter("ignore", InstrusimWarning)
+            campaign = _campaign(setting)
+            result = campaign.forecast() if seed is None else campaign.run(seed=seed)
+        _check_files(setting, _worker.stamps)
+        return {
+            **json.loads(json.dumps(result.to_dict(), default=lambda item: item.tolist())),
+            "warnings": result.provenance["warnings"],
+        }
+    except InputError as error:
+        return {"failure": str(error)}
+    except Exception as error:
+        return {"failure": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
+
+
+def _campaign(setting: Setting) -> Campaign:
+    """A worker keeps its latest campaign, with the work that realizations and neighbouring settings share."""
+    last: tuple[Setting, Campaign] | None = getattr(_worker, "last", None)
+    if last is None or last[0].identity != setting.identity:
+        _worker.stamps = {}
+        _check_files(setting, _worker.stamps)
+        campaign = cloudpickle.loads(setting.packed)
+        if last and all(last[0].files.get(name, digest) == digest for name, digest in setting.files.items()):
+            campaign._pipeline.inherit(last[1]._pipeline)
+        _worker.last = last = setting, campaign
+    return last[1]
+
+
+def forget() -> None:
+    """Free what this thread has kept."""
+    vars(_worker).clear()
+
+
+def _check_files(setting: Setting, stamps: dict[str, Any]) -> None:
+    """A file is hashed again only if it has been touched."""
+    for name, digest in setting.files.items():
+        status = Path(name).stat()
+        if stamps.get(name) != (stamp := (status.st_size, status.st_mtime_ns)) and _digest(Path(name)) != digest:
+            forget()
+            raise InputError(
+                "has changed since the sweep began, or differs on this worker. Run the sweep again.", source=name
+            )
+        stamps[name] = stamp
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@cache
+def _code_of(cls: type) -> str:
+    """A plugin's source is part of a setting, as far as it can be had."""
+    import inspect
+
+    try:
+        return inspect.getsource(cls)
+    except (OSError, TypeError):
+        return cls.__qualname__
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    yield value
+    if attrs.has(type(value)):
+        value = [getattr(value, name) for name in keys_of(type(value))]
+    if isinstance(value, list | tuple | Mapping):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _parts(item)

@@ -1,0 +1,100 @@
+"""Running the checks that apply to a plugin."""
+
+import tomllib
+import traceback
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import tomli_w
+from attrs import frozen
+
+from instrusim.base.config import build, to_table
+from instrusim.base.errors import InputError, InstrusimWarning
+from instrusim.base.plugins import Plugin
+from instrusim.campaign.catalogue import PLUGIN_KINDS
+from instrusim.hardware.instrument import Instrument
+from instrusim.testing import analysis, hardware, observing
+from instrusim.testing.trials import Nonconformance, demand
+
+_CHECKS: dict[str, list[Callable[[Any], None]]] = hardware.CHECKS | observing.CHECKS | analysis.CHECKS
+
+
+@frozen(repr=False)
+class Report:
+    """`findings` maps each check to what is wrong, or to None."""
+
+    kind: str
+    name: str
+    findings: dict[str, str | None]
+
+    @property
+    def passed(self) -> bool:
+        return not any(self.findings.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, "name": self.name, "passed": self.passed, "findings": self.findings}
+
+    def __repr__(self) -> str:
+        lines = [
+            f"  {'FAIL' if fault else 'ok':4}  {name}" + (f"\n        {fault}" if fault else "")
+            for name, fault in self.findings.items()
+        ]
+        return "\n".join([f"{self.kind} {self.name}: {'conforms' if self.passed else 'does not conform'}", *lines])
+
+
+def check(plugin: Plugin | Instrument) -> Report:
+    """Put an object through the checks for its kind. It need not be registered."""
+    kinds: dict[str, type] = {**PLUGIN_KINDS, "instrument": Instrument}
+    kind = next((kind for kind, base in kinds.items() if isinstance(plugin, base)), None)
+    if kind is None:
+        raise InputError(
+            f"{plugin!r} is not an instance of a plugin. Give one of: {', '.join(b.__name__ for b in kinds.values())}."
+        )
+    findings = {}
+    for each in (keys_survive_a_toml_file, *_CHECKS[kind]):
+        findings[each.__name__.replace("_", " ")] = _fault(each, plugin)
+    return Report(kind, plugin.name if isinstance(plugin, Instrument) else type(plugin).__name__, findings)
+
+
+def assert_conforms(plugin: Plugin | Instrument) -> None:
+    """For a plugin's own tests."""
+    if not (report := check(plugin)).passed:
+        raise AssertionError(repr(report))
+
+
+def _fault(test: Callable[[Any], None], plugin: Any) -> str | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InstrusimWarning)
+            test(plugin)
+    except (Nonconformance, InputError) as error:
+        return str(error)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return f"It raised {type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})."
+    return None
+
+
+def keys_survive_a_toml_file(plugin: Any) -> None:
+    cls = type(plugin)
+    fields = {field.name for field in attrs.fields(cls)} if attrs.has(cls) else set()
+    loose = [
+        name
+        for name in getattr(plugin, "__dict__", {})
+        if name not in fields and not name.startswith("_") and not hasattr(cls, name)
+    ]
+    demand(
+        not loose,
+        f"It holds {', '.join(loose)} outside attrs fields, so a stored campaign would lose that. Use @frozen.",
+    )
+    table = to_table(plugin)
+    stored = tomllib.loads(tomli_w.dumps(table))
+    again = to_table(build(cls, stored | {"type": cls} if isinstance(plugin, Plugin) else stored))
+    changed = [name for name in table if again.get(name) != table[name]]
+    demand(
+        not changed,
+        f"{', '.join(changed)} came back with another value. Declare keys with quantity(), number() and the like.",
+    )
