@@ -15,7 +15,12 @@ COLUMNS, ROWS, CELL, FIELDS = 12, 3, 10 * u.arcmin, 10
 common = Campaign.load(
     "amiba-single",
     {
-        "instrument.correlator": {"type": "dual-polarization", "band": ["85 GHz", "105 GHz"], "system_temperature": "70 K", "stokes": ["Q", "U"]},
+        "instrument.correlator": {
+            "type": "dual-polarization",
+            "band": ["85 GHz", "105 GHz"],
+            "system_temperature": "70 K",
+            "stokes": ["Q", "U"],
+        },
         "bands": {"spectra": ["EE"], "u_edges": [10, 640], "shape": "fiducial"},
         "effects": [{"type": "ground-pickup", "amplitude": "1 Jy"}],
     },

@@ -18,7 +18,11 @@ FIELD = SINGLE | {"centres": [["40 deg", "5 deg"]]}
 
 @pytest.fixture(autouse=True)
 def offline():
-    with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None), warnings.catch_warnings():
+    with (
+        iers.conf.set_temp("auto_download", False),
+        iers.conf.set_temp("auto_max_age", None),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", module="astropy")
         yield
 
@@ -65,7 +69,9 @@ def test_a_turning_platform_has_the_parallactic_angle():
 
 def test_a_survey_with_a_turning_platform_recovers_its_input():
     calendar = {"start": "2027-01-01", "platform": "parallactic", "angle_step": "45 deg"}
-    campaign = small(HEXAGON, fields=2, time="100 h", calendar=calendar, instrument__correlator__stokes=["T"], bands__spectra=["TT"])
+    campaign = small(
+        HEXAGON, fields=2, time="100 h", calendar=calendar, instrument__correlator__stokes=["T"], bands__spectra=["TT"]
+    )
     assert np.abs(pulls(campaign.run())).max() < 3
 
 

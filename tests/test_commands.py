@@ -22,13 +22,23 @@ HOSTILE = '<script>alert("x")</script> & {{ 7 * 7 }} $\\frac$'
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     place = tmp_path_factory.mktemp("run")
-    (place / "c.toml").write_text(small(description=HOSTILE, instrument__name=HOSTILE).to_toml().replace("seed = 1\n", ""))
+    (place / "c.toml").write_text(
+        small(description=HOSTILE, instrument__name=HOSTILE).to_toml().replace("seed = 1\n", "")
+    )
     (place / "printed.json").write_text(json.dumps(json_of("run", place / "c.toml", "-o", place / "out")))
     return place
 
 
 def test_run_writes_its_files_and_repeats_from_the_resolved_campaign(folder):
-    names = {"bandpowers.ecsv", "bandpowers.h5", "visibilities.h5", "spectra.png", "report.html", "campaign.toml", "maps.fits"}
+    names = {
+        "bandpowers.ecsv",
+        "bandpowers.h5",
+        "visibilities.h5",
+        "spectra.png",
+        "report.html",
+        "campaign.toml",
+        "maps.fits",
+    }
     assert {file.name for file in (folder / "out").iterdir()} == names
     printed = json.loads((folder / "printed.json").read_text())
     assert list(printed["bands"][0]) == ["spectrum", "ell_min", "ell_max", "ell_eff", "power", "error", "expected"]
@@ -39,7 +49,9 @@ def test_run_writes_its_files_and_repeats_from_the_resolved_campaign(folder):
 
 def test_estimate_on_the_stored_visibilities_gives_the_run(folder):
     found = json_of("estimate", folder / "c.toml", folder / "out" / "visibilities.h5")
-    np.testing.assert_allclose(found["covariance"], json.loads((folder / "printed.json").read_text())["covariance"], rtol=1e-9)
+    np.testing.assert_allclose(
+        found["covariance"], json.loads((folder / "printed.json").read_text())["covariance"], rtol=1e-9
+    )
 
 
 def test_hdf5_files_carry_their_version_units_and_origin(folder):
@@ -71,7 +83,10 @@ def test_a_forecast_has_no_power_and_writes_a_report(tmp_path):
 
 
 def test_set_reaches_into_a_named_instrument():
-    plain, cold = (json_of("forecast", "amiba-single", *more) for more in ([], ["--set", "instrument.correlator.system_temperature=35 K"]))
+    plain, cold = (
+        json_of("forecast", "amiba-single", *more)
+        for more in ([], ["--set", "instrument.correlator.system_temperature=35 K"])
+    )
     assert cold["bands"][-1]["error"] < 0.6 * plain["bands"][-1]["error"]
 
 
@@ -79,7 +94,9 @@ def test_paths_are_relative_to_the_file_that_names_them(tmp_path):
     (tmp_path / "parts").mkdir()
     (tmp_path / "parts" / "places.txt").write_text("0,0\n0.7,0\n")
     shown = json_of("show", "amiba")["entries"][0]["text"]
-    (tmp_path / "parts" / "mine.toml").write_text(shown.replace('type = "hexagonal"\nrings = 1\nspacing = "65 cm"', 'type = "positions"\nfile = "places.txt"'))
+    (tmp_path / "parts" / "mine.toml").write_text(
+        shown.replace('type = "hexagonal"\nrings = 1\nspacing = "65 cm"', 'type = "positions"\nfile = "places.txt"')
+    )
     (tmp_path / "c.toml").write_text('instrument = "parts/mine.toml"')
     assert len(Campaign.load(tmp_path / "c.toml").instrument.array.positions) == 2
 
@@ -135,7 +152,9 @@ def test_a_failure_while_writing_keeps_the_earlier_files(folder, monkeypatch):
 
 
 def test_list_show_and_new(tmp_path):
-    assert {"amiba-13", "drift-scan", "known-sources", "cbi-turned-30"} < {entry["name"] for entry in json_of("list")["entries"]}
+    assert {"amiba-13", "drift-scan", "known-sources", "cbi-turned-30"} < {
+        entry["name"] for entry in json_of("list")["entries"]
+    }
     assert "row_spacing: an angle (required)" in command("show", "drift-scan").stdout
     assert command("new", tmp_path / "mine.toml").exit_code == 0
     assert Campaign.load(tmp_path / "mine.toml").strategy.rings == 1

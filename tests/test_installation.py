@@ -62,7 +62,16 @@ def test_the_example_plugins_run_from_toml_beside_an_installed_sdist(tmp_path):
 def test_other_ways_to_install(tmp_path, way):
     commands = environment(tmp_path)
     package = built(tmp_path, "wheel") if way == "wheel" else f"git+{ROOT.as_uri()}"
-    run(commands / "python", "-m", "pip", "install", *OFFLINE, package, shutil.copytree(EXAMPLE, tmp_path / "example"), cwd=tmp_path)
+    run(
+        commands / "python",
+        "-m",
+        "pip",
+        "install",
+        *OFFLINE,
+        package,
+        shutil.copytree(EXAMPLE, tmp_path / "example"),
+        cwd=tmp_path,
+    )
     run(commands / "instrusim", "run", "amiba-single", cwd=tmp_path)
     assert (tmp_path / "results" / "amiba-single" / "report.html").is_file()
     assert "conforms" in run(commands / "instrusim", "check", "jackknife" if way == "wheel" else "ring", cwd=tmp_path)

@@ -35,7 +35,14 @@ def reproduced(folder, *items):
 def test_the_quick_items_match_the_independent_values(tmp_path):
     found = reproduced(tmp_path, "fig1", "Figure-3", "fig4", "table3")
     assert {name: found[name]["ours"] for name in INDEPENDENT} == pytest.approx(INDEPENDENT, rel=0.05)
-    correlations = [found[name]["ours"] for name in ("first five bands: weakest correlation", "first five bands: strongest correlation", "correlation 6")]
+    correlations = [
+        found[name]["ours"]
+        for name in (
+            "first five bands: weakest correlation",
+            "first five bands: strongest correlation",
+            "correlation 6",
+        )
+    ]
     assert correlations == pytest.approx([-0.16, -0.27, -0.49], abs=0.03)
     assert sorted(file.name for file in tmp_path.glob("*.png")) == ["fig1.png", "fig3.png", "fig4.png"]
 
@@ -43,7 +50,10 @@ def test_the_quick_items_match_the_independent_values(tmp_path):
 @pytest.mark.validation
 def test_table_2(tmp_path):
     found = reproduced(tmp_path, "table2")
-    correlation, error = ([found[f"{turns}: mean {what}"] for turns in ("still", "6 angles", "10 angles", "30 angles")] for what in ("correlation", "relative error"))
+    correlation, error = (
+        [found[f"{turns}: mean {what}"] for turns in ("still", "6 angles", "10 angles", "30 angles")]
+        for what in ("correlation", "relative error")
+    )
     assert max(abs(row["difference"]) for row in correlation) < 0.07
     assert max(abs(row["difference"]) for row in error) < 0.04
     assert (np.diff([row["ours"] for row in correlation]) > 0).all()

@@ -5,7 +5,11 @@ from helpers import SINGLE, command, json_of, small, square
 
 from instrusim import Campaign, InputError, Instrument, effective_uv_beam, optimize, plan, rectangle, resolution_limits
 
-T_ONLY = {"instrument__correlator__stokes": ["T"], "instrument__correlator__channels": 1, "bands": {"u_edges": [129, 283]}}
+T_ONLY = {
+    "instrument__correlator__stokes": ["T"],
+    "instrument__correlator__channels": 1,
+    "bands": {"u_edges": [129, 283]},
+}
 
 
 def test_the_closed_form_is_the_minimum_of_equation_31():
@@ -39,7 +43,11 @@ def test_a_baselines_window_holds_the_square_of_the_beam():
     amiba, ell, angle = Instrument.load("amiba"), np.arange(0.5, 4200), np.linspace(0, 0.2, 20_001)
     centres, windows = amiba.baseline_windows(ell)
     np.testing.assert_allclose(centres, 2 * np.pi * 205.98 * np.array([1, 3**0.5, 2]), rtol=1e-3)
-    np.testing.assert_allclose(windows @ ell / (2 * np.pi), np.trapezoid(2 * np.pi * angle * amiba.dish.beam(angle, 95e9) ** 2, angle), rtol=1e-3)
+    np.testing.assert_allclose(
+        windows @ ell / (2 * np.pi),
+        np.trapezoid(2 * np.pi * angle * amiba.dish.beam(angle, 95e9) ** 2, angle),
+        rtol=1e-3,
+    )
     assert resolution_limits(amiba, 3 * u.deg)["field"] == pytest.approx(60)
 
 
@@ -50,7 +58,9 @@ def brute_force(campaign, settings):
 def test_optimize_finds_the_number_of_fields_that_a_grid_does():
     campaign = small(fields=1, time="2 h", **T_ONLY)
     found = optimize(campaign, {"strategy.fields": range(1, 41)}, "error:TT:1")
-    best = brute_force(campaign, [{"strategy.fields": n, "strategy.time_per_field": f"{2 / n} h"} for n in range(1, 41)])
+    best = brute_force(
+        campaign, [{"strategy.fields": n, "strategy.time_per_field": f"{2 / n} h"} for n in range(1, 41)]
+    )
     assert 1 < found.settings["strategy.fields"] == best["strategy.fields"] < 40
     assert len(found.table) < 20
 
@@ -58,7 +68,9 @@ def test_optimize_finds_the_number_of_fields_that_a_grid_does():
 def test_optimize_finds_the_mosaic_size_that_a_grid_does(tmp_path):
     campaign = small(square(1), fields=1, time="2 h", **T_ONLY)
     (tmp_path / "c.toml").write_text(campaign.to_toml())
-    found = json_of("optimize", tmp_path / "c.toml", "--vary", "strategy.shape=1..9", "--objective", "error:TT@1300", "-o", tmp_path)
+    found = json_of(
+        "optimize", tmp_path / "c.toml", "--vary", "strategy.shape=1..9", "--objective", "error:TT@1300", "-o", tmp_path
+    )
     best = brute_force(campaign, [{"strategy.shape": [n, n]} for n in range(1, 10)])["strategy.shape"]
     assert 1 < found["best"]["strategy.shape"] == best[0] < 9
     assert Campaign.load(tmp_path / "best.toml").forecast().error[0] == pytest.approx(found["value"])
@@ -67,7 +79,10 @@ def test_optimize_finds_the_mosaic_size_that_a_grid_does(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The best")
 def test_two_keys_are_searched_together():
-    campaign, vary = small(square(2), fields=1, time="2 h", **T_ONLY), {"fields": range(1, 8), "spacing": "5 arcmin,10 arcmin,20 arcmin"}
+    campaign, vary = (
+        small(square(2), fields=1, time="2 h", **T_ONLY),
+        {"fields": range(1, 8), "spacing": "5 arcmin,10 arcmin,20 arcmin"},
+    )
     searched, whole = (optimize(campaign, vary, "snr:TT", exhaustive=each) for each in (False, True))
     assert searched.settings == whole.settings
     assert searched.value == whole.table["objective"].max()

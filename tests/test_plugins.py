@@ -68,7 +68,9 @@ class Unfolded(sim.GridPixelizer):
 class Oracle(sim.Estimator):
     def fit(self, analysis, visibilities, seed):
         forecast = self.forecast(analysis, seed)
-        return evolve(forecast, power=forecast.expected + forecast.error * np.random.default_rng(seed).normal(size=len(forecast)))
+        return evolve(
+            forecast, power=forecast.expected + forecast.error * np.random.default_rng(seed).normal(size=len(forecast))
+        )
 
 
 @frozen
@@ -120,7 +122,9 @@ def test_an_unregistered_subclass_works_in_a_script(tmp_path):
     class Pair(sim.Array):
         positions = np.array([[0, 0], [0.65, 0]]) * u.m
 
-    mine, listed = (small(instrument__array=each) for each in (Pair(), {"type": "two-element", "separations": ["65 cm"]}))
+    mine, listed = (
+        small(instrument__array=each) for each in (Pair(), {"type": "two-element", "separations": ["65 cm"]})
+    )
     bands = {"bands.u_edges": [10, 400]}
     np.testing.assert_allclose(mine.changed(bands).run(tmp_path).power, listed.changed(bands).run().power)
     assert check(Pair()).passed
@@ -128,12 +132,17 @@ def test_an_unregistered_subclass_works_in_a_script(tmp_path):
 
 @pytest.fixture
 def strangers(tmp_path, monkeypatch):
-    claims = {"one": "mosaic = one:Mine\ntwice = one:Mine\nfine = one:Mine\nbroken = faulty:Thing", "two": "twice = one:Mine"}
+    claims = {
+        "one": "mosaic = one:Mine\ntwice = one:Mine\nfine = one:Mine\nbroken = faulty:Thing",
+        "two": "twice = one:Mine",
+    }
     for package, lines in claims.items():
         (info := tmp_path / f"{package}-1.dist-info").mkdir()
         (info / "METADATA").write_text(f"Name: {package}\nVersion: 1\n")
         (info / "entry_points.txt").write_text(f"[instrusim.strategies]\n{lines}\n")
-    (tmp_path / "one.py").write_text("from instrusim_strategies import SinglePointing\nclass Mine(SinglePointing): pass\n")
+    (tmp_path / "one.py").write_text(
+        "from instrusim_strategies import SinglePointing\nclass Mine(SinglePointing): pass\n"
+    )
     (tmp_path / "faulty.py").write_text("import not_installed_anywhere\n")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(plugins, "_installed", metadata.entry_points)

@@ -66,7 +66,12 @@ def test_rows_are_single_runs_and_statistics_are_theirs(undisturbed):
     np.testing.assert_allclose(rows["power"], campaign(time="2 d", seed=int(rows["seed"][0])).run().power, rtol=1e-9)
     assert rows["strategy.time_per_field"].quantity[0].to_value("h") == 48
     band, row = table[(table["setting"] == 1) & (table["band"] == 4)], statistics[9 + 4]
-    wanted = [np.mean(band["power"] - band["expected"]), np.std(band["power"], ddof=1), np.mean(band["pull"]), np.std(band["pull"], ddof=1)]
+    wanted = [
+        np.mean(band["power"] - band["expected"]),
+        np.std(band["power"], ddof=1),
+        np.mean(band["pull"]),
+        np.std(band["pull"], ddof=1),
+    ]
     assert [row[name] for name in ("bias", "scatter", "pull_mean", "pull_width")] == pytest.approx(wanted)
     assert len(set(table["seed"])) == COUNT
 
@@ -88,7 +93,10 @@ def test_forecasts_can_be_swept(file, tmp_path):
 
 def test_after_sigkill_running_again_does_only_what_is_missing(file, tmp_path, undisturbed):
     out = tmp_path / "out"
-    process = subprocess.Popen([sys.executable, "-m", "instrusim", "sweep", file, *map(str, ARGUMENTS), "--workers", "2", "-o", out], stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "instrusim", "sweep", file, *map(str, ARGUMENTS), "--workers", "2", "-o", out],
+        stderr=subprocess.DEVNULL,
+    )
     wait_for(lambda: len(stored(out)) >= 3)
     process.kill()
     process.wait()
@@ -122,8 +130,22 @@ def cluster(folder):
         probe.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
     scheduler = ["scheduler", "--host", address, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    processes = [subprocess.Popen([sys.executable, "-m", "dask", *each], cwd=folder, stderr=subprocess.DEVNULL) for each in (scheduler, worker, worker)]
+    worker = [
+        "worker",
+        address,
+        "--host",
+        "127.0.0.1",
+        "--nthreads",
+        "1",
+        "--no-nanny",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+    processes = [
+        subprocess.Popen([sys.executable, "-m", "dask", *each], cwd=folder, stderr=subprocess.DEVNULL)
+        for each in (scheduler, worker, worker)
+    ]
     try:
         with Client(address, timeout=120, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
@@ -173,7 +195,13 @@ def test_a_changed_campaign_or_input_file_is_never_mixed_with_old_results(tmp_pa
         result = sweep(campaign(**keys), output=tmp_path / "out")
         return result.computed, round(result.table["expected"][0])
 
-    assert [power(1000), power(1000), power(2000), power(2000, time="9 h"), power(1000)] == [(1, 1000), (0, 1000), (1, 2000), (1, 2000), (0, 1000)]
+    assert [power(1000), power(1000), power(2000), power(2000, time="9 h"), power(1000)] == [
+        (1, 1000),
+        (0, 1000),
+        (1, 2000),
+        (1, 2000),
+        (0, 1000),
+    ]
 
 
 def test_a_campaign_without_a_seed_resumes_with_the_one_it_drew(file, tmp_path):
@@ -193,7 +221,7 @@ def test_two_sweeps_cannot_share_a_folder(tmp_path):
     [
         ("1,2.5,true", [1, 2.5, True]),
         ("[1,2],[3,4]", [[1, 2], [3, 4]]),
-        ('"a,b",15\', 20\'', ["a,b", "15'", "20'"]),
+        ("\"a,b\",15', 20'", ["a,b", "15'", "20'"]),
         ("../a.txt,../b.txt", ["../a.txt", "../b.txt"]),
         ("2..5", [2, 3, 4, 5]),
         ("0 deg..1440 arcmin", [f"{n} deg" for n in range(25)]),

@@ -16,7 +16,13 @@ from instrusim.base.units import to_quantity
 from instrusim.hardware.layout_files import read_layout
 from instrusim.sky.spectrum_files import read_spectrum
 
-quick = settings(max_examples=150, derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.function_scoped_fixture])
+quick = settings(
+    max_examples=150,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 
 ELL = np.arange(2, 1500.0)
 TT, EE, BB, TE = TRUTH = Sky(spectrum="planck-2018").power(ELL)
@@ -32,17 +38,30 @@ FORMS = {
     "planck": ("   L  TT  TE  EE  BB  PP\n", [TT, TE, EE, BB, PP * 1e-13], {}),
     "planck-without-header": ("", [TT, TE, EE, BB, PP * 1e-13], {}),
     "class-camb": ("# total lensed [l(l+1)/2pi] C_l's (units: [microK]^2)\n#\n# 1:l 2:TT 3:EE 4:BB 5:TE\n", TRUTH, {}),
-    "class": (f"# dimensionless total [l(l+1)/2pi] C_l's\n{CLASS}# 1:l 2:TT 3:EE 4:TE 5:BB\n", TRUTH[[0, 1, 3, 2]] * NO_UNIT, {}),
+    "class": (
+        f"# dimensionless total [l(l+1)/2pi] C_l's\n{CLASS}# 1:l 2:TT 3:EE 4:TE 5:BB\n",
+        TRUTH[[0, 1, 3, 2]] * NO_UNIT,
+        {},
+    ),
     "cmbfast": ("", np.array([TT, EE, TE]) * NO_UNIT, {"unit": "dimensionless"}),
     "c-ell-by-heading": ("ell Cl_TT[K^2] Cl_EE[K^2] Cl_BB[K^2] Cl_TE[K^2]\n", TRUTH * TO_C * 1e-12, {}),
     "c-ell-by-size": ("ell tt ee bb te\n", TRUTH * TO_C, {}),
     "units-row": ("Spectrum of run 7\n\nl TT EE BB TE\n- mK² mK² mK² mK²\n", TRUTH * 1e-6, {}),
-    "keys": ("a b c d e\n", TRUTH[::-1] * TO_C * 1e-12, {"columns": ["L", "TE", "BB", "EE", "TT"], "unit": "K2", "quantity": "C_ell"}),
+    "keys": (
+        "a b c d e\n",
+        TRUTH[::-1] * TO_C * 1e-12,
+        {"columns": ["L", "TE", "BB", "EE", "TT"], "unit": "K2", "quantity": "C_ell"},
+    ),
 }
 
 
 def write(path, header, columns, rows=slice(None)):
-    path.write_text(header + "\n".join(f"{row[0]:.0f} " + " ".join(f"{x:.7e}" for x in row[1:]) for row in np.column_stack([ELL, *columns])[rows]))
+    path.write_text(
+        header
+        + "\n".join(
+            f"{row[0]:.0f} " + " ".join(f"{x:.7e}" for x in row[1:]) for row in np.column_stack([ELL, *columns])[rows]
+        )
+    )
     return path
 
 
@@ -58,7 +77,12 @@ def test_each_form_of_spectrum_is_read_right(tmp_path, form):
 
 @pytest.mark.parametrize(
     ("header", "columns", "key"),
-    [("", [TT, EE, BB], "columns"), ("l Dl -dDl +dDl\n", [TT, EE, EE], "columns"), ("L TT EE BB TE\n", TRUTH * 1e-12, "unit"), ("L TT[K2]\n", [TT * 1e-22], "quantity")],
+    [
+        ("", [TT, EE, BB], "columns"),
+        ("l Dl -dDl +dDl\n", [TT, EE, EE], "columns"),
+        ("L TT EE BB TE\n", TRUTH * 1e-12, "unit"),
+        ("L TT[K2]\n", [TT * 1e-22], "quantity"),
+    ],
 )
 def test_an_unclear_spectrum_is_refused_with_the_key_that_settles_it(tmp_path, header, columns, key):
     with pytest.raises(InputError, match=f"cl.dat: .*key {key}"):
@@ -76,7 +100,9 @@ def test_sparse_rows_in_any_order_keep_the_peaks(tmp_path):
 
 
 def test_ecsv_and_healpy_files(tmp_path):
-    Table([ELL, *TRUTH * 1e-12], names=["ell", "TT", "EE", "BB", "TE"], units=[None, *["K2"] * 4]).write(tmp_path / "cl.ecsv")
+    Table([ELL, *TRUTH * 1e-12], names=["ell", "TT", "EE", "BB", "TE"], units=[None, *["K2"] * 4]).write(
+        tmp_path / "cl.ecsv"
+    )
     np.testing.assert_allclose(read_spectrum(tmp_path / "cl.ecsv")[0](ELL), TRUTH)
     hp.write_cl(tmp_path / "cl.fits", np.pad(TRUTH * TO_C * 1e-6, [(0, 0), (2, 0)]), dtype=np.float64)
     np.testing.assert_allclose(Sky(spectrum=tmp_path / "cl.fits", unit="mK^2").power(ELL), TRUTH)
@@ -85,24 +111,39 @@ def test_ecsv_and_healpy_files(tmp_path):
 
 
 def test_cosmological_parameters_give_the_bundled_spectrum():
-    found = Sky(cosmology=Cosmology(H0=82, ombh2=0.03, omch2=0.17172, tau=0, As=4e-9, ns=0.975, mnu=0, YHe=0.24, lensed=False, ell_max=600))
+    found = Sky(
+        cosmology=Cosmology(
+            H0=82, ombh2=0.03, omch2=0.17172, tau=0, As=4e-9, ns=0.975, mnu=0, YHe=0.24, lensed=False, ell_max=600
+        )
+    )
     np.testing.assert_allclose(found.power(ELL[:500])[:2], 2 * Sky().power(ELL[:500])[:2], rtol=0.01)
 
 
 @quick
 @given(
-    values=st.lists(st.lists(st.floats(-1e30, 1e30).map(lambda x: float(f"{x:.5e}")), min_size=3, max_size=3), min_size=2, max_size=6),
+    values=st.lists(
+        st.lists(st.floats(-1e30, 1e30).map(lambda x: float(f"{x:.5e}")), min_size=3, max_size=3),
+        min_size=2,
+        max_size=6,
+    ),
     delimiter=st.sampled_from([" ", "   ", "\t", ",", ", ", ";", "|"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850", "mac_roman"]),
+    encoding=st.sampled_from(
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850", "mac_roman"]
+    ),
     end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     exponent=st.sampled_from("eEdD"),
     flags=st.fixed_dictionaries(dict.fromkeys(["comma", "quoted", "index", "title", "upper", "hash"], st.booleans())),
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, values, delimiter, encoding, end, exponent, flags):
     comma = flags["comma"] and (flags["quoted"] or "," not in delimiter)
-    rows = [["a [µK]", "b", "c"], *([f"{x:.5e}".replace("e", exponent).replace(".", "," if comma else ".") for x in row] for row in values)]
+    rows = [
+        ["a [µK]", "b", "c"],
+        *([f"{x:.5e}".replace("e", exponent).replace(".", "," if comma else ".") for x in row] for row in values),
+    ]
     rows[0] = [cell.replace("b", "B") for cell in rows[0]] if flags["upper"] else rows[0]
-    rows = [[str(number - 1) if number else "index", *row] for number, row in enumerate(rows)] if flags["index"] else rows
+    rows = (
+        [[str(number - 1) if number else "index", *row] for number, row in enumerate(rows)] if flags["index"] else rows
+    )
     lines = [delimiter.join(f'"{cell}"' if flags["quoted"] else cell for cell in row) for row in rows]
     content = "Results of 3 March, 2026\n\n" * flags["title"] + "# " * flags["hash"] + "\n".join(lines) + "\n"
     (tmp_path / "t.txt").write_bytes(content.replace("\n", end).encode(encoding))
@@ -162,16 +203,22 @@ LAYOUTS = {
 @pytest.mark.parametrize("form", LAYOUTS)
 def test_each_form_of_layout_is_read_right(tmp_path, form):
     (tmp_path / "layout.csv").write_text(LAYOUTS[form])
-    np.testing.assert_allclose(ListedArray(file=tmp_path / "layout.csv").positions.to_value(u.m), [[0, 0], [1.5, 0], [-0.25, 2]])
+    np.testing.assert_allclose(
+        ListedArray(file=tmp_path / "layout.csv").positions.to_value(u.m), [[0, 0], [1.5, 0], [-0.25, 2]]
+    )
 
 
 def test_geocentric_positions_become_east_and_north(tmp_path):
     (tmp_path / "itrf.cfg").write_text("# coordsys=XYZ\n0.0 6378137 0 1 A\n-3.0 6378137 0 1 B\n0.0 6378137 6 1 C\n")
-    np.testing.assert_allclose(ListedArray(file=tmp_path / "itrf.cfg").baselines().to_value(u.m)[:2], [[3, 0], [0, 6]], atol=1e-6)
+    np.testing.assert_allclose(
+        ListedArray(file=tmp_path / "itrf.cfg").baselines().to_value(u.m)[:2], [[3, 0], [0, 6]], atol=1e-6
+    )
 
 
 def test_a_beam_profile_is_read_from_a_table(tmp_path):
-    (tmp_path / "beam.csv").write_text("angle;power\n" + "".join(f"{x};{0.5 ** (x / 10) ** 2:.6f}\n".replace(".", ",") for x in range(40)))
+    (tmp_path / "beam.csv").write_text(
+        "angle;power\n" + "".join(f"{x};{0.5 ** (x / 10) ** 2:.6f}\n".replace(".", ",") for x in range(40))
+    )
     dish = TabulatedDish(diameter="60 cm", frequency="95 GHz", file=tmp_path / "beam.csv", unit="arcmin")
     assert np.degrees(dish.fwhm(95e9)) * 60 == pytest.approx(20, rel=1e-4)
 
@@ -180,7 +227,10 @@ def test_a_beam_profile_is_read_from_a_table(tmp_path):
 def test_toml_in_any_encoding(tmp_path, encoding):
     content = 'seed = 1\r\ninstrument = "amiba"\r\n[strategy]\r\ntype = "single-pointing"\r\ntime_per_field = "2 days"\r\norientations = ["30°"]\r\n'
     (tmp_path / "c.toml").write_bytes(content.encode(encoding))
-    assert Campaign.load(tmp_path / "c.toml").strategy == small(fields=1, time="48 h", strategy__orientations=["30 deg"]).strategy
+    assert (
+        Campaign.load(tmp_path / "c.toml").strategy
+        == small(fields=1, time="48 h", strategy__orientations=["30 deg"]).strategy
+    )
 
 
 @pytest.mark.parametrize(

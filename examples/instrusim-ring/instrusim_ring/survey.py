@@ -5,7 +5,18 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import evolve, frozen
 
-from instrusim import Binning, GridPixelizer, Instrument, Pixelizer, Response, Schedule, Strategy, integer, number, quantity
+from instrusim import (
+    Binning,
+    GridPixelizer,
+    Instrument,
+    Pixelizer,
+    Response,
+    Schedule,
+    Strategy,
+    integer,
+    number,
+    quantity,
+)
 
 
 @frozen(kw_only=True)
