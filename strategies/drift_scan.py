@@ -17,9 +17,10 @@ _BEAMS_FROM_POLE = 3
 class DriftScan(Strategy):
     """Hold still while the sky drifts by, row after row, and start again until the time is spent.
 
-    Rows follow circles of declination, and all are as long on the sky. A sample is the longest, up to one accumulation, of which a whole number spans a row spacing. Square cells of
-    that side then all hold the same samples. The number of passes is rounded up and each sample's integration
-    shortened to match, so that the time on the sky is exact.
+    Rows follow circles of declination, and all are as long on the sky. A sample is the longest, up to one
+    accumulation, of which a whole number spans a row spacing. Square cells of that side then all hold the same samples.
+    The number of passes is rounded up and each sample's integration shortened to match, so that the time on the sky is
+    exact.
     """
 
     example = {"size": ["1 deg", "30 arcmin"], "row_spacing": "10 arcmin"}
@@ -45,7 +46,7 @@ class DriftScan(Strategy):
             raise InputError("is less than one sample wide or one row high. Make it larger.", "size")
         pointings = rectangle(columns, rows) * Quantity([step, self.row_spacing])
 
-        crossings = np.tile(np.repeat(step / rates, columns), len(self.orientations))
+        crossings = u.Quantity(np.tile(np.repeat(step / rates, columns), len(self.orientations)))
         passes = _ratio(self.time_per_field, crossings.sum())
         if passes < 1 - 1e-3:
             raise InputError(

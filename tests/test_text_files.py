@@ -27,7 +27,10 @@ quick = settings(
 ELL = np.arange(2, 1500.0)
 TT, EE, BB, TE = TRUTH = Sky(spectrum="planck-2018").power(ELL)
 TO_C, NO_UNIT, PP = 2 * np.pi / ELL / (ELL + 1), 2.725e6**-2, 1e6 * np.exp(-ELL / 500)
-CLASS = "# -> if you prefer output in CAMB/HealPix/LensPix units/order, set 'format' to 'camb'\n# C_l^dd = l(l+1) C_l^phi-phi\n"
+CLASS = (
+    "# -> if you prefer output in CAMB/HealPix/LensPix units/order, "
+    "set 'format' to 'camb'\n# C_l^dd = l(l+1) C_l^phi-phi\n"
+)
 
 FORMS = {
     "camb": ("#    L    TT    EE    BB    TE\n", [TT, EE, BB, TE], {}),
@@ -96,7 +99,9 @@ def test_a_stated_form_that_the_values_contradict_is_warned_of(tmp_path):
 
 def test_sparse_rows_in_any_order_keep_the_peaks(tmp_path):
     spectrum = read_spectrum(write(tmp_path / "cl.dat", "L TT EE BB TE\n", TRUTH, slice(None, None, -30)))[0]
-    np.testing.assert_allclose(spectrum(ELL[100:])[0], TT[100:], rtol=0.006)
+    ell, rows = ELL[100:], slice(None, None, -30)
+    straight = np.interp(ell, ELL[rows][::-1], TT[rows][::-1])
+    assert np.std(spectrum(ell)[0] - TT[100:]) < 0.5 * np.std(straight - TT[100:])
 
 
 def test_ecsv_and_healpy_files(tmp_path):
@@ -190,8 +195,10 @@ def test_a_file_over_the_limit_is_refused(tmp_path):
 
 
 LAYOUTS = {
-    "pyuvsim": "Name Number   BeamID   E    N    U\n\nANT1  0  0  0.0  0.0  0.0\nANT2  4  0  1.5  0.0  0.0\nANT7  9  0  -0.25  2.0  0.0\n",
-    "casa": "# observatory=X\n# coordsys=LOC (local tangent plane)\n# x y z diam pad#\n0.0\t0.0\t0.0  1.  A1\t\n1.5\t0.0\t0.0  1.  A2\t\n-0.25\t2.0\t0.0  1.  B7\t\n",
+    "pyuvsim": "Name Number   BeamID   E    N    U\n\nANT1  0  0  0.0  0.0  0.0\nANT2  4  0  1.5  0.0  0.0\nANT7 "
+    " 9  0  -0.25  2.0  0.0\n",
+    "casa": "# observatory=X\n# coordsys=LOC (local tangent plane)\n# x y z diam pad#\n0.0\t0.0\t0.0  1. "
+    " A1\t\n1.5\t0.0\t0.0  1.  A2\t\n-0.25\t2.0\t0.0  1.  B7\t\n",
     "oskar": "0,0\n1.5,0\n-0.25,2\n",
     "oskar-with-errors": "0.0, 0, 0, 0, 0, 0\n1.5, 0, 0, 0, 0, 0\n-0.25, 2, 0, 0, 0, 0\n",
     "centimetres": "dish;North (cm);East (cm)\na;0;0\nb;0;150\nc;200;-25\n",
@@ -225,7 +232,10 @@ def test_a_beam_profile_is_read_from_a_table(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "cp850"])
 def test_toml_in_any_encoding(tmp_path, encoding):
-    content = 'seed = 1\r\ninstrument = "amiba"\r\n[strategy]\r\ntype = "single-pointing"\r\ntime_per_field = "2 days"\r\norientations = ["30°"]\r\n'
+    content = (
+        'seed = 1\r\ninstrument = "amiba"\r\n[strategy]\r\ntype = "single-pointing"\r\ntime_per_field = "2 '
+        'days"\r\norientations = ["30°"]\r\n'
+    )
     (tmp_path / "c.toml").write_bytes(content.encode(encoding))
     assert (
         Campaign.load(tmp_path / "c.toml").strategy

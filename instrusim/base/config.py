@@ -194,7 +194,7 @@ def tables(base: type, **options: Any) -> Any:
             raise InputError(
                 f"is {shown(values)}. Write a list of tables, each under a heading in [[double brackets]]."
             )
-        built = []
+        built: list[Any] = []
         for index, value in enumerate(values):
             with located(table=str(index)):
                 built.append(build(base, value))

@@ -37,7 +37,7 @@ def key(convert: Callable[[Any], Any], expects: str, *, default: Any = REQUIRED,
 
     return attrs.field(
         default=default,
-        converter=attrs.Converter(converter, takes_field=True),  # type: ignore[call-overload]
+        converter=attrs.Converter(converter, takes_field=True),
         eq=_comparable,
         metadata={"doc": doc, "expects": expects, "group": group},
     )

@@ -75,7 +75,7 @@ def _maps(outcome: Outcome) -> list[FieldMaps]:
     fields = sorted(field for group in outcome.visibilities.groups for field in group.fields)[:_FIELDS_MAPPED]
     try:
         survey = filter_for(outcome.campaign.estimator, outcome.analysis, outcome.visibilities)
-        truth = outcome.engine and outcome.engine.sky_modes(outcome.result.provenance["seed"], fields[0])
+        truth = outcome.engine.sky_modes(outcome.result.provenance["seed"], fields[0]) if outcome.engine else None
         return [field_maps(survey, field, truth if field == fields[0] else None) for field in fields]
     except InputError as error:
         warn(f"No maps were made: {error}")

@@ -183,7 +183,8 @@ def _check_noise(result: BandPowers) -> None:
     chi_squared, freedom = (result.diagnostics.get(name) for name in ("chi_squared", "degrees_of_freedom"))
     if chi_squared and freedom and abs(chi_squared / freedom - 1) > max(0.1, 6 * np.sqrt(2 / freedom)):
         warn(
-            f"χ² is {chi_squared / freedom:.3g} per datum, so the noise or the sky is not as assumed. Check data.noise, "
+            f"χ² is {chi_squared / freedom:.3g} per datum, so the noise or the sky is not as assumed. "
+            "Check data.noise, "
             "and look for sources and ground pickup."
         )
 

@@ -90,13 +90,14 @@ def gather(pipeline: Pipeline, sources: Sequence[Visibilities | str | PathLike[s
     seeds = [each.provenance["seed"] for each in found if "seed" in each.provenance]
     if len(set(seeds)) < len(seeds):
         warn(
-            "Some of the visibilities were simulated with the same seed. Their skies are not independent, so the errors are too small."
+            "Some of the visibilities were simulated with the same seed. Their skies are not independent, "
+            "so the errors are too small."
         )
     groups, first = [], 0
     for each in found:
         groups += [evolve(group, fields=tuple(first + field for field in group.fields)) for group in each.groups]
         first = 1 + max(max(group.fields) for group in groups)
-    left_out = sum((Counter(each.provenance.get("left_out")) for each in found), Counter())
+    left_out: Counter[str] = sum((Counter(each.provenance.get("left_out")) for each in found), Counter())
     return evolve(Visibilities.collect(groups), provenance={"files": files, "left_out": dict(left_out)})
 
 

@@ -84,7 +84,7 @@ def column_of(values: list[Any]) -> "Column":
 
     if all(isinstance(value, int | float) for value in values):
         return Column(values)
-    parsed = [parse_quantity(value) if isinstance(value, str) else value for value in values]
+    parsed: list[Any] = [parse_quantity(value) if isinstance(value, str) else value for value in values]
     if all(isinstance(each, Quantity) and each.isscalar and each.unit.is_equivalent(parsed[0].unit) for each in parsed):
         return Column(Quantity(parsed))
     return Column([label(value) for value in values])

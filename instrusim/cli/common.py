@@ -66,10 +66,11 @@ def working_on(name: str, settings: list[str] | None, *, or_instrument: bool = F
     """`working`, on a campaign whose name goes into the errors."""
     with working():
         from instrusim.campaign.campaign import Campaign, names_an_instrument
+        from instrusim.hardware.instrument import Instrument
 
         changes = changes_from(settings)
         campaign = (
-            Campaign(instrument=name).changed(changes)
+            Campaign(instrument=Instrument.load(name)).changed(changes)
             if or_instrument and names_an_instrument(name)
             else Campaign.load(name, changes)
         )

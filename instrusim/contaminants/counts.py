@@ -36,7 +36,7 @@ class Counts:
         mean = self.per_square_degree / _SQUARE_DEGREE * float(np.prod(bounds[1] - bounds[0]))
         require_memory(300 * mean, f"{mean:,.0f} sources in a field", "Raise the faint end of flux_range.")
         count, (low, high), power = random.poisson(mean), self.flux_range.to_value(u.Jy), self.slope + 1
-        offsets, rank = random.uniform(*bounds, (count, 2)), random.random(count)
+        offsets, rank = random.uniform(bounds[0], bounds[1], (count, 2)), random.random(count)
         if not power:
             return offsets, low * (high / low) ** rank
         return offsets, (low**power + rank * (high**power - low**power)) ** (1 / power)

@@ -38,8 +38,8 @@ class Half:
         """The transpose of `take`."""
         factor = np.where(self.imaginary, 1j, 1) * self.scale / 2
         spread = values.reshape(-1, len(self), len(data)).T * factor[:, None]
-        np.add.at(data, (slice(None), self.row), spread)
-        np.add.at(data, (slice(None), self.mirror), spread * self.sign[:, None])
+        np.add.at(data.swapaxes(0, 1), self.row, spread.swapaxes(0, 1))
+        np.add.at(data.swapaxes(0, 1), self.mirror, (spread * self.sign[:, None]).swapaxes(0, 1))
 
 
 def split(part: Part, *, whole: bool = False) -> list[Half]:

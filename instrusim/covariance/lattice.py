@@ -26,7 +26,7 @@ class Lattice:
 
 
 def find_lattice(pointings: Floats, spare: float) -> Lattice | None:
-    """The lattice that the pointings fill fairly well, if any. A direction that they do not span gets the step `spare`."""
+    """The lattice that the pointings fill fairly well, if any. A direction they do not span gets the step `spare`."""
     offsets = pointings - pointings[0]
     first = _shortest_step(pointings) if len(pointings) > 1 else np.array([spare, 0.0])
     normal = np.array([-first[1], first[0]]) / length(first)
@@ -37,15 +37,15 @@ def find_lattice(pointings: Floats, spare: float) -> Lattice | None:
     second = second - np.round(second @ first / (first @ first)) * first
 
     candidates = []
-    for basis in (
+    for sides in (
         [first, second],
         [first, second + first],
         [first, second - first],
         [first + second, second],
         [first - second, second],
     ):
-        index = np.round(offsets @ np.linalg.inv(basis))
-        candidates.append((np.prod(np.ptp(index, axis=0) + 1), np.array(basis), index))
+        index = np.round(offsets @ np.linalg.inv(sides))
+        candidates.append((np.prod(np.ptp(index, axis=0) + 1), np.array(sides), index))
     sites, basis, index = min(candidates, key=lambda candidate: candidate[0])
     if sites > _EMPTY_SITES_ALLOWED * len(pointings) or np.abs(index @ basis - offsets).max() > _OFF_LATTICE:
         return None

@@ -43,7 +43,7 @@ class Operator:
             value = value.astype(self.complex if np.iscomplexobj(value) else self.real)
             self.fold = self.fold + sparse.csr_array((value, (place, column[entry])), self.fold.shape)
         self._unfold = self.fold.conj().T.tocsr()
-        self.root = np.sqrt(part.weight)[..., None].astype(self.real)
+        self.root: Floats = np.sqrt(part.weight)[..., None].astype(self.real)
         self.width = int(np.clip(_BATCH_BYTES / (8 * self.transform.places * len(part.stokes)), 8, 96))
 
     def forward(self, amplitudes: Complexes) -> Complexes:

@@ -111,7 +111,7 @@ class Circulant:
 
 
 def _opposite(shape: tuple[int, ...]) -> Indices:
-    return np.ravel_multi_index(tuple(-np.indices(shape).reshape(2, -1)), shape, mode="wrap")
+    return np.asarray(np.ravel_multi_index(tuple(-np.indices(shape).reshape(2, -1)), shape, mode="wrap"))
 
 
 def _fejer(sites: int, cells: int) -> Floats:

@@ -65,7 +65,8 @@ class EigenmodeEstimator(Iterated):
         if len(weak := np.flatnonzero(growth > _GROWTH_WARNED_OF)):
             bands = "; ".join(f"{analysis.label(band)} by {growth[band]:.2g} times" for band in weak)
             warn(
-                f"The eigenmode cut is filtering weak bands away. Errors grow in {bands}. Keep more modes, or widen them."
+                f"The eigenmode cut is filtering weak bands away. Errors grow in {bands}. Keep more modes, "
+                "or widen them."
             )
         found = {"kept_fraction": cut.fraction, "least_signal_to_noise": cut.least, "error_growth": growth.tolist()}
         return evolve(result, diagnostics={**result.diagnostics, **found})

@@ -133,6 +133,7 @@ def _compare(analysis: Analysis, closed: Floats, sampled: Floats, mocks: list[Fl
     if excess.max() > 1:
         band = excess.argmax()
         warn(
-            f"The two errors of {analysis.label(band)} disagree: {np.sqrt(sampled[band, band]):.3g} µK² from mocks, and "
+            f"The two errors of {analysis.label(band)} disagree: "
+            f"{np.sqrt(sampled[band, band]):.3g} µK² from mocks, and "
             f"{np.sqrt(closed[band, band]):.3g} µK² in closed form. Use more mocks, or wider bands."
         )

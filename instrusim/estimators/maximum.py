@@ -205,7 +205,8 @@ def _solver_report(
         return True, {"solver": "dense"}
     if failed := sum(likelihood.unconverged for likelihood in likelihoods):
         warn(
-            f'{failed:,} solves did not converge, so the results are wrong. Raise estimator.solver_steps, or use solver = "dense".'
+            f"{failed:,} solves did not converge, so the results are wrong. Raise estimator.solver_steps, "
+            'or use solver = "dense".'
         )
     precision = np.sqrt(np.sum([error_scatter(fisher, draws) ** 2 for draws in drawn], axis=0))
     return not failed, {

@@ -37,7 +37,7 @@ class Emission:
 
 
 class Nuisance(Plugin):
-    """A subclass defines `templates`, `emissions` or both. Every estimator and forecast then takes them into account."""
+    """A subclass defines `templates`, `emissions` or both. Every estimator and forecast then allows for them."""
 
     __slots__ = ()
     entry_point_group = "instrusim.nuisances"

@@ -72,9 +72,11 @@ def list_bands(bands: Bands, stokes: tuple[str, ...], u: Floats, sensitivity: Fl
             if not share(listed[-1]) >= _UNSEEN:
                 seen = u[sensitivity[SPECTRA.index(name)] > 0]
                 raise InputError(
-                    f"has a band at ℓ = {2 * np.pi * low:.0f}–{2 * np.pi * high:.0f} (u = {low:.4g}–{high:.4g}) that the "
+                    f"has a band at ℓ = {2 * np.pi * low:.0f}–{2 * np.pi * high:.0f} (u = {low:.4g}–{high:.4g}) "
+                    "that the "
                     f"array cannot see. Its baselines reach ℓ = {2 * np.pi * seen[0]:.0f}–{2 * np.pi * seen[-1]:.0f} "
-                    f"(u = {seen[0]:.0f}–{seen[-1]:.0f}), perhaps with gaps. Remove the band, or join it to a neighbour.",
+                    f"(u = {seen[0]:.0f}–{seen[-1]:.0f}), perhaps with gaps. Remove the band, "
+                    "or join it to a neighbour.",
                     key,
                 )
     guards = _guards(listed, stokes) if bands.outside == "fit" else ()
@@ -96,7 +98,7 @@ def build_model(
     weight: Floats,
     emissions: Sequence[Emission],
 ) -> Model:
-    """`weight`, (spectra, segments), says where in a band the data are sensitive. `shaped` bands follow the spectrum."""
+    """`weight`, (spectra, segments), is the sensitivity within the bands. `shaped` bands follow the spectrum."""
     ell = segments.ell.astype(float)
     fitted = [index + 1 for index, emission in enumerate(emissions) if emission.fitted]
     size = len(bands) + len(fitted)

@@ -112,7 +112,7 @@ class BandPowers:
         }
 
     def plot(self, axes: "Axes | list[Axes] | None" = None, *, residuals: bool = True, **style: Any) -> "Figure":
-        """The band powers against the fiducial spectrum. `axes` takes one for each spectrum; `style` goes to errorbar."""
+        """The band powers against the fiducial spectrum. `axes` has one per spectrum; `style` goes to errorbar."""
         return plots.spectra(self, axes, residuals, style)
 
     def plot_windows(self, axes: "Axes | list[Axes] | None" = None) -> "Figure":
@@ -151,7 +151,8 @@ class BandPowers:
             )
         if dates := self.provenance.get("calendar"):
             remarks.append(
-                f"The survey takes {dates['days']:,.1f} days, until {dates['end']}, {dates['share_on_sky']:.0%} of them on the sky."
+                f"The survey takes {dates['days']:,.1f} days, until {dates['end']}, "
+                f"{dates['share_on_sky']:.0%} of them on the sky."
             )
         if not self.converged:
             remarks.append("NOT CONVERGED: these values are not final.")

@@ -26,7 +26,7 @@ class HexagonalArray(Array):
     spacing: Quantity = quantity(u.m, positive=True, doc="Between neighbouring centres.")
 
     @property
-    def positions(self) -> Quantity:  # type: ignore[override]
+    def positions(self) -> Quantity:
         return self.spacing * hexagon(self.rings)
 
 
@@ -85,7 +85,7 @@ class TwoElementArray(Array):
     separations: Quantity = quantity(u.m, positive=True, shape=(None,), doc="The distances between the centres.")
 
     @property
-    def positions(self) -> Quantity:  # type: ignore[override]
+    def positions(self) -> Quantity:
         return self.configurations[0]
 
     @property

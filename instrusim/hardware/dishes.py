@@ -116,9 +116,8 @@ class TaperedDish(Dish):
         radius = (edges[:, :-1, None] + width * (1 - np.cos(turn)) / 2).reshape(len(shift), -1)
         weight = (width * np.sin(turn) / 2 * turn_weight).reshape(len(shift), -1)
         square, cross = radius**2 + shift**2, np.maximum(2 * radius * shift, 1e-300)
-        angle, angle_weight = gauss(
-            *(np.arccos(np.clip((square - rim**2) / cross, -1, 1)) for rim in (inner, outer)), 16
-        )
+        first, last = (np.arccos(np.clip((square - rim**2) / cross, -1, 1)) for rim in (inner, outer))
+        angle, angle_weight = gauss(first, last, 16)
         ring = 2 * (self._illumination(square[..., None] - cross[..., None] * np.cos(angle)) * angle_weight).sum(-1)
         overlap = (ring * self._illumination(radius**2) * radius * weight).sum(-1)
         radius, weight = gauss(inner, outer, 32)

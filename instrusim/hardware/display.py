@@ -26,7 +26,8 @@ def facts(instrument: "Instrument") -> dict[str, str]:
     found = {
         "Dishes": f"{len(array.configurations[0])} × {dish.diameter.to_value(u.m):.3g} m, {name_of(dish)}",
         "Beam": f"{np.degrees(dish.fwhm(middle)) * 60:.3g}′ FWHM; {dish.uv_fwhm(middle):.3g} wavelengths in uv",
-        "Baselines": f"{len(array.pairs)} ({len(set(array.redundancy()))} distinct), {metres.min():.3g}–{metres.max():.3g} m, "
+        "Baselines": f"{len(array.pairs)} ({len(set(array.redundancy()))} distinct), "
+        f"{metres.min():.3g}–{metres.max():.3g} m, "
         f"ℓ = {ell.min():.0f}–{ell.max():.0f}",
         "Band": f"{low:.4g}–{high:.4g} GHz in {correlator.channels} channel{'s' * (correlator.channels > 1)}",
         "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {', '.join(correlator.stokes)}",
@@ -76,7 +77,7 @@ def draw_coverage(panel: Any, uv: Floats, width: float) -> None:
     both = np.unique(np.vstack([uv, -uv]).round(2), axis=0)
     panel.plot(*both.T, ".", color=BLUE, markersize=np.clip(60 / np.sqrt(len(both)), 0.8, 5), rasterized=True)
     for centre in both if len(both) <= _MOST_CIRCLES else [np.full(2, np.abs(both).max() - width / 4)]:
-        panel.add_patch(Circle(centre, width / 2, fill=False, edgecolor=GREY, linewidth=0.4))
+        panel.add_patch(Circle(tuple(centre), width / 2, fill=False, edgecolor=GREY, linewidth=0.4))
     panel.autoscale_view()
     panel.set(aspect="equal", xlabel="u [wavelengths]", ylabel="v [wavelengths]")
 

@@ -23,8 +23,8 @@ def read_layout(path: Path, *, unit: UnitBase | None = None) -> tuple[Floats, st
     """East and north in metres, (n, 2), and a line that says how they were read. `unit` overrules the file's."""
     table = read_table(path)
     with located(source=str(path)):
-        columns, units = _named_axes(table) or _first_numbers(table)
-        units = [unit] * len(columns) if unit else _units(units, table.notes)
+        columns, spellings = _named_axes(table) or _first_numbers(table)
+        units = [unit] * len(columns) if unit else _units(spellings, table.notes)
         places = np.column_stack([table.numbers(c) * each.to(u.m) for c, each in zip(columns, units, strict=True)])
     what = f"east and north in {units[0]} from columns {columns[0] + 1} and {columns[1] + 1}"
     if places.shape[1] == 3:
@@ -32,7 +32,8 @@ def read_layout(path: Path, *, unit: UnitBase | None = None) -> tuple[Floats, st
             places, what = _from_geocentric(places), "geocentric X, Y and Z, turned to east and north"
         if np.ptp(places[:, 2]) > _FLAT * np.ptp(places[:, :2], axis=0).max():
             warn(
-                f"The heights in {path.name} differ by {np.ptp(places[:, 2]):.3g} m. They are left out: a platform is flat."
+                f"The heights in {path.name} differ by {np.ptp(places[:, 2]):.3g} m. They are left out: "
+                "a platform is flat."
             )
     return places[:, :2], f"Read {path.name} as {len(places)} dishes: {what}."
 

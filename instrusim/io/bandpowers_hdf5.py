@@ -37,7 +37,8 @@ def read_band_powers(path: Path) -> BandPowers:
     with opening(path, BAND_POWERS) as file:
         return BandPowers(
             spectrum=tuple(file["spectrum"].asstr()),
-            **{name: file[name][()] if name in file else None for name in ("power", "offset")},
+            power=file["power"][()] if "power" in file else None,
+            offset=file["offset"][()] if "offset" in file else None,
             **{name: file[name][()] for name in (*_UNITS, *_WINDOWS) if name not in ("power", "offset")},
             amplitudes={name: (value, error) for name, (value, error) in get_json(file, "amplitudes").items()},
             converged=bool(file.attrs["converged"]),

@@ -48,7 +48,8 @@ def opening(path: Path, *forms: str) -> Iterator[h5py.File]:
                 raise InputError(f"{found}. Give a file of the format {' or '.join(forms)}.", source=str(path))
             if version > VERSIONS[form]:
                 raise InputError(
-                    f"has format version {version}, and this instrusim reads up to {VERSIONS[form]}. Upgrade instrusim.",
+                    f"has format version {version}, and this instrusim reads up to {VERSIONS[form]}. "
+                    "Upgrade instrusim.",
                     source=str(path),
                 )
             yield file

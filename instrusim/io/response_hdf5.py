@@ -35,7 +35,7 @@ def read_response(group: h5py.Group, dish: Dish | None) -> Response:
     stored = get_json(group, "dish")
     if dish is None:
         with located(table="dish"):
-            dish = build(Dish, stored)  # type: ignore[type-abstract]
+            dish = build(Dish, stored)
     elif to_table(dish) != stored and not _builds(stored, dish):
         warn(f"{group.file.filename} was observed with another dish. The one given is used instead.")
     terms = Beams(**{name: group[f"terms/{name}"][()] for name in _TERM_UNITS})
@@ -60,6 +60,6 @@ def read_frames(group: h5py.Group) -> tuple[Frame, ...]:
 
 def _builds(table: dict[str, object], dish: Dish) -> bool:
     try:
-        return build(Dish, table) == dish  # type: ignore[type-abstract]
+        return build(Dish, table) == dish
     except InputError:
         return False

@@ -78,7 +78,7 @@ def into_fields(records: Records, dish: Dish, layout: dict[str, Any] | None) -> 
         mean, summed = (
             each.reshape(-1, len(records.stokes)) for each in (total / np.where(summed > 0, summed, 1), summed)
         )
-        first, seen = chosen[first_of_each(row)], summed.any(axis=1)
+        first, seen = chosen[first_of_each(row)], summed.sum(axis=1) > 0
         kernel = (pose[first, None] * channels + np.arange(channels)).ravel()
         response = Response(
             pointings,
@@ -104,7 +104,8 @@ def _linked(places: Floats, step: float) -> tuple[Indices, list[Frame]]:
     tree = KDTree(cells)
     count, field = connected_components(tree.sparse_distance_matrix(tree, 4), directed=False)
     field = field[cell]
-    return field[place], [Frame(*map(float, angles_of(distinct[field == each].mean(axis=0)))) for each in range(count)]
+    centres = (angles_of(distinct[field == each].mean(axis=0)) for each in range(count))
+    return field[place], [Frame(float(ra), float(dec)) for ra, dec in centres]
 
 
 def _merged(points: Floats, tolerance: float) -> tuple[Floats, Indices]:

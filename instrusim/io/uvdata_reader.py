@@ -34,7 +34,8 @@ class DataConventions:
         "weights",
         "correlator",
         default="auto",
-        doc="The file's weights are 1/σ² of the real part in Jy⁻²; or σ is the correlator's. auto: the latter if all are 1.",
+        doc="The file's weights are 1/σ² of the real part in Jy⁻²; or σ is the correlator's. auto: "
+        "the latter if all are 1.",
     )
     products: str | None = choice(
         "mean",
@@ -76,7 +77,8 @@ def read_uvdata(path: Path, instrument: Instrument, keys: DataConventions) -> Vi
         counts["zero_weight"] = int((~good).sum()) - sum(counts.values())
         inform(
             f"Its noise comes from {'its weights' if from_weights else 'the correlator'}. Of {good.size:,} values, "
-            f"{counts['flagged']:,} are flagged, {counts['not_finite']:,} not finite and {counts['zero_weight']:,} without weight."
+            f"{counts['flagged']:,} are flagged, "
+            f"{counts['not_finite']:,} not finite and {counts['zero_weight']:,} without weight."
         )
         records = Records(stokes, data, variance, baselines, np.ravel(file.freq_array), *_phase_centres(file, crossed))
         visibilities = into_fields(records, instrument.dish, layout)
@@ -112,7 +114,8 @@ def _refuse_unusable(file: Any, crossed: Any, keys: DataConventions) -> None:
         reasons.append("It has only autocorrelations.")
     elif (np.abs(uvw[:, 2]) > _FLAT * length(uvw)).any():
         reasons.append(
-            f"Its antennas are not co-mounted: w reaches {np.abs(uvw[:, 2]).max():.3g} m, and on one platform it is zero."
+            f"Its antennas are not co-mounted: w reaches {np.abs(uvw[:, 2]).max():.3g} m, "
+            "and on one platform it is zero."
         )
     if str(file.vis_units).lower() != "jy" and not keys.in_jansky:
         reasons.append(

@@ -68,7 +68,8 @@ def write_uvdata(chunks: Iterable[Chunk], survey: Survey, raw: bool, path: Path,
             vis_units="Jy",
             phase_center_catalog=catalogue,
             phase_center_id_array=np.repeat(centre + 1, len(pairs)),
-            history=f"Simulated by instrusim. The weights are 1/variance of the real part, in 1/Jy^2.\n{layout_note(layout)}\n",
+            history="Simulated by instrusim. The weights are 1/variance of the real part, in 1/Jy^2.\n"
+            f"{layout_note(layout)}\n",
             update_telescope_from_known=False,
         )
         file.uvw_array = np.pad(columns["baselines"].reshape(-1, 2), [(0, 0), (0, 1)])

@@ -161,5 +161,6 @@ def _check_overlap(survey: Survey) -> None:
         width = max(visits.response.extent.max() + visits.response.kernels.beam_scale for visits, _ in survey.kinds)
         if KDTree(centres).query(centres, 2)[0][:, 1].min() < width:
             warn(
-                "Fields overlap on the map, but are analysed as independent, so the errors are too small. Move them apart."
+                "Fields overlap on the map, but are analysed as independent, so the errors are too small. "
+                "Move them apart."
             )

@@ -73,7 +73,7 @@ class Booking:
 
 @frozen(kw_only=True)
 class Calendar:
-    """Observing from the instrument's site. Each field in turn takes the earliest free times at which it may be seen."""
+    """Observing from the instrument's site. Each field in turn takes the earliest free times when it can be seen."""
 
     start: str = key(_moment, "a date", doc="When the survey begins, in UTC.")
     min_elevation: Quantity = quantity(u.deg, minimum=0, default="30 deg", doc="Of a field's centre.")
@@ -96,7 +96,8 @@ class Calendar:
         for number, frame in enumerate(frames):
             if (highest := 90 - abs(np.degrees(frame.dec) - latitude)) <= self.min_elevation.to_value(u.deg):
                 raise InputError(
-                    f"is {shown(self.min_elevation)}, and field {number} at declination {np.degrees(frame.dec):.1f}° never "
+                    f"is {shown(self.min_elevation)}, "
+                    f"and field {number} at declination {np.degrees(frame.dec):.1f}° never "
                     f"rises above {highest:.1f}° at latitude {latitude:.1f}°. Move it with strategy.centres.",
                     "min_elevation",
                 )

@@ -115,7 +115,7 @@ class Engine:
         return background_of(self.sky, self.survey, self._flat, self._interpolated)
 
     def _signal(self, seed: int, field: int) -> tuple[Complexes, list[tuple[Effect, Observation, str]]]:
-        """T, Q and U without noise, (visits, products, 3), which repeat on every pass; and what each effect is shown."""
+        """T, Q and U without noise, (visits, products, 3), which repeat on every pass; and what each effect sees."""
         visits = self.survey.visits[field]
         response = visits.response
 

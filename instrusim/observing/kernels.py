@@ -129,7 +129,7 @@ class Kernels:
         shape = np.broadcast_shapes(east.shape, north.shape)[1:]
         result = np.empty((len(kernels), *shape), complex if self._has_phases else float)
         terms_each = np.diff(self.start)[kernels].mean() if len(kernels) else 1
-        for part in batches(len(kernels), _VALUES_AT_ONCE / (terms_each * max(np.prod(shape), 1))):
+        for part in batches(len(kernels), _VALUES_AT_ONCE / (terms_each * max(int(np.prod(shape)), 1))):
             term, owner = self.terms_of(kernels[part])
             values = self._evaluate_terms(term, *(w if len(w) == 1 else w[part][owner] for w in (east, north)))
             if len(term) > part.stop - part.start:

@@ -1,6 +1,7 @@
 """One field, as sky components and effects are shown it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from attrs import frozen
@@ -71,13 +72,15 @@ class Observation:
         total = np.zeros((rows, 3), complex)
         for part in batches(len(bright), _VALUES_AT_ONCE / rows):
             some = bright[part]
-            total += (
-                source_patterns(self.response, offsets[some], lambda hertz, some=some: law(hertz)[some]).T
-                @ stokes[some]
-            )  # type: ignore[misc]
+            patterns = source_patterns(self.response, offsets[some], partial(_of_some, law, some))
+            total += patterns.T @ stokes[some]
         faint, frequency = faint[self._flat.holds(offsets[faint])], self.response.frequency
         for hertz in np.unique(frequency) if len(faint) else ():
             flux = stokes[faint].T * law(hertz)[faint] / intensity_per_microkelvin(hertz)
             found = self._flat.observe(self.response, SkyModes.of_points(self._flat.patch, offsets[faint], flux))
             total[frequency == hertz] += found[frequency == hertz]
         return total
+
+
+def _of_some(law: Callable[[float], Floats], sources: Floats, hertz: float) -> Floats:
+    return law(hertz)[sources]

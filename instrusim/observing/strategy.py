@@ -30,7 +30,8 @@ class Strategy(Plugin, ABC):
         u.rad,
         shape=(None, 2),
         default=None,
-        doc="RA and declination (ICRS) of each field, or of the first, with the rest spread evenly in RA. Default: 0, 0.",
+        doc="RA and declination (ICRS) of each field, or of the first, with the rest spread evenly in RA. "
+        "Default: 0, 0.",
     )
 
     @property

@@ -129,7 +129,7 @@ def _joined(groups: list[FieldGroup]) -> FieldGroup:
 
 
 def average_repeats(chunks: Iterable[Chunk]) -> Iterable[FieldGroup]:
-    """Each field's weighted mean per row of its response. This loses nothing, and its memory does not grow with time."""
+    """Each field's weighted mean per row of its response. It loses nothing, and its memory does not grow with time."""
     finished = set()
     for number, stream in groupby(chunks, key=lambda chunk: chunk.field):
         if number in finished:
@@ -146,7 +146,7 @@ def average_repeats(chunks: Iterable[Chunk]) -> Iterable[FieldGroup]:
             weight[visits] += gather @ chunk.weight.reshape(count, -1)
         np.divide(total, weight, out=total, where=weight > 0)
         total, weight = (values.reshape(-1, len(first.stokes)) for values in (total, weight))
-        seen = weight.any(axis=1)
+        seen = weight.sum(axis=1) > 0
         if seen.all():
             yield FieldGroup(first.response, first.stokes, weight, (number,), total[None], (first.frame,))
         elif seen.any():

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "0.35"
-OPEN = {"markerfacecolor": "white"}
+OPEN: dict[str, Any] = {"markerfacecolor": "white"}
 
 
 @frozen

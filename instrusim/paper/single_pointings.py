@@ -1,6 +1,7 @@
 """Figures 1 to 3, Table 2 and the prediction for DASI."""
 
 from collections.abc import Collection
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -46,7 +47,7 @@ def fig1(asked: Collection[str]) -> Findings:
 
 
 def table2(asked: Collection[str]) -> Findings:
-    values = {}
+    values: dict[str, Any] = {}
     for label, name in _CBI.items():
         forecast = forecast_and_run(name, "fig2" in asked)[0]
         for what, each in (
@@ -108,8 +109,8 @@ def fig3(asked: Collection[str]) -> Findings:
 def dasi(asked: Collection[str]) -> Findings:
     """32 fields of four days, over the range of ℓ that DASI's baselines cover well."""
     strategy = {"type": "single-pointing", "fields": 32, "time_per_field": "96 h"}
-    still = Campaign(seed=1, instrument="dasi", strategy=strategy, pixelizer={}).changed(
-        {"instrument.correlator.stokes": ["T"]}
+    still = Campaign(seed=1, instrument=Instrument.load("dasi")).changed(
+        {"strategy": strategy, "pixelizer": {"type": "grid"}, "instrument.correlator.stokes": ["T"]}
     )
     turned = still.changed({"strategy.orientations": np.arange(0, 60, 3) * u.deg, "pixelizer.uv_cell": 2.7})
     figure, panel = figure_of(6.5, 4, 1, 1)

@@ -16,7 +16,7 @@ _SAME_PLACE = 1e-8  # rad
 
 @frozen(kw_only=True)
 class DifferencePixelizer(Pixelizer):
-    """Lead minus trail: the western half of the pointings less the eastern half. What is fixed to the ground cancels."""
+    """Lead minus trail: the western half of the pointings less the eastern. What is fixed to the ground cancels."""
 
     uv_cell: float | None = number(positive=True, default=None, doc="The side of a uv-cell, in wavelengths.")
 

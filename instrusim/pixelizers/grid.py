@@ -50,7 +50,7 @@ class GridPixelizer(Pixelizer):
         uv = kernels.centre
         if self.uv_cell is not None:
             index = np.round(uv / self.uv_cell)
-            uv = np.where(index.any(axis=1)[:, None], index * self.uv_cell, uv)
+            uv = np.where(index.any(axis=1, keepdims=True), index * self.uv_cell, uv)
         flipped = uv @ FOLDING_DIRECTION < 0
         place = label_points(np.where(flipped[:, None], -uv, uv), _REDUNDANT)
         if self.uv_cell is None or not self.merge_channels:

@@ -87,8 +87,10 @@ class Plan:
         limits = self.resolution
         return "\n".join(
             [
-                f"{self.spectrum} at ℓ = {self.ell_min:.0f}–{self.ell_max:.0f}, where D_ℓ = {self.power:.3g} µK². Baselines in "
-                f"the band: {self.baselines} ({self.independent_baselines} independent), each {self.sensitivity:.3g} Jy s^½.",
+                f"{self.spectrum} at ℓ = {self.ell_min:.0f}–{self.ell_max:.0f}, where D_ℓ = {self.power:.3g} µK². "
+                "Baselines in "
+                f"the band: {self.baselines} ({self.independent_baselines} independent), "
+                f"each {self.sensitivity:.3g} Jy s^½.",
                 f"Noise equals signal after {self.balance_hours:,.3g} h on a pointing.",
                 "",
                 f"{'':26}{'fields':>8}{'h per field':>14}{'days':>12}{'closed form':>14}{'exact':>9}",
@@ -148,7 +150,7 @@ class _Planner:
         self._campaign, self._asked, instrument = campaign, asked, campaign.instrument
         correlator, dish = instrument.correlator, instrument.dish
         self._spectrum = asked.spectrum or ("EE" if set(correlator.stokes) - {"T"} else "TT")
-        Bands(spectra=[self._spectrum]).chosen(correlator.stokes)
+        Bands(spectra=(self._spectrum,)).chosen(correlator.stokes)
         self._middle = float(correlator.band.mean().to_value(u.Hz))
 
         metres = length(instrument.array.baselines().to_value(u.m))
@@ -227,7 +229,7 @@ class _Planner:
         hours = survey.hours_per_field * (self._own_sensitivity / self._sensitivity) ** 2
         layout = {"type": "mosaic", "pattern": "square", "shape": [survey.pointings] * 2, "spacing": spacing * u.rad}
         # A forecast's variance goes as 1/fields, so one field stands for all.
-        changes = {
+        changes: dict[str, Any] = {
             "strategy": layout | {"time_per_field": hours * u.h},
             "bands": {"spectra": [self._spectrum], "u_edges": list(self._edges)},
             "estimator": {},

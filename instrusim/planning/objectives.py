@@ -80,7 +80,7 @@ def _error(result: BandPowers, name: str, sign: str, value: float) -> float:
 
 
 def _narrowest(campaign: Campaign, name: str, limit: float) -> tuple[float, Campaign]:
-    """Cut the well-covered range into ever more bands, and interpolate to where the worst neighbours reach the limit."""
+    """Cut the well-covered range into ever more bands, and interpolate to where the worst pair reaches the limit."""
     low, high = covered_range(campaign._pipeline.design)
     tried: dict[int, tuple[float, Campaign]] = {}
 

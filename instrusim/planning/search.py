@@ -194,7 +194,9 @@ class _Search:
 
     def _trial(self, settings: dict[str, Any]) -> Campaign:
         # One value for a key that takes a pair, such as a mosaic's shape, stands for a square.
-        own = {key: getattr(self._campaign.strategy, key.removeprefix("strategy."), None) for key in settings}
+        own: dict[str, Any] = {
+            key: getattr(self._campaign.strategy, key.removeprefix("strategy."), None) for key in settings
+        }
         paired = {
             key: [value] * 2 if np.shape(own[key]) == (2,) and not np.ndim(value) else value
             for key, value in settings.items()

@@ -32,7 +32,7 @@ def report_page(
     import jinja2
 
     response, middle = visibilities.groups[0].response, float(instrument.correlator.band.mean().to_value(u.Hz))
-    panels = {
+    panels: dict[str, Callable[[Any], None]] = {
         "The array": partial(display.draw_array, instrument),
         "uv coverage, with the uv-beam's FWHM": lambda panel: display.draw_coverage(
             panel, response.kernels.centre, instrument.dish.uv_fwhm(middle)

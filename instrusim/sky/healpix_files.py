@@ -43,7 +43,7 @@ def read_sphere(keys: SkyMap, tables: list[Any], lmax: int) -> tuple[SphericalMa
 
     values, reading = _pixels(keys, tables[0])
     nside = round(np.sqrt(values.shape[1] / 12))
-    missing = ~(np.abs(values) < _UNSEEN).all(axis=0)
+    missing = np.asarray(~(np.abs(values) < _UNSEEN).all(axis=0))
     if missing.all():
         raise InputError("has no pixel with a value.")
     # An interferometer does not see the mean, but it would see the step from the mean to a hole.

@@ -95,7 +95,7 @@ class Sky:
     @cached_property
     def image_centre(self) -> tuple[float, float] | None:
         """RA and declination of the middle of the map, if that is a flat image."""
-        return self.map and image_centre(self.map)
+        return image_centre(self.map) if self.map else None
 
     @property
     def is_curved(self) -> bool:

@@ -149,7 +149,8 @@ def _result(
         first = failures[0]
         where = "".join(f"{key} = {value}, " for key, value in first["settings"].items())
         warn(
-            f"{len(failures):,} of {len(tasks):,} tasks failed. The first ({where}realization {first['realization']}): {first['failure']}"
+            f"{len(failures):,} of {len(tasks):,} tasks failed. "
+            f"The first ({where}realization {first['realization']}): {first['failure']}"
         )
     return SweepResult(grid, *tabulate(grid, done), failures, computed)
 

@@ -36,7 +36,8 @@ class Setting:
     def of(cls, campaign: Campaign, values: dict[str, Any], forecast: bool) -> "Setting":
         parts = list(_parts(campaign))
         files = {str(part): _digest(part) for part in parts if isinstance(part, Path)}
-        code = sorted({_code_of(type(part)) for part in parts if isinstance(part, Plugin)})
+        classes: set[type] = {type(part) for part in parts if isinstance(part, Plugin)}
+        code = sorted(map(_code_of, classes))
         described = [to_table(campaign.changed({"description": None})), files, code, forecast, package_version()]
         identity = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:20]
         # It travels to the workers like this, so that a class from the user's script arrives too. It is never stored.

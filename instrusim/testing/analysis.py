@@ -82,8 +82,8 @@ def it_costs_precision_and_removes_its_templates(nuisance: Nuisance) -> None:
     demand(templates or list(nuisance.emissions()), "It gives neither templates nor emissions.")
     again = list(nuisance.templates(evolve(group, data=None)))
     same = len(again) == len(templates) and all(
-        np.array_equal(a.values, b.values) for a, b in zip(again, templates, strict=True)
-    )  # type: ignore[arg-type]
+        np.array_equal(np.asarray(a.values), np.asarray(b.values)) for a, b in zip(again, templates, strict=True)
+    )
     demand(same, "Its templates depend on the data or on chance, which biases the estimate.")
     plain, treated = (
         campaign.changed({"estimator": {}, "nuisances": each}).forecast().error for each in ([], [nuisance])
@@ -94,7 +94,7 @@ def it_costs_precision_and_removes_its_templates(nuisance: Nuisance) -> None:
         for each in templates
         if each.values is not None and each.fields is None
     )
-    dirty = evolve(observed, groups=(evolve(group, data=group.data + added),))
+    dirty = evolve(observed, groups=(evolve(group, data=np.asarray(group.data) + added),))
     demand(
         mismatch(campaign.estimate(dirty).power, campaign.estimate(observed).power) < 1e-4,
         "Its own templates change the estimate.",

@@ -67,7 +67,8 @@ def the_two_forms_of_the_beam_agree(dish: Dish) -> None:
         apart = np.abs(hankel(weighted, radius, angle) - dish.beam(angle, hertz))
         demand(
             apart.max() < _TOLERANCE,
-            f"beam() and the transform of uv_beam() differ by {apart.max():.2g} at {np.degrees(angle[apart.argmax()]) * 60:.1f}′. "
+            f"beam() and the transform of uv_beam() differ by {apart.max():.2g} at "
+            f"{np.degrees(angle[apart.argmax()]) * 60:.1f}′. "
             "Define only one of them, and the other follows.",
         )
 
@@ -113,14 +114,16 @@ def sensitivity_is_a_positive_noise_density(correlator: Correlator) -> None:
     noise, shape = correlator.sensitivity(AiryDish(diameter="0.6 m"), ell), (*ell.shape, len(correlator.stokes))
     demand(
         isinstance(noise, Quantity) and noise.unit.is_equivalent(u.Jy * u.s**0.5),
-        f'sensitivity() is in "{getattr(noise, "unit", "no unit")}". It must be in Jy s^½: the noise times the root of the time.',
+        f'sensitivity() is in "{getattr(noise, "unit", "no unit")}". It must be in Jy s^½: '
+        "the noise times the root of the time.",
     )
     fits = noise.ndim <= 3 and all(
         size in (1, wanted) for size, wanted in zip(noise.shape[::-1], shape[::-1], strict=False)
     )
     demand(
         fits,
-        f"sensitivity() has the shape {noise.shape}, which does not broadcast to (baselines, channels, stokes) = {shape}.",
+        f"sensitivity() has the shape {noise.shape}, which does not broadcast to (baselines, channels, "
+        f"stokes) = {shape}.",
     )
     demand((np.isfinite(noise) & (noise > 0)).all(), "sensitivity() must be finite and above zero.")
 

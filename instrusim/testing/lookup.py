@@ -35,7 +35,8 @@ def check_named(name: str, changes: Mapping[str, Any]) -> list[Report]:
     found = [kind for kind in kinds if name in registered(groups[kind])] or ["instrument"] * Path(name).is_file()
     if not found:
         raise InputError(
-            f'No plugin is called "{name}". {suggest(name, [each for kind in kinds for each in registered(groups[kind])])}'
+            f'No plugin is called "{name}". '
+            f"{suggest(name, [each for kind in kinds for each in registered(groups[kind])])}"
         )
     return [attrs.evolve(check(_example(kind, name, changes)), name=name) for kind in found]
 

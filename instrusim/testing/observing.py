@@ -111,7 +111,8 @@ def weights_match_the_noise(pixelizer: Pixelizer) -> None:
 
 def samples_add_coherently(pixelizer: Pixelizer) -> None:
     """Differencing keeps half on average, but this sky's own share may be well below that."""
-    raw, binned = (trial(pixelizer=each, simulation={"noise": "none"}).observe().groups[0] for each in ({}, pixelizer))
+    choices = ({"type": "grid"}, pixelizer)
+    raw, binned = (trial(pixelizer=each, simulation={"noise": "none"}).observe().groups[0] for each in choices)
     kept, whole = (np.sum(np.abs(np.asarray(group.data)) ** 2 * group.weight) for group in (binned, raw))
     demand(kept <= whole * (1 + 1e-6), "Its output has a higher signal-to-noise ratio than its input.")
     demand(

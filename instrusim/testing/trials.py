@@ -24,7 +24,7 @@ def demand(condition: Any, fault: str) -> None:
 
 def mismatch(found: Any, wanted: Any) -> float:
     """The rms difference, relative to what is wanted."""
-    return float(np.linalg.norm(np.subtract(found, wanted)) / max(np.linalg.norm(wanted), 1e-300))
+    return float(np.linalg.norm(np.subtract(found, wanted)) / max(float(np.linalg.norm(wanted)), 1e-300))
 
 
 @frozen(kw_only=True)
@@ -38,7 +38,7 @@ class Scan(Strategy):
 
 
 def trial(**changes: Any) -> Campaign:
-    keys = {
+    keys: dict[str, Any] = {
         "seed": 1,
         "instrument": "amiba",
         "strategy": Scan(fields=2, time_per_field="200 h", orientations=["0 deg", "4 deg", "180 deg"]),

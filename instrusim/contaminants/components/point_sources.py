@@ -63,10 +63,8 @@ class PointSources(SourceList, SkyComponent):
             count = len(flux)
         else:
             chosen, offsets = self._in_field(observation.field, observation.offsets_of)  # type: ignore[assignment]
-            flux, count = (
-                self.fluxes is not None and self.fluxes.to_value(u.Jy),
-                len(next(iter(self._columns.values()))),
-            )
+            flux = np.zeros(()) if self.fluxes is None else self.fluxes.to_value(u.Jy)
+            count = len(next(iter(self._columns.values())))
 
         def each(name: str, otherwise: Any) -> Any:
             return np.broadcast_to(self._columns.get(name, otherwise), count)[chosen]
