@@ -63,7 +63,9 @@ def test_every_estimator_recovers_the_input_and_has_windows_that_sum_to_one(name
     spectrum = [SPECTRA.index(each) for each in result.spectrum]
     np.testing.assert_allclose((result.windows[:, spectrum] * inside).sum(axis=2), np.eye(9), atol=0.01)
     assert ((result.ell_min < result.ell_eff) & (result.ell_eff < result.ell_max)).all()
-    assert (campaign.forecast().error > 0.93 * campaign.changed({"estimator": {}}).forecast().error).all()
+    # None beats the Fisher bound by three times its Monte Carlo scatter, which is up to twice `precision`.
+    least = (0.999 - 6 * ESTIMATORS[name].get("precision", 0)) * campaign.changed({"estimator": {}}).forecast().error
+    assert (campaign.forecast().error > least).all()
 
 
 @pytest.mark.parametrize("name", ["fast", "diagonal", "fast-iterative"])
@@ -136,17 +138,21 @@ def test_likelihood_of_one_band_has_its_closed_forms():
     assert result.likelihood("offset-lognormal")(theory) == pytest.approx(wanted)
 
 
-def test_offset_lognormal_is_nearer_the_exact_likelihood_than_gaussian():
-    campaign = small(fields=10, time="5 h", bands={"spectra": ["TT"], "u_edges": [10, 640]})
+@pytest.mark.parametrize(("time", "share"), [("5 h", 1), ("5000 h", 0.5)])
+def test_offset_lognormal_is_nearer_the_exact_likelihood_than_gaussian(time, share):
+    """To third order its error is a quarter of the Gaussian's if all modes are alike, and more if their S/N differs."""
+    campaign = small(fields=10, time=time, bands={"spectra": ["TT"], "u_edges": [10, 640]})
     result, (data, held, derivatives) = campaign.run(), textbook(campaign)
 
     def exact(value):
         total = np.eye(len(held)) + held + value * derivatives[0]
         return -(10 * np.linalg.slogdet(total)[1] + np.vdot(data, np.linalg.solve(total, data))) / 2
 
-    for value in result.power + result.error * np.array([-2, 2]):
-        gaussian, lognormal = (
-            abs(result.likelihood(form).of_band_powers(np.array([value])) - exact(value) + exact(result.power[0]))
-            for form in ("gaussian", "offset-lognormal")
+    def worst_miss(form):
+        approximate = result.likelihood(form).of_band_powers
+        return max(
+            abs(approximate(np.array([value])) - exact(value) + exact(result.power[0]))
+            for value in result.power + result.error * np.array([-2, 2])
         )
-        assert lognormal < gaussian / 2
+
+    assert worst_miss("offset-lognormal") < share * worst_miss("gaussian")

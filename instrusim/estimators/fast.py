@@ -33,7 +33,9 @@ class FastUnbiasedEstimator(Estimator):
         minimum=0, default=300, doc="Mock fields drawn from a smooth spectrum fitted to the estimates."
     )
     solver: str = choice("auto", "dense", "iterative", default="auto", doc="Exact traces, random ones, or by size.")
-    precision: float = number(positive=True, default=0.005, doc="iterative: the rms Monte Carlo error of the windows.")
+    precision: float = number(
+        positive=True, default=0.005, doc="iterative: half the rms Monte Carlo error of the errors."
+    )
 
     def __attrs_post_init__(self) -> None:
         if self.mocks < 10 and (self.mocks or self.errors == "mocks"):
