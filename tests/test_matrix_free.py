@@ -77,6 +77,14 @@ def test_iterative_band_powers_are_the_dense_ones():
     assert_solvers_agree(small(square(3), fields=4, time="200 h", bands__spectra=["TT", "EE"]))
 
 
+def test_traces_are_made_precise_again_when_rough_ones_have_led_the_fit_astray():
+    """With this seed they stop 2σ from the maximum, in a band that comes out negative."""
+    campaign = small(square(3), fields=4, time="200 h", bands__spectra=["TT", "EE"], seed=2)
+    keys = {"solver": "iterative", "draws_per_field": 64, "precision": 0.03}
+    dense, iterative = campaign.run(), campaign.changed({"estimator": keys}).run()
+    assert (np.abs(iterative.power - dense.power) < 3 * np.array(iterative.diagnostics["monte_carlo_error"])).all()
+
+
 @pytest.mark.validation
 @pytest.mark.parametrize(
     "changes",
@@ -98,7 +106,12 @@ def test_iterative_band_powers_are_the_dense_ones_on_surveys(changes):
 
 def test_monte_carlo_scatter_is_reported_and_repeats_with_the_seed():
     first, second = (
-        small(square(2), fields=4, bands__spectra=["TT"], estimator={"solver": "iterative", "precision": 0.05}).run()
+        small(
+            square(2),
+            fields=4,
+            bands__spectra=["TT"],
+            estimator={"solver": "iterative", "precision": 0.05, "draws_per_field": 64},
+        ).run()
         for _ in range(2)
     )
     np.testing.assert_array_equal(first.power, second.power)

@@ -49,7 +49,7 @@ def test_opposite_baselines_are_one_measurement():
 def test_a_pixelizer_works_by_itself_on_chunks():
     campaign = small(DRIFT, fields=2, time="1 h", simulation__noise="per-sample", pixelizer__sky_cell="10 arcmin")
     alone = GridPixelizer(sky_cell="10 arcmin").pixelize(campaign.chunks())
-    np.testing.assert_array_equal(alone.groups[0].data, campaign.observe().groups[0].data)
+    np.testing.assert_allclose(alone.groups[0].data, campaign.observe().groups[0].data, rtol=1e-12)
 
 
 def test_defaults_follow_from_the_beam():

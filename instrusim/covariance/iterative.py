@@ -31,14 +31,19 @@ LOOSE = 2e-2
 # Beyond this ratio of a datum's signal variance to its noise variance, single precision is too coarse.
 _SINGLE_PRECISION_LIMIT = 3e3
 _STEPPING_PRECISION = 0.06
-_STEPPING_PROBES = 4
+_STEPPING_PROBES, _STEPPING_SHARE = 4, 16
+# The many probes are solved again once the few have drifted by this share of their variance.
+_DRIFT_ALLOWED = 0.25
+# A shift of the estimates changes their errors by less in a larger survey, so the probes of all fields hold about
+# this many data.
+_PROBED_DATA, _DRAWS_PER_FIELD = 4e6, (64, 256)
 
 
 @frozen(kw_only=True)
 class Effort:
     """How hard to work: probes of the trace for each field, the relative error wanted of σ, and steps in a solve."""
 
-    draws_per_field: int = 64
+    draws_per_field: int | None = None
     precision: float = 0.008
     solver_steps: int = 500
 
@@ -48,6 +53,8 @@ class IterativeCovariance(Covariance):
 
     def __init__(self, part: Part, model: Model, reference: Floats, effort: Effort) -> None:
         self.part, self.model, self.effort = part, model, effort
+        usual = int(np.clip(_PROBED_DATA / (part.fields * part.size), *_DRAWS_PER_FIELD))
+        self.draws_per_field = effort.draws_per_field or usual
         power = self.reference = attainable(reference)
         variance = np.sum(
             [
@@ -82,12 +89,14 @@ class IterativeCovariance(Covariance):
 
 
 class _IterativeLikelihood(Likelihood):
-    """A fit steps with a few probes for each field. Many more, solved once near the end, correct their mean."""
+    """A fit steps with a few probes for each field. Many more, solved near the end, correct their mean."""
 
     def __init__(self, covariance: IterativeCovariance, data: Complexes | None, seed: int) -> None:
         self.covariance, self.operator, self.seed = covariance, covariance.operator, seed
         self.data = None if data is None else self.operator.columns(covariance.part.whiten(data))
         self.correction = np.zeros(len(covariance.model))
+        # The traces of the few probes where they were corrected, and the covariance of that correction.
+        self.anchor: tuple[Floats, Floats] | None = None
         self.latest: Complexes | None = None
         self._failures: list[int] = []
 
@@ -118,9 +127,8 @@ class _IterativeLikelihood(Likelihood):
     def stepping(self) -> tuple[Complexes, Complexes]:
         """The data and the few probes side by side, and the modes of the probes' partners."""
         assert self.data is not None
-        probes = self.operator.draw(
-            self.covariance.root, self.seed, "stepping", range(_STEPPING_PROBES * self.data.shape[-1])
-        )
+        count = self.data.shape[-1] * max(_STEPPING_PROBES, self.covariance.draws_per_field // _STEPPING_SHARE)
+        probes = self.operator.draw(self.covariance.root, self.seed, "stepping", range(count))
         columns = np.concatenate([self.data, probes], axis=-1)
         self.latest = self.solve_all(self.covariance.mixing, columns)
         return columns, self.operator.adjoint(self.latest[..., self.data.shape[-1] :])
@@ -139,23 +147,29 @@ class _IterativeWeighting(Weighting):
             self._solved = likelihood.latest[..., :fields]
             modes = self._operator.adjoint(likelihood.latest)
             self._quadratic = self._products(modes[..., :fields], modes[..., :fields]).sum(axis=0)
-            self._rough_trace = fields * self._products(modes[..., fields:], partners).mean(axis=0)
+            self._rough_traces = fields * self._products(modes[..., fields:], partners)
 
     def score(self) -> Score:
         assert self._likelihood.data is not None
         chi_squared = float(dot(self._likelihood.data, self._solved).sum())
-        return Score(self._quadratic, self._rough_trace + self._likelihood.correction, chi_squared)
+        return Score(self._quadratic, self._rough_traces.mean(axis=0) + self._likelihood.correction, chi_squared)
 
     def sharpen(self) -> Floats:
+        if self._likelihood.anchor:
+            then, scatter = self._likelihood.anchor
+            drift = _covariance_of_mean(self._rough_traces - then)
+            if (np.diag(drift) <= _DRIFT_ALLOWED * np.diag(scatter)).all():
+                return scatter + drift
         fields = self._covariance.part.fields
-        count = fields * self._covariance.effort.draws_per_field
+        count = fields * self._covariance.draws_per_field
 
         def traces(part: slice) -> Floats:
             return fields * self._products(*self._probes(self._likelihood.seed, "trace", range(count)[part], TIGHT))
 
         draws = np.concatenate(self._likelihood.in_batches(traces, count, "Monte Carlo traces"))
-        self._likelihood.correction = draws.mean(axis=0) - self._rough_trace
-        return np.atleast_2d(np.cov(draws.T)) / count
+        self._likelihood.correction = draws.mean(axis=0) - self._rough_traces.mean(axis=0)
+        self._likelihood.anchor = self._rough_traces, _covariance_of_mean(draws)
+        return self._likelihood.anchor[1]
 
     def fisher(self) -> Floats:
         return mean_information(lambda numbers: self._fisher_draws(0, numbers), self._model, _STEPPING_PRECISION).fisher
@@ -199,3 +213,7 @@ class _IterativeWeighting(Weighting):
             for index, each in zip(parameter[part], products, strict=True):
                 sensitivity[index] += each
         return sensitivity, fisher.reshape(-1, count, count)
+
+
+def _covariance_of_mean(draws: Floats) -> Floats:
+    return np.atleast_2d(np.cov(draws.T)) / len(draws)

@@ -89,11 +89,11 @@ def maximize(
         return analysis.total([weighting.fisher() for weighting in point.weightings])
 
     curvature = analysis.cached((*parts, point.values.tobytes()), fisher_here)
-    scatter, found, iterations = None, None, 0
+    near, found, iterations = False, None, 0
     for iterations in track(range(most + 1), "Maximizing the likelihood"):
         step, size = _step(analysis, curvature, point.gradient)
-        if scatter is None and size < _NEAR:
-            scatter = point.sharpen()
+        if near := near or size < _NEAR:
+            point.sharpen()
             step, size = _step(analysis, curvature, point.gradient)
         if size < tolerance:
             found = [weighting.information() for weighting in point.weightings]
@@ -109,7 +109,7 @@ def maximize(
         if (iterations + 1) % _STEPS_ON_ONE_FISHER == 0 and size > _NEAR:
             curvature = fisher_here()
 
-    scatter = point.sharpen() if scatter is None else scatter
+    scatter = point.sharpen()
     found = found or [weighting.information() for weighting in point.weightings]
     return _result(analysis, likelihoods, point, found, scatter, iterations + 1, 3 * tolerance)
 

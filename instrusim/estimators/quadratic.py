@@ -28,10 +28,10 @@ class QuadraticEstimator(Iterated):
     """Maximum likelihood, with Fisher errors."""
 
     solver: str = choice("auto", "dense", "iterative", default="auto", doc="Matrices, conjugate gradients, or by size.")
-    draws_per_field: int = integer(
+    draws_per_field: int | None = integer(
         minimum=2,
         default=_USUAL.draws_per_field,
-        doc="iterative: probes of the trace. They add 1/this to the variance.",
+        doc="iterative: probes of the trace. They add 1/this to the variance. Default: 64 to 256, by size.",
     )
     precision: float = number(
         positive=True, default=_USUAL.precision, doc="iterative: the rms Monte Carlo error of the errors, relative."
