@@ -77,9 +77,9 @@ def compare(file: Path, pixels: Pixels, name: str, latitude: u.Quantity, codes: 
 
     def ours(kind: type[DriftScan] = DriftScan) -> np.ndarray:
         sky, simulation = {"map": {"file": file, "unit": "uK"}}, {"noise": "none"}
-        strategy = kind(
-            **scan, time_per_field=(SIDEREAL_DAY * (STEPS * STEP / np.cos(latitude) / (360 * u.deg))).to(u.s)
-        )
+        # A hair short, so that rounding adds no second pass.
+        one_pass = 0.9999 * SIDEREAL_DAY * (STEPS * STEP / np.cos(latitude) / (360 * u.deg)).to(u.one)
+        strategy = kind(**scan, time_per_field=one_pass)
         campaign = Campaign(instrument=instrument, sky=sky, strategy=strategy, simulation=simulation)
         return np.concatenate([chunk.data for chunk in campaign.chunks()]).reshape(STEPS, -1, 2)
 
