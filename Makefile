@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Each test process gets one thread, so that they do not fight over the cores.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
 
-.PHONY: demo test validate lint benchmark
+.PHONY: demo test validate lint benchmark docs
 
 demo: $(VENV)/.installed
 	$(BIN)/instrusim run amiba-hex-19
@@ -24,6 +24,10 @@ lint: $(VENV)/.installed-dev
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m pip install -q -r benchmarks/requirements.txt
 	$(BIN)/python benchmarks/run.py
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/python scripts/make_reference.py
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

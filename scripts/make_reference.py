@@ -21,9 +21,26 @@ KEYS_INTRODUCTION = """\
 These are the tables of [campaign and instrument files](campaigns.md). A plugin's table also has the key `type`, which is
 the name in its heading. `instrusim show NAME` prints the same for one of them, and for installed plugins too."""
 API_INTRODUCTION = """\
-The names on this page are the public interface: a program that uses them keeps working in later releases. Other modules,
-and names that start with an underscore, may change. A class's arguments are its [keys](keys.md), and take what a TOML
+The names on this page are the public interface: a program that uses them keeps working in later releases. Any module
+or member that is not here may change. A class's arguments are its [keys](keys.md), and take what a TOML
 file takes, as well as quantities and objects."""
+
+# What instrusim's own packages call on public classes, and users are not promised.
+INTERNAL = {
+    "Analysis": "data total inverse label reported result",
+    "Bands": "chosen division resolved",
+    "Binning": "bin_data bin_weight",
+    "Calendar": "book summary",
+    "Chunk": "frame",
+    "FieldGroup": "frames binned is_like",
+    "FieldMaps": "show",
+    "GridPixelizer": "uv_cells",
+    "Response": "kernels kernel latitude is_like binned",
+    "Schedule": "is_like",
+    "Sky": "image_centre",
+    "SkyMap": "to_microkelvin system convention",
+    "Visibilities": "collect is_like",
+}
 
 
 def text_of(thing: Any) -> str:
@@ -65,24 +82,18 @@ def call(function: Any) -> str:
 
 def members_of(cls: type) -> Iterator[str]:
     fields = [field.name for field in attrs.fields(cls) if field.init] if attrs.has(cls) else []
-    if public := [f"`{name}`" for name in fields if not name.startswith("_")]:
+    hidden = INTERNAL.get(cls.__name__, "").split()
+    if public := [f"`{name}`" for name in fields if not name.startswith("_") and name not in hidden]:
         yield f"- Fields: {', '.join(public)}"
     # The source, because attrs replaces cached properties on a class with slots.
     for node in ast.parse(inspect.getsource(cls)).body[0].body:
         if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
             words = " ".join((ast.get_docstring(node) or "").split())
             overrides = any(hasattr(base, node.name) for base in cls.__mro__[1:])
-            if (words or not overrides) and not is_internal(cls, node.name):
+            if (words or not overrides) and node.name not in hidden:
                 member = getattr(cls, node.name)
                 signature = call(member) if callable(member) and not isinstance(member, cached_property) else ""
                 yield f"- `{node.name}{signature}`" + (f": {words}" if words else "")
-
-
-def is_internal(cls: type, name: str) -> bool:
-    return name in INTERNAL.get(cls.__name__, ())
-
-
-INTERNAL: dict[str, tuple[str, ...]] = {}
 
 
 def api_page() -> Iterator[str]:

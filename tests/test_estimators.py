@@ -156,3 +156,14 @@ def test_offset_lognormal_is_nearer_the_exact_likelihood_than_gaussian(time, sha
         )
 
     assert worst_miss("offset-lognormal") < share * worst_miss("gaussian")
+
+
+@pytest.mark.parametrize("nuisances", [[], [{"type": "known-sources", "offsets": [["5 arcmin", "0 deg"]]}]])
+def test_quadratic_statistics_of_a_plugin_give_the_built_in_estimators(nuisances):
+    campaign = small(estimator=FAST | {"mocks": 0}, nuisances=nuisances)
+    analysis = campaign._pipeline.analysis
+    plain = analysis.quadratic_estimate(campaign.observe(), lambda covariance, derivatives: derivatives)
+    np.testing.assert_allclose(plain.power, campaign.run().power, rtol=1e-6)
+    np.testing.assert_allclose(plain.error, campaign.forecast().error, rtol=1e-3)
+    best = analysis.quadratic_estimate(None, lambda c, derivatives: np.linalg.inv(c) @ derivatives @ np.linalg.inv(c))
+    np.testing.assert_allclose(best.covariance, campaign.changed({"estimator": {}}).forecast().covariance, rtol=1e-6)

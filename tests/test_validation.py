@@ -7,6 +7,7 @@ import pytest
 from helpers import DRIFT, HEXAGON, SINGLE, assert_honest, pulls, small
 
 from instrusim import Campaign, Sky
+from instrusim.estimators import strips
 
 pytestmark = pytest.mark.validation
 
@@ -59,3 +60,26 @@ def test_matrix_free_pulls_are_standard_normal():
     print(f"mean {found.mean():+.3f}, width {found.std():.3f}\nmean of each band: {found.mean(axis=0).round(2)}")
     assert abs(found.mean()) < 0.1
     assert abs(found.std() - 1) < 0.1
+
+
+@pytest.mark.parametrize(("declination", "in_strips"), [(0, True), (30, True), (60, True), (60, False)])
+def test_locally_flat_estimates_of_a_curved_drift_scan(declination, in_strips, monkeypatch):
+    """Eight skies of 100 deg², each observed for six months."""
+    if not in_strips:
+        monkeypatch.setattr(strips, "_SHEAR_LEFT", np.inf)
+    changes = {
+        "sky.geometry": "curved",
+        "strategy.fields": 8,
+        "strategy.centres": [["0 deg", f"{declination} deg"]],
+        "bands": {"spectra": ["TT", "EE", "BB"], "u_edges": [10, 165, 255, 640], "shape": "fiducial"},
+        "estimator": {"solver": "iterative", "draws_per_field": 8, "precision": 0.02},
+    }
+    result = Campaign.load("amiba-drift-100", changes).run()
+    print(f"declination {declination}°{'' if in_strips else ', as one piece'}\n{result}")
+    for name, bands in zip(("TT", "EE", "BB"), np.arange(9).reshape(3, 3), strict=True):
+        # BB is given relative to EE, from which it would leak.
+        shape = result.expected[bands - 3 * (name == "BB")]
+        weight = np.linalg.solve(result.covariance[np.ix_(bands, bands)], shape)
+        bias, error = weight @ (result.power - result.expected)[bands] / (weight @ shape), (weight @ shape) ** -0.5
+        print(f"{name}: {bias:+.1%} ± {error:.1%}")
+    assert (np.abs(pulls(result)).max() < 3.5) == in_strips

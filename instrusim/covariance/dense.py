@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import TypeVar
 
 import numpy as np
 from attrs import frozen
@@ -10,6 +12,7 @@ from scipy.linalg import lapack
 from instrusim.base.geometry import length
 from instrusim.base.grouping import batches
 from instrusim.base.progress import track
+from instrusim.base.streams import stream
 from instrusim.base.threads import in_threads, summed_in_threads
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.design import Blocks, Design, build_designs
@@ -18,8 +21,17 @@ from instrusim.covariance.interface import Covariance, Information, Likelihood, 
 from instrusim.covariance.model import Model, Part
 from instrusim.covariance.polar import PolarGrid
 
+T = TypeVar("T")
+
 # Matrices that wait for their traces take no more than this, however many bands there are.
 _WAITING_BYTES = 4e8
+_SQUARE = 96
+# Beyond this many bands × N², the Fisher matrix that steers a fit comes from random probes. The final one is exact.
+_PROBED_SIZE, _PROBES = 4e7, 256
+# LAPACK holds Python's lock, so matrices beyond this size take turns on all the cores.
+_SHARED_SIZE = 500
+# Up to this ratio of signal to noise variance, single precision changes a large Fisher matrix by under 10⁻⁴.
+_SINGLE_PRECISION_LIMIT, _SINGLE_PRECISION_SIZE = 1e3, 2500
 
 
 class Space:
@@ -48,8 +60,8 @@ class Space:
     def held(self) -> list[Blocks]:
         return self.terms_of(self.model.held)
 
-    def terms_of(self, power: Floats) -> list[Blocks]:
-        return [design.covariance(emission) for design, emission in zip(self.designs, power, strict=True)]
+    def terms_of(self, power: Floats, dtype: type = float) -> list[Blocks]:
+        return [design.covariance(emission, dtype) for design, emission in zip(self.designs, power, strict=True)]
 
     def signal(self, values: Floats | None) -> Floats:
         """The whitened signal covariance."""
@@ -106,16 +118,30 @@ class Space:
 
     def pair_traces(self, weight: Floats) -> Floats:
         """½ tr(W B W B′) for every pair of parameters."""
-        result = np.zeros((len(self.model), len(self.model)))
-        for row, derivative in enumerate(track(self.derivatives, "Fisher matrix")):
-            earlier = self.derivatives[: row + 1]
-            if (root := derivative.root_times(weight, self.elements)) is not None:
-                traces = [other.quadratic(root.T, self.elements) for other in earlier]
-            else:
-                product = derivative.sandwich(weight, self.elements)
-                traces = [other.trace_with(product, self.elements) for other in earlier]
-            result[row, : row + 1] = result[: row + 1, row] = np.array(traces) / 2
-        return result
+        size, count = self.elements, len(self.model)
+        products = np.zeros((count, *weight.shape), weight.dtype)
+        for derivative, product in zip(track(self.derivatives, "Fisher matrix"), products, strict=True):
+            derivative.add_product(weight, size, product)
+        # Squares that fit in the cache are transposed in turn. The one across the diagonal gives the transposed sum.
+        result = np.zeros((count, count))
+        for rows, columns in combinations_with_replacement(batches(len(weight), _SQUARE), 2):
+            ahead, behind = products[:, rows, columns], products[:, columns, rows].swapaxes(1, 2)
+            result += ahead.reshape(count, -1) @ behind.reshape(count, -1).T / (2 if rows == columns else 1)
+        return (result + result.T) / 2
+
+    def probed_traces(self, weight: Floats) -> Floats:
+        """The same roughly, as the mean of ½ (By)ᵀW(B′y) for y of covariance W."""
+        factor, order, rank, _ = lapack.dpstrf(weight, lower=True)
+        signs = stream(0, 0, "steering").choice([-1.0, 1.0], (rank, _PROBES))
+        probes = (np.tril(factor[:, :rank]) @ signs)[np.argsort(order)]
+        pushed = np.zeros((len(self.model), *probes.shape))
+        for derivative, product in zip(self.derivatives, pushed, strict=True):
+            derivative.add_product(probes, self.elements, product)
+        return np.tensordot(pushed, weight @ pushed, ((1, 2), (1, 2))) / (2 * _PROBES)
+
+
+def _for_each(function: Callable[[int], T], spaces: Sequence[Space]) -> list[T]:
+    return list((map if len(spaces[0].root) > _SHARED_SIZE else in_threads)(function, range(len(spaces))))
 
 
 class DenseCovariance(Covariance):
@@ -127,7 +153,7 @@ class DenseCovariance(Covariance):
         return _DenseLikelihood(self, data)
 
     def inverse(self) -> Callable[[Complexes], Complexes]:
-        weights = list(in_threads(lambda space: space.weight(None), self.spaces))
+        weights = _for_each(lambda index: self.spaces[index].weight(None), self.spaces)
 
         def apply(data: Complexes) -> Complexes:
             white, result = self.part.whiten(data), np.zeros(data.shape, complex)
@@ -213,17 +239,24 @@ class _Weighted:
         return np.array([quadratic, trace]) / 2
 
     def fisher(self) -> Floats:
-        return self.space.pair_traces(self.weight)
+        large = len(self.space.model) * self.weight.size > _PROBED_SIZE
+        return (self.space.probed_traces if large else self.space.pair_traces)(self.weight)
 
     def sensitivity(self) -> Floats:
         space = self.space
-        return space.sensitivity(lambda parameter: space.derivatives[parameter].sandwich(self.weight, space.elements))
+        # A datum's weight falls as its signal rises.
+        faintest = (self.weight.diagonal()[space.root > 0] / space.root[space.root > 0] ** 2).min(initial=1)
+        single = len(self.weight) > _SINGLE_PRECISION_SIZE and faintest > 1 / _SINGLE_PRECISION_LIMIT
+        return space.sensitivity(
+            lambda parameter: space.derivatives[parameter].sandwich(self.weight, space.elements, single=single)
+        )
 
 
 class _DenseWeighting(Weighting):
     def __init__(self, likelihood: _DenseLikelihood, values: Floats | None) -> None:
-        both = zip(likelihood.spaces, likelihood.data, strict=True)
-        self._halves = list(in_threads(lambda pair: _Weighted.at(pair[0], pair[1], values), both))
+        spaces, data = likelihood.spaces, likelihood.data
+        list(in_threads(lambda space: space.derivatives, spaces))
+        self._halves = _for_each(lambda index: _Weighted.at(spaces[index], data[index], values), spaces)
 
     def score(self) -> Score:
         quadratic, trace = summed_in_threads(_Weighted.score, self._halves)

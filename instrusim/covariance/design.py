@@ -46,9 +46,19 @@ class Blocks:
         """tr(BM) for a symmetric M."""
         return sum((2 - same) * float(np.einsum("ij,ij->", *both)) for *both, same in self._each(matrix, elements))
 
-    def sandwich(self, vectors: Floats, elements: int) -> Floats:
-        """VᵀBV."""
-        if (root := self.root_times(vectors, elements)) is not None:
+    def add_product(self, vectors: Floats, elements: int, total: Floats) -> None:
+        """Add BV to `total`."""
+        rows, target = self._rows(vectors, elements), self._rows(total, elements)
+        for (a, b), block in self.blocks.items():
+            block = block.astype(rows.dtype, copy=False)
+            target[a] += block @ rows[b]
+            if a != b:
+                target[b] += block @ rows[a]
+
+    def sandwich(self, vectors: Floats, elements: int, *, single: bool = False) -> Floats:
+        """VᵀBV. `single` precision is used, if asked for, only in a product that has no cancellation."""
+        if (root := self._root_times(vectors, elements)) is not None:
+            root = root.astype(np.float32) if single else root
             return root.T @ root
         left, right = self._factors(vectors, elements)
         half = left.T @ right
@@ -56,11 +66,9 @@ class Blocks:
 
     def quadratic(self, vectors: Floats, elements: int) -> float:
         """tr VᵀBV."""
-        if (root := self.root_times(vectors, elements)) is not None:
-            return float(np.vdot(root, root))
         return 2 * float(np.vdot(*self._factors(vectors, elements)))
 
-    def root_times(self, vectors: Floats, elements: int) -> Floats | None:
+    def _root_times(self, vectors: Floats, elements: int) -> Floats | None:
         """LᵀV where B = LLᵀ, if B is one positive block. L is narrow, since neighbouring data see the same modes."""
         if not (self.positive and len(self.blocks) == 1):
             return None
@@ -106,7 +114,7 @@ class Design:
         # A block off the diagonal stands for its transpose too.
         self._count = np.array([1.0 if a == b else 2.0 for a, b in self.pairs])[:, None]
 
-    def covariance(self, power: Floats) -> Blocks:
+    def covariance(self, power: Floats, dtype: type = float) -> Blocks:
         """The signal covariance of a power, (spectra, segments)."""
         weights = self.grid.ring_powers(power)
         pieces = [piece for piece in self.pieces if weights[:, piece.rings].any()]
@@ -114,14 +122,14 @@ class Design:
         last = max((int(piece.elements[-1]) + 1 for piece in pieces), default=0)
         blocks: dict[Pair, Floats] = {}
         for piece in pieces:
-            flat = piece.response.reshape(len(piece.elements), -1)
+            flat = piece.response.reshape(len(piece.elements), -1).astype(dtype, copy=False)
             place = np.ix_(piece.elements - first, piece.elements - first)
             per_pair = np.einsum("sr,spn->prn", weights[:, piece.rings], piece.factors)
             for pair, weight in zip(self.pairs, per_pair, strict=True):
                 if weight.any():
                     if pair not in blocks:
                         blocks[pair] = np.zeros((last - first, last - first))
-                    blocks[pair][place] += (flat * weight.ravel()) @ flat.T
+                    blocks[pair][place] += (flat * weight.ravel().astype(dtype)) @ flat.T
         return Blocks(slice(first, last), blocks, positive=bool(weights.min() >= 0 and not weights[3].any()))
 
     def power_in(self, vectors: Floats) -> Floats:
@@ -152,8 +160,9 @@ class Design:
     def pack(self, matrices: Iterator[Floats], count: int) -> Floats:
         """Symmetric matrices as (pairs, elements², matrices), in which a tile's entries are quick to gather."""
         size = self.elements
-        stack = np.empty((len(self.pairs), size, size, count))
         for index, matrix in enumerate(matrices):
+            if not index:
+                stack = np.empty((len(self.pairs), size, size, count), matrix.dtype)
             cube = matrix.reshape(-1, size, len(matrix) // size, size)
             for pair, (a, b) in enumerate(self.pairs):
                 stack[pair, :, :, index] = cube[a, :, b]

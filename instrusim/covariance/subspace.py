@@ -52,7 +52,7 @@ class Subspace(Space):
     def add_to(self, data: Complexes, values: Floats) -> None:
         self._whole.add_to(data, self._vectors @ values)
 
-    def terms_of(self, power: Floats) -> list[Blocks]:
+    def terms_of(self, power: Floats, dtype: type = float) -> list[Blocks]:
         return [self._blocks(term.sandwich(self._basis, self._whole.elements)) for term in self._whole.terms_of(power)]
 
     def lifted(self, matrix: Floats) -> Floats:

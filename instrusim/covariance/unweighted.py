@@ -150,10 +150,11 @@ class DenseStatistics(Statistics):
         return summed_in_threads(lambda space: self._covariance(space, power), self._spaces)
 
     def _covariance(self, space: Space, power: Floats) -> Floats:
-        total = space.projected(space.assemble(space.terms_of(power)) + np.eye(len(space.root)))
+        # Unlike C⁻¹, C brings no cancellation, so single precision is enough unless templates are taken out of it.
+        terms = space.terms_of(power, np.float32 if space.removed is None else float)
+        total = space.projected(space.assemble(terms) + np.eye(len(space.root)))
         if self.own:
             return _own_covariance(self.own.whitened(slice(None), space.half.row), total)
-        # Unlike C⁻¹, C brings no cancellation, so single precision is enough.
         scale = np.abs(space.scaled(total)).max()
         weight = (total / scale).astype(np.float32)
         if self._keeps_all:

@@ -10,6 +10,7 @@ from instrusim.base.geometry import length
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.diagonal import noise_trace
+from instrusim.covariance.explicit import ExplicitStatistics
 from instrusim.covariance.model import Part
 from instrusim.estimators.bands import Bands, well_covered
 from instrusim.estimators.nuisance import Nuisance
@@ -69,6 +70,26 @@ class Analysis:
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
+
+    def quadratic_estimate(
+        self, visibilities: Visibilities | None, statistics: Callable[[Floats, Floats], Floats]
+    ) -> BandPowers:
+        """Unbiased band powers from the statistics dᵀEd of each field, or with no visibilities their forecast.
+
+        d is a field's N real numbers in units of their noise. `statistics` takes their fiducial covariance, (N, N), and
+        its derivative by each parameter, (parameters, N, N), and returns a symmetric E for each. Errors are those at
+        the fiducial spectrum.
+        """
+        made = [ExplicitStatistics(part, self.model, statistics) for part in self.parts]
+        sensitivity, bias, covariance = (
+            self.total([getattr(each, name) for each in made]) for name in ("sensitivity", "bias", "covariance")
+        )
+        inverse = self.inverse(self.model.onto_parameters(sensitivity))
+        covariance = inverse @ covariance @ inverse.T
+        if visibilities is None:
+            return self.result(None, covariance, sensitivity)
+        measured = sum(each.measure(data) for each, data in zip(made, self.data(visibilities), strict=True))
+        return self.result(inverse @ (measured - bias), covariance, sensitivity, inverse @ bias)
 
     def total(self, per_field: Sequence[Floats]) -> Floats:
         """The sum over the survey of something given for one field of each part."""

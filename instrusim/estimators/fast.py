@@ -19,6 +19,7 @@ from instrusim.observing.visibilities import Visibilities
 # The two kinds of error may differ by this many standard errors of the mocks', and by the matrix-free precision.
 _DISAGREEMENT = 5.0
 _SLACK = 0.03
+_USUAL_MOCKS = {"mocks": 1000, "closed-form": 64}
 
 
 @frozen(kw_only=True)
@@ -29,8 +30,11 @@ class FastUnbiasedEstimator(Estimator):
     errors: str = choice(
         "closed-form", "mocks", default="closed-form", doc="Which errors to quote. The others are in the diagnostics."
     )
-    mocks: int = integer(
-        minimum=0, default=300, doc="Mock fields drawn from a smooth spectrum fitted to the estimates."
+    mocks: int | None = integer(
+        minimum=0,
+        default=None,
+        doc="Mock fields drawn from a smooth spectrum fitted to the estimates. Default: 1000 if their errors are "
+        "quoted, and 64 as a check otherwise.",
     )
     solver: str = choice("auto", "dense", "iterative", default="auto", doc="Exact traces, random ones, or by size.")
     precision: float = number(
@@ -38,7 +42,7 @@ class FastUnbiasedEstimator(Estimator):
     )
 
     def __attrs_post_init__(self) -> None:
-        if self.mocks < 10 and (self.mocks or self.errors == "mocks"):
+        if self.mocks is not None and self.mocks < 10 and (self.mocks or self.errors == "mocks"):
             raise InputError(
                 f"is {self.mocks}, too few to give errors. Use 10 or more, or 0 with the closed form.", "mocks"
             )
@@ -82,8 +86,9 @@ class FastUnbiasedEstimator(Estimator):
         found = {
             "closed-form": inverse @ analysis.total([part.covariance(power, key) for part, key in parts]) @ inverse.T
         }
-        if self.mocks and (values is not None or self.errors == "mocks"):
-            mocks = [part.mocks(power, key, self.mocks) @ inverse.T for part, key in parts]
+        wanted = _USUAL_MOCKS[self.errors] if self.mocks is None else self.mocks
+        if wanted and (values is not None or self.errors == "mocks"):
+            mocks = [part.mocks(power, key, wanted) @ inverse.T for part, key in parts]
             found["mocks"] = analysis.total([np.atleast_2d(np.cov(each.T)) for each in mocks])
             _compare(analysis, found["closed-form"], found["mocks"], mocks)
 

@@ -83,7 +83,9 @@ def fig6(asked: Collection[str]) -> Findings:
     shifted = mosaic.changed({"bands.u_edges": [10, *np.arange(142.5, 460, 45), 640]})
     finer = drift.changed({"bands.TT.u_edges": [10, *np.arange(93.75, 470, 31.25), 640]})
     figure, panels = figure_of(13, 8, 2, 3)
-    runs = [(mosaic.run(), shifted.run()), (drift.run(), finer.run())]
+    # The numbers come from forecasts. Error bars that are only drawn need less precision.
+    rough = {"estimator.draws_per_field": 16, "estimator.precision": 0.02}
+    runs = [[each.changed(rough).run() for each in pair] for pair in ((mosaic, shifted), (drift, finer))]
     for row, (first, second), width in zip(panels, runs, (45, 62.5), strict=True):
         for name, index, panel in zip(_SPECTRA, _ROWS, row, strict=True):
             model(panel, first, name, 400, 3400, linewidth=1.8)
@@ -105,8 +107,8 @@ def fig6(asked: Collection[str]) -> Findings:
 
     forecasts = {"mosaic": mosaic.forecast(), "drift scan": drift.forecast()}
     values = {
-        "mosaic: error of EE at u = 210–255 [µK²]": forecasts["mosaic"].error[
-            forecasts["mosaic"].spectrum.index("EE") + 3
+        "mosaic: error of EE at u = 165–210 [µK²]": forecasts["mosaic"].error[
+            forecasts["mosaic"].spectrum.index("EE") + 2
         ]
     }
     for (name, forecast), (run, _) in zip(forecasts.items(), runs, strict=True):

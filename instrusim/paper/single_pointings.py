@@ -112,7 +112,7 @@ def dasi(asked: Collection[str]) -> Findings:
     still = Campaign(seed=1, instrument=Instrument.load("dasi")).changed(
         {"strategy": strategy, "pixelizer": {"type": "grid"}, "instrument.correlator.stokes": ["T"]}
     )
-    turned = still.changed({"strategy.orientations": np.arange(0, 60, 3) * u.deg, "pixelizer.uv_cell": 2.7})
+    turned = still.changed({"strategy.orientations": np.arange(0, 60, 3) * u.deg, "pixelizer.uv_cell": 4})
     figure, panel = figure_of(6.5, 4, 1, 1)
     values = {"window FWHM in ℓ": resolution_limits(still.instrument)["window_fwhm"]}
     for label, campaign, width, colour in (

@@ -1,0 +1,69 @@
+"""Files that earlier releases stored, which every later one must open whole."""
+
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+import sacc
+from astropy.io import fits
+from astropy.table import Table
+from helpers import ROOT
+
+import instrusim
+from instrusim import Campaign, InputError, sweep
+from instrusim.sweeps.store import Store
+
+V1 = ROOT / "tests" / "formats" / "v1"
+PRINTED = json.loads((V1 / "printed.json").read_text())
+POWER, ERROR = ([band[name] for band in PRINTED["bands"]] for name in ("power", "error"))
+CAMPAIGN = Campaign.load(V1 / "campaign.toml")
+
+
+def test_band_powers():
+    result = instrusim.read(V1 / "bandpowers.h5")
+    assert list(result.power) == POWER
+    np.testing.assert_allclose(result.expected, [band["expected"] for band in PRINTED["bands"]], rtol=1e-12)
+    assert (result.diagnostics, result.provenance["seed"]) == (PRINTED["diagnostics"], PRINTED["seed"])
+    assert list(Table.read(V1 / "bandpowers.ecsv")["power"]) == POWER
+    assert list(sacc.Sacc.load_fits(str(V1 / "bandpowers.sacc")).mean) == POWER
+
+
+@pytest.mark.parametrize("name", ["visibilities.h5", "raw.h5", "raw.uvh5", "raw.uvfits"])
+def test_visibilities_give_the_band_powers_that_they_gave(name):
+    np.testing.assert_array_less(np.abs(CAMPAIGN.estimate(V1 / name).power - POWER), 0.02 * np.array(ERROR))
+
+
+def test_a_source_catalogue_is_projected_out_as_its_places_are():
+    table = Table.read(V1 / "sources.ecsv")
+    places = np.column_stack([table[name].quantity for name in ("east", "north")])
+    listed, stored = (
+        CAMPAIGN.changed({"strategy.fields": 1, "nuisances": [{"type": "known-sources", **keys}]}).forecast()
+        for keys in ({"offsets": places}, {"file": V1 / "sources.ecsv"})
+    )
+    np.testing.assert_allclose(stored.error, listed.error, rtol=1e-9)
+
+
+def test_a_sweeps_tasks_and_seed(tmp_path):
+    folder = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
+    (task,) = (folder / "tasks").iterdir()
+    assert [band["power"] for band in Store(folder).finished(task.stem)["bands"]] == pytest.approx(POWER)
+    unseeded = Campaign(instrument=CAMPAIGN.instrument, strategy=CAMPAIGN.strategy, bands=CAMPAIGN.bands)
+    assert sweep(unseeded, output=folder).table["seed"][0] == PRINTED["seed"]
+
+
+def test_tables_and_maps_name_their_format():
+    assert {Table.read(file).meta["format"] for file in V1.rglob("*.ecsv")} == {
+        f"instrusim-{name}"
+        for name in ("band-table", "sources", "search", "comparison", "sweep-summary", "sweep-statistics")
+    }
+    with fits.open(V1 / "maps.fits.gz") as maps:
+        assert (maps[0].header["FORMATV"], maps["WIENER_T"].header["BUNIT"]) == (1, "uK")
+
+
+def test_a_later_version_is_refused_by_name(tmp_path):
+    with h5py.File(shutil.copy(V1 / "bandpowers.h5", tmp_path), "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(InputError, match="format version 99"):
+        instrusim.read(tmp_path / "bandpowers.h5")
