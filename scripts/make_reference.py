@@ -18,11 +18,11 @@ from instrusim.campaign.catalogue import PLUGIN_KINDS, entries, keys
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 MADE = "<!-- Made by scripts/make_reference.py. Edit the docstrings, and run it. -->"
 KEYS_INTRODUCTION = """\
-These are the tables of [campaign and instrument files](campaigns.md). A plugin's table also has the key `type`, which is
-the name in its heading. `instrusim show NAME` prints the same for one of them, and for installed plugins too."""
+These are the tables of [campaign and instrument files](campaigns.md). A plugin's table also has the key `type`, which
+is the name in its heading. `instrusim show NAME` prints the same for one of them, and for installed plugins too."""
 API_INTRODUCTION = """\
-The names on this page are the public interface: a program that uses them keeps working in later releases. Any module
-or member that is not here may change. A class's arguments are its [keys](keys.md), and take what a TOML
+The names on this page are the public interface: a program that uses them keeps working in later releases. Any
+module or member that is not here may change. A class's arguments are its [keys](keys.md), and take what a TOML
 file takes, as well as quantities and objects."""
 
 # What instrusim's own packages call on public classes, and users are not promised.

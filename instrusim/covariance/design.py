@@ -122,7 +122,7 @@ class Design:
         last = max((int(piece.elements[-1]) + 1 for piece in pieces), default=0)
         blocks: dict[Pair, Floats] = {}
         for piece in pieces:
-            flat = piece.response.reshape(len(piece.elements), -1).astype(dtype, copy=False)
+            flat: Floats = piece.response.reshape(len(piece.elements), -1).astype(dtype, copy=False)
             place = np.ix_(piece.elements - first, piece.elements - first)
             per_pair = np.einsum("sr,spn->prn", weights[:, piece.rings], piece.factors)
             for pair, weight in zip(self.pairs, per_pair, strict=True):
