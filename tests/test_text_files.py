@@ -255,3 +255,23 @@ def test_toml_in_any_encoding(tmp_path, encoding):
 def test_usual_spellings_of_units(spellings, value):
     for spelling in spellings:
         assert u.isclose(to_quantity(spelling, value.unit), value, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("content", "fault"),
+    [
+        ("east,north\n#DIV/0!,1\n2.5,3\n4.5,5\n", 'line 2 has "#DIV/0!"'),
+        (",0\n2.5,3\n4.5,5\n", "line 1 has an empty cell"),
+        ("name,east,north\nA,0.5,1\nB,2.5,3\nTotal,3,4\n", "line 4 sums up"),
+    ],
+)
+def test_a_row_is_never_dropped_or_added_in_silence(tmp_path, content, fault):
+    (tmp_path / "places.csv").write_text(content)
+    with pytest.raises(InputError, match=fault):
+        read_layout(tmp_path / "places.csv")
+
+
+def test_points_that_mark_thousands_of_multipoles_are_refused(tmp_path):
+    (tmp_path / "cl.csv").write_text("L;TT\n2;1000.5\n500;2000.5\n1.002;1000.5\n2.004;200.5\n")
+    with pytest.raises(InputError, match="mark thousands"):
+        read_spectrum(tmp_path / "cl.csv")

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import sacc
+from astropy.io import fits
 from helpers import ARCMIN, DRIFT, HEXAGON, NO_CMB, SINGLE, C, command, small
 from pyuvdata import UVData
 
@@ -185,3 +186,19 @@ def test_sacc_windows_times_the_theory_give_the_expected_values(tmp_path):
     np.testing.assert_allclose(file.mean, result.power)
     np.testing.assert_allclose(file.covariance.dense, result.covariance)
     assert file.metadata["quantity"] == "D_ell"
+
+
+@pytest.mark.parametrize(("w", "unit", "reason"), [(2.0, "UNCALIB", "not co-mounted"), (0.0, "JY", "cannot read")])
+def test_older_uvfits_is_described_and_then_refused_with_the_reason(tmp_path, w, unit, reason):
+    """Its IF axis comes before its frequency axis, and it has no AIPS antenna table."""
+    names = ["UU---SIN", "VV---SIN", "WW---SIN", "BASELINE", "DATE"]
+    values = [[3 / C, 1 / C], [4 / C, 0], [w / C, 0], [258, 259], [2453662.5, 2453662.5]]
+    hdu = fits.GroupsHDU(fits.GroupData(np.ones((2, 1, 1, 2, 1, 1, 3)), parnames=names, pardata=np.array(values)))
+    axes = {"COMPLEX": 1, "STOKES": -1, "IF": 1, "FREQ": 30e9, "RA": 50, "DEC": 41}
+    for number, (name, value) in enumerate(axes.items(), 2):
+        hdu.header.update({f"CTYPE{number}": name, f"CRVAL{number}": value, f"CDELT{number}": 1e9})
+    hdu.header.update(TELESCOP="SZA", BUNIT=unit)
+    hdu.writeto(tmp_path / "old.uvf")
+    result = command("estimate", "amiba-single", tmp_path / "old.uvf")
+    assert "SZA, 3 antennas, baselines up to 5 m, 1 times, 1 phase centres, 2 channels at 30–31 GHz" in result.stderr
+    assert (result.exit_code, reason in result.stderr) == (2, True)

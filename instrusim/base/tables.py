@@ -16,8 +16,10 @@ from instrusim.base.text import read_text
 from instrusim.base.types import Floats
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_COMMENT = re.compile(r"""["']?\s*(?:#+|!|%|//)""")
-_RULE = re.compile(r"[-=_+|:~\s]{3,}")
+# A spreadsheet's errors, such as #DIV/0!, are damaged cells and not comments.
+_COMMENT = re.compile(r"""["']?\s*(?:#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)|!|%|//)""")
+_RULE = re.compile(r"[-=_+|:~\s]{3,}|```\w*")
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _BRACKETED = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*$")
 _INDEX_HEADINGS = ("", "index", "row", "unnamed: 0")
 _LINES_SAMPLED = 50
@@ -88,6 +90,8 @@ def parse_table(text: str) -> TextTable:
     rows = [_cells(re.sub(r"\s+#[^\"]*$", "", line), delimiter) for _, line in body]
     start = _first_data_row(rows)
     rows, numbers = rows[start:], [number for number, _ in body[start:]]
+    if _SUMMARIES & {cell.lower().rstrip(":") for cell in rows[-1]}:
+        raise InputError(f"line {numbers[-1]} sums up the others, and is not one of them. Remove it.")
     width = _width(rows, numbers, delimiter)
     rows = [[*row, *[""] * width][:width] for row in rows]
 
@@ -153,7 +157,7 @@ def _first_data_row(rows: list[list[str]]) -> int:
     numeric = _numeric_columns([row for row in rows if any(map(is_number, row))])
     for index, row in enumerate(rows):
         found = sum(is_number(row[column]) for column in numeric if column < len(row))
-        numbered_headings = row == ["", *map(str, range(len(row) - 1))]
+        numbered_headings = len(row) > 2 and row == ["", *map(str, range(len(row) - 1))]
         if found and (2 * found >= len(numeric) or all(map(is_number, row))) and not numbered_headings:
             return index
     raise InputError("has no table of numbers in it. It needs two or more columns.")

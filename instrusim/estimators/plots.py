@@ -82,7 +82,7 @@ def windows(result: "BandPowers", axes: Any) -> "Figure":
 
 
 def correlation(result: "BandPowers", axes: Any) -> "Figure":
-    figure, (panel,) = axes_for(axes, 1, 5.2, 4.2)
+    figure, (panel,) = axes_for(axes, 1, 5.6, 4.2)
     image = panel.imshow(result.correlation, cmap="RdBu_r", vmin=-1, vmax=1)
     groups = _groups(result)
     for bands in list(groups.values())[1:]:

@@ -1,5 +1,6 @@
 """Reading UVH5 and UVFITS, whoever wrote them."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,9 @@ from instrusim.hardware.instrument import Instrument
 from instrusim.io.stokes import to_stokes
 from instrusim.io.uvdata import UNCHECKED, UV_FORMATS, pyuvdata_offline, read_layout_note
 from instrusim.io.uvdata_fields import Records, into_fields
+from instrusim.io.uvdata_outline import Outline
 from instrusim.observing.visibilities import Visibilities
 
-# On one platform w is zero. This share of a baseline's length is allowed for errors.
-_FLAT = 0.01
 _MEMORY_PER_BYTE = 30
 
 
@@ -34,8 +34,8 @@ class DataConventions:
         "weights",
         "correlator",
         default="auto",
-        doc="The file's weights are 1/σ² of the real part in Jy⁻²; or σ is the correlator's. auto: "
-        "the latter if all are 1.",
+        doc="The file's weights are 1/σ² of the real part in Jy⁻²; or σ is the correlator's. "
+        "auto: the latter if all are 1.",
     )
     products: str | None = choice(
         "mean",
@@ -47,15 +47,17 @@ class DataConventions:
 
 
 def describe_uvdata(path: Path) -> str:
-    return _description(path, _opened(path))
+    return f"{path.name}: {_opened(path)[1]}"
 
 
 def read_uvdata(path: Path, instrument: Instrument, keys: DataConventions) -> Visibilities:
-    file = _opened(path)
-    inform(f"Read {_description(path, file)}")
+    file, outline = _opened(path)
+    inform(f"Read {path.name}: {outline}")
     with located(source=str(path)):
+        outline.refuse_unusable(in_jansky=keys.in_jansky)
+        if isinstance(file, InputError):
+            raise file
         crossed = file.ant_1_array != file.ant_2_array
-        _refuse_unusable(file, crossed, keys)
         layout, weights = read_layout_note(file.history), file.nsample_array[crossed].astype(float)
         data, flagged = file.data_array[crossed].astype(complex), file.flag_array[crossed]
         broken = ~(
@@ -85,44 +87,24 @@ def read_uvdata(path: Path, instrument: Instrument, keys: DataConventions) -> Vi
     return evolve(visibilities, provenance={**(layout or {}).get("provenance", {}), "left_out": counts})
 
 
-def _opened(path: Path) -> Any:
+def _opened(path: Path) -> tuple[Any, Outline]:
+    """pyuvdata's object and its outline. If only the outline can be had, the error stands in for the object."""
     if not path.is_file():
         raise InputError("there is no such file. Correct the path.", source=str(path))
     require_memory(_MEMORY_PER_BYTE * float(path.stat().st_size), f"reading {path}", "Average or split it first.")
     with pyuvdata_offline(path) as pyuvdata:
         form = UV_FORMATS[path.suffix.lower()]
         try:
-            return pyuvdata.UVData.from_file(str(path), file_type=form, run_check=False, **UNCHECKED)
+            file = pyuvdata.UVData.from_file(str(path), file_type=form, run_check=False, **UNCHECKED)
         except MemoryError:
             raise
         except Exception as error:
-            raise InputError(f"is damaged, or is not {form.upper()} ({type(error).__name__}: {error}).") from error
-
-
-def _description(path: Path, file: Any) -> str:
-    gigahertz, lengths = np.ravel(file.freq_array) / 1e9, length(file.uvw_array[:, :2])
-    return (
-        f"{path.name}: {file.telescope.name}, {file.Nants_data} antennas, baselines up to {np.nanmax(lengths):.3g} m, "
-        f"{file.Ntimes:,} times, {file.Nphase:,} phase centres, {file.Nfreqs:,} channels at {gigahertz.min():.4g}–"
-        f"{gigahertz.max():.4g} GHz, products {' '.join(file.get_pols())}, unit {file.vis_units}."
-    )
-
-
-def _refuse_unusable(file: Any, crossed: Any, keys: DataConventions) -> None:
-    reasons, uvw = [], np.nan_to_num(file.uvw_array[crossed])
-    if not crossed.any():
-        reasons.append("It has only autocorrelations.")
-    elif (np.abs(uvw[:, 2]) > _FLAT * length(uvw)).any():
-        reasons.append(
-            f"Its antennas are not co-mounted: w reaches {np.abs(uvw[:, 2]).max():.3g} m, "
-            "and on one platform it is zero."
-        )
-    if str(file.vis_units).lower() != "jy" and not keys.in_jansky:
-        reasons.append(
-            f'It is uncalibrated: its unit is "{file.vis_units}". If the data are in Jy, set data.in_jansky = true.'
-        )
-    if reasons:
-        raise InputError(f"cannot be used for band powers. {' '.join(reasons)}")
+            cause = f"{type(error).__name__}: {error}"
+            with suppress(InputError, AttributeError, LookupError, TypeError, ValueError):
+                problem = f"is a form of UVFITS that pyuvdata cannot read ({cause}). Export it again, with CASA say."
+                return InputError(problem), Outline.of_random_groups(path)
+            raise InputError(f"is damaged, or is not {form.upper()} ({cause}).") from error
+        return file, Outline.of_uvdata(file)
 
 
 def _stokes(

@@ -104,6 +104,9 @@ def _recognized(table: TextTable) -> dict[str, int]:
 
 
 def _rising(ell: Floats) -> Floats:
+    grouped = np.where(ell % 1, 1000 * ell, ell)
+    if (np.diff(grouped) > 0).all() and (np.diff(ell) < 0).any():
+        raise InputError(f"has ℓ = {ell[ell % 1 > 0][0]:g}, whose point seems to mark thousands. Remove those marks.")
     order = np.argsort(ell, kind="stable")
     if len(repeated := ell[order][1:][np.diff(ell[order]) == 0]):
         raise InputError(f"has two rows for ℓ = {repeated[0]:g}. Keep one, or check which column is L.")
