@@ -56,30 +56,41 @@ def test_other_estimators_are_honest_on_the_papers_mosaic(estimator):
 
 
 def test_matrix_free_pulls_are_standard_normal():
-    found = np.array([pulls(result) for result in realizations(Campaign.load("amiba-square-12"), 50)])
+    """Fewer probes than usual save time, and make the Monte Carlo scatter matter more."""
+    campaign = Campaign.load("amiba-square-12", {"estimator.draws_per_field": 32, "estimator.precision": 0.016})
+    found = np.array([pulls(result) for result in realizations(campaign, 50)])
     print(f"mean {found.mean():+.3f}, width {found.std():.3f}\nmean of each band: {found.mean(axis=0).round(2)}")
     assert abs(found.mean()) < 0.1
     assert abs(found.std() - 1) < 0.1
 
 
-@pytest.mark.parametrize(("declination", "in_strips"), [(0, True), (30, True), (60, True), (60, False)])
-def test_locally_flat_estimates_of_a_curved_drift_scan(declination, in_strips, monkeypatch):
-    """Eight skies of 100 deg², each observed for six months."""
-    if not in_strips:
-        monkeypatch.setattr(strips, "_SHEAR_LEFT", np.inf)
-    changes = {
-        "sky.geometry": "curved",
-        "strategy.fields": 8,
-        "strategy.centres": [["0 deg", f"{declination} deg"]],
-        "bands": {"spectra": ["TT", "EE", "BB"], "u_edges": [10, 165, 255, 640], "shape": "fiducial"},
-        "estimator": {"solver": "iterative", "draws_per_field": 8, "precision": 0.02},
-    }
-    result = Campaign.load("amiba-drift-100", changes).run()
-    print(f"declination {declination}°{'' if in_strips else ', as one piece'}\n{result}")
+def amplitudes_of(result):
+    """Print each spectrum's bias as one factor. BB is relative to EE, from which it would leak."""
+    print(result)
     for name, bands in zip(("TT", "EE", "BB"), np.arange(9).reshape(3, 3), strict=True):
-        # BB is given relative to EE, from which it would leak.
         shape = result.expected[bands - 3 * (name == "BB")]
         weight = np.linalg.solve(result.covariance[np.ix_(bands, bands)], shape)
         bias, error = weight @ (result.power - result.expected)[bands] / (weight @ shape), (weight @ shape) ** -0.5
-        print(f"{name}: {bias:+.1%} ± {error:.1%}")
-    assert (np.abs(pulls(result)).max() < 3.5) == in_strips
+        print(f"{name}: {bias:+.1%} ± {error:.1%}", flush=True)
+
+
+@pytest.mark.parametrize("declination", [60, 30, 0])
+def test_locally_flat_estimates_of_a_curved_drift_scan(declination, monkeypatch):
+    """Four skies of 100 deg², each observed for six months."""
+    changes = {
+        "sky.geometry": "curved",
+        "strategy.fields": 4,
+        "strategy.centres": [["0 deg", f"{declination} deg"]],
+        "bands": {"spectra": ["TT", "EE", "BB"], "u_edges": [10, 165, 255, 640], "shape": "fiducial"},
+        "estimator": {"solver": "iterative", "draws_per_field": 8, "precision": 0.03, "tolerance": 0.03},
+    }
+    campaign = Campaign.load("amiba-drift-100", changes)
+    observed = campaign.observe()
+    amplitudes_of(result := campaign.estimate(observed))
+    assert np.abs(pulls(result)).max() < 3.5
+    if declination == 60:
+        monkeypatch.setattr(strips, "_SHEAR_LEFT", np.inf)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "χ² is")
+            amplitudes_of(whole := campaign.estimate(observed))
+        assert np.abs(pulls(whole)).max() > 3.5

@@ -26,7 +26,8 @@ from instrusim.covariance.preconditioners import choose_preconditioner
 from instrusim.covariance.probing import BandMixer, mean_information
 
 # Relative residuals. A Fisher matrix is a quadratic form, whose error is of second order in them.
-TIGHT = 2e-4
+# A band's error falls as the root of the number of data, and so must the tight one, as far as single precision allows.
+TIGHT, _TIGHT_FOR_ONE_DATUM = (2e-5, 2e-4), 0.04
 LOOSE = 2e-2
 # Beyond this ratio of a datum's signal variance to its noise variance, single precision is too coarse.
 _SINGLE_PRECISION_LIMIT = 3e3
@@ -54,6 +55,7 @@ class IterativeCovariance(Covariance):
     def __init__(self, part: Part, model: Model, reference: Floats, effort: Effort) -> None:
         self.part, self.model, self.effort = part, model, effort
         usual = int(np.clip(_PROBED_DATA / (part.fields * part.size), *_DRAWS_PER_FIELD))
+        self.tolerance = float(np.clip(_TIGHT_FOR_ONE_DATUM / np.sqrt(part.fields * part.size), *TIGHT))
         self.draws_per_field = effort.draws_per_field or usual
         power = self.reference = attainable(reference)
         variance = np.sum(
@@ -119,7 +121,8 @@ class _IterativeLikelihood(Likelihood):
 
     def solve_all(self, mixing: Any, data: Complexes, guess: Complexes | None = None) -> Complexes:
         def solve(part: slice) -> Complexes:
-            return self.solve(mixing, data[..., part], TIGHT, None if guess is None else guess[..., part])
+            start = None if guess is None else guess[..., part]
+            return self.solve(mixing, data[..., part], self.covariance.tolerance, start)
 
         return np.concatenate(self.in_batches(solve, data.shape[-1], "Solving"), axis=-1)
 
@@ -164,7 +167,8 @@ class _IterativeWeighting(Weighting):
         count = fields * self._covariance.draws_per_field
 
         def traces(part: slice) -> Floats:
-            return fields * self._products(*self._probes(self._likelihood.seed, "trace", range(count)[part], TIGHT))
+            probes = self._probes(self._likelihood.seed, "trace", range(count)[part], self._covariance.tolerance)
+            return fields * self._products(*probes)
 
         draws = np.concatenate(self._likelihood.in_batches(traces, count, "Monte Carlo traces"))
         self._likelihood.correction = draws.mean(axis=0) - self._rough_traces.mean(axis=0)

@@ -22,7 +22,7 @@ from instrusim.observing.visibilities import Visibilities
 # Steps are in units of each band's error. Below this one, Monte Carlo traces are made precise.
 _NEAR = 0.3
 _STEPS_ON_ONE_FISHER = 8
-_MOST_SHORTENINGS = 30
+_MOST_SHORTENINGS, _MOST_OVERSHOOTS = 30, 8
 _ROUGHEST = 0.05
 
 
@@ -136,14 +136,15 @@ def _step(analysis: Analysis, curvature: Floats, gradient: Floats) -> tuple[Floa
 
 def _line_search(likelihoods: Sequence[Likelihood], point: _Point, step: Floats) -> _Point | None:
     """Shorten the step while it leaves C indefinite, or goes far past the maximum along its line."""
-    length, rise = 1.0, point.gradient @ step
+    length, rise, overshoots = 1.0, point.gradient @ step, 0
     for _ in range(_MOST_SHORTENINGS):
         try:
             trial = _Point(likelihoods, point.values + length * step)
         except NotPositiveError:
             length /= 2
             continue
-        if (slope := trial.gradient @ step) > -0.8 * rise:
+        # A gradient that stays reversed however short the step has been moved by the solver's residual.
+        if (slope := trial.gradient @ step) > -0.8 * rise or (overshoots := overshoots + 1) > _MOST_OVERSHOOTS:
             return trial
         length *= max(rise / (rise - slope), 0.4)
     return None
