@@ -8,7 +8,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError, warn
 from instrusim.base.memory import require_memory
 from instrusim.base.sphere import Frame, turn_polarization
-from instrusim.base.types import Floats
+from instrusim.base.types import Complexes, Floats
 from instrusim.sky.map_keys import SkyMap
 from instrusim.sky.modes import Patch, SkyModes
 
@@ -66,17 +66,17 @@ class PlacedImage:
         w, area = patch.wavevectors, abs(np.linalg.det(self.steps))
         if np.abs(self.steps[[0, 1], [1, 0]]).max() < 1e-7 * np.sqrt(area):
             across, down = (
-                np.exp(2j * np.pi * np.outer(x, wave)) * (np.abs(x - centre) < period / 2)[:, None]
+                _waves(x, wave, np.abs(x - centre) < period / 2)
                 for x, wave, centre, period in zip(
                     [each * step for each, step in zip(pixels, np.diag(self.steps), strict=True)],
-                    (w[0, :, 0], w[:, 0, 1]),
+                    (w[0, :, 0], w[: patch.half[1] + 1, 0, 1]),
                     middle,
                     patch.period,
                     strict=True,
                 )
             )
             # The sky is real, so half of the modes give the rest.
-            half = down[:, : patch.half[1] + 1].T @ (self.values @ across.view(float)).view(complex)
+            half = down.T @ (self.values @ across.view(float)).view(complex)
             sums = np.concatenate([half, half[:, -2::-1, ::-1].conj()], axis=1) * (area / np.prod(patch.period))
         else:
             offsets = np.stack(np.meshgrid(*pixels), axis=-1) @ self.steps
@@ -87,6 +87,13 @@ class PlacedImage:
         if self.averaged:
             sums /= np.sinc(np.clip(turns, -0.5, 0.5)).prod(axis=-1)
         return SkyModes(patch, np.pad(sums, [(0, 3 - len(sums)), (0, 0), (0, 0)]))
+
+
+def _waves(x: Floats, wave: Floats, used: Floats) -> Complexes:
+    """exp(2πi x·wave) for evenly spaced waves, from two short tables: exponentials cost more than the sums."""
+    block = int(np.sqrt(len(wave))) + 1
+    coarse, fine = (np.exp(2j * np.pi * np.outer(x, each)) for each in (wave[::block], wave[:block] - wave[0]))
+    return ((coarse * used[:, None])[:, :, None] * fine[:, None]).reshape(len(x), -1)[:, : len(wave)]
 
 
 def image_wcs(header: Any) -> Any:
