@@ -51,7 +51,7 @@ def test_the_reference_pages_are_up_to_date():
 
 
 def test_the_site_builds_with_no_broken_link(tmp_path):
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-q", "-d", tmp_path], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
     assert "<table>" in (tmp_path / "keys.html").read_text("utf-8")
 
 

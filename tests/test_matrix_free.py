@@ -95,6 +95,8 @@ def test_traces_are_made_precise_again_when_rough_ones_have_led_the_fit_astray()
             "strategy": DRIFT
             | {"type": GappedScan, "size": ["80 arcmin", "60 arcmin"], "fields": 6, "time_per_field": "200 h"},
             "pixelizer.sky_cell": "10 arcmin",
+            # At the defaults one error is 3.1% off, from the probes' scatter in it and in its band power.
+            "estimator": {"draws_per_field": 512, "precision": 0.005},
         },
         {"strategy": irregular(24, 70) | {"fields": 6, "time_per_field": "300 h"}},
     ],

@@ -64,33 +64,45 @@ def test_matrix_free_pulls_are_standard_normal():
     assert abs(found.std() - 1) < 0.1
 
 
-def amplitudes_of(result):
-    """Print each spectrum's bias as one factor. BB is relative to EE, from which it would leak."""
-    print(result)
-    for name, bands in zip(("TT", "EE", "BB"), np.arange(9).reshape(3, 3), strict=True):
-        shape = result.expected[bands - 3 * (name == "BB")]
-        weight = np.linalg.solve(result.covariance[np.ix_(bands, bands)], shape)
-        bias, error = weight @ (result.power - result.expected)[bands] / (weight @ shape), (weight @ shape) ** -0.5
-        print(f"{name}: {bias:+.1%} ± {error:.1%}", flush=True)
-
-
-@pytest.mark.parametrize("declination", [60, 30, 0])
-def test_locally_flat_estimates_of_a_curved_drift_scan(declination, monkeypatch):
-    """Four skies of 100 deg², each observed for six months."""
-    changes = {
+def curved_scan(declination, **changes):
+    """Skies of 100 deg², each observed for six months."""
+    keys = {
         "sky.geometry": "curved",
         "strategy.fields": 4,
         "strategy.centres": [["0 deg", f"{declination} deg"]],
         "bands": {"spectra": ["TT", "EE", "BB"], "u_edges": [10, 165, 255, 640], "shape": "fiducial"},
-        "estimator": {"solver": "iterative", "draws_per_field": 8, "precision": 0.03, "tolerance": 0.03},
     }
-    campaign = Campaign.load("amiba-drift-100", changes)
-    observed = campaign.observe()
-    amplitudes_of(result := campaign.estimate(observed))
+    return Campaign.load("amiba-drift-100", keys | {name.replace("__", "."): value for name, value in changes.items()})
+
+
+def amplitudes_of(result):
+    """Each spectrum's bias as one factor, with its error. BB is relative to EE, from which it would leak."""
+    print(result)
+    found = {}
+    for name, bands in zip(("TT", "EE", "BB"), np.arange(9).reshape(3, 3), strict=True):
+        shape = result.expected[bands - 3 * (name == "BB")]
+        weight = np.linalg.solve(result.covariance[np.ix_(bands, bands)], shape)
+        found[name] = weight @ (result.power - result.expected)[bands] / (weight @ shape), (weight @ shape) ** -0.5
+        print("{}: {:+.2%} ± {:.2%}".format(name, *found[name]), flush=True)
+    return found
+
+
+@pytest.mark.parametrize("declination", [60, 30, 0])
+def test_the_maximum_likelihood_of_a_curved_drift_scan(declination):
+    keys = {"solver": "iterative", "draws_per_field": 8, "precision": 0.03, "tolerance": 0.03}
+    amplitudes_of(result := curved_scan(declination, estimator=keys).run())
     assert np.abs(pulls(result)).max() < 3.5
+
+
+@pytest.mark.parametrize("declination", [60, 30, 0])
+def test_the_polarization_of_a_curved_drift_scan_with_little_noise(declination, monkeypatch):
+    """Noise would hide a bias of several percent. These weights ignore its level, and are optimal where it rules."""
+    keys = {"type": "fast-unbiased", "solver": "iterative", "mocks": 0, "precision": 0.02}
+    campaign = curved_scan(declination, estimator=keys, instrument__correlator__system_temperature="1 K")
+    observed = campaign.observe()
+    found = amplitudes_of(campaign.estimate(observed))
+    assert abs(found["EE"][0]) < 3.5 * found["EE"][1]
+    assert abs(found["BB"][0]) < 0.005
     if declination == 60:
         monkeypatch.setattr(strips, "_SHEAR_LEFT", np.inf)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "χ² is")
-            amplitudes_of(whole := campaign.estimate(observed))
-        assert np.abs(pulls(whole)).max() > 3.5
+        assert amplitudes_of(campaign.estimate(observed))["BB"][0] > 2 * abs(found["BB"][0])
