@@ -303,6 +303,9 @@ def test_forecasts_with_a_treatment_match_the_scatter(name):
     treated = contaminated(name)[1]
     results = [treated.run(seed=seed) for seed in range(1000, 1200)]
     assert_honest(results)
+    if name == "dust-fitted":
+        # The fits start from a wrong amplitude, but a forecast has only the one that it is given.
+        treated = treated.changed({"nuisances": [DUST | {"fit": True}]})
     ratio = np.std([result.power for result in results], axis=0, ddof=1) / treated.forecast().error
     print("scatter / forecast:", ratio.round(2))
     assert np.abs(ratio - 1).max() < 0.2

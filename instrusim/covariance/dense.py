@@ -25,7 +25,6 @@ T = TypeVar("T")
 
 # Matrices that wait for their traces take no more than this, however many bands there are.
 _WAITING_BYTES = 4e8
-_SQUARE = 96
 # Beyond this many bands × N², the Fisher matrix that steers a fit comes from random probes. The final one is exact.
 _PROBED_SIZE, _PROBES = 4e7, 256
 # LAPACK holds Python's lock, so matrices beyond this size take turns on all the cores.
@@ -118,15 +117,21 @@ class Space:
 
     def pair_traces(self, weight: Floats) -> Floats:
         """½ tr(W B W B′) for every pair of parameters."""
-        size, count = self.elements, len(self.model)
-        products = np.zeros((count, *weight.shape), weight.dtype)
-        for derivative, product in zip(track(self.derivatives, "Fisher matrix"), products, strict=True):
-            derivative.add_product(weight, size, product)
-        # Squares that fit in the cache are transposed in turn. The one across the diagonal gives the transposed sum.
-        result = np.zeros((count, count))
-        for rows, columns in combinations_with_replacement(batches(len(weight), _SQUARE), 2):
-            ahead, behind = products[:, rows, columns], products[:, columns, rows].swapaxes(1, 2)
-            result += ahead.reshape(count, -1) @ behind.reshape(count, -1).T / (2 if rows == columns else 1)
+        size, result = self.elements, np.zeros((len(self.model),) * 2)
+
+        def products(row: int, column: int) -> tuple[list[int], Floats]:
+            """One Stokes block of BW, for the parameters that have it."""
+            chosen = [parameter for parameter, each in enumerate(self.derivatives) if each.touches(row)]
+            found = np.empty((len(chosen), size, size), weight.dtype)
+            for parameter, target in zip(chosen, found, strict=True):
+                self.derivatives[parameter].write_product(row, weight[:, column * size : (column + 1) * size], target)
+            return chosen, found
+
+        # The block across the diagonal gives the transposed sum.
+        for a, b in track(list(combinations_with_replacement(range(len(weight) // size), 2)), "Fisher matrix"):
+            first, ahead = products(a, b)
+            second, behind = (first, ahead) if a == b else products(b, a)
+            result[np.ix_(first, second)] += np.tensordot(ahead, behind, ((1, 2), (2, 1))) / (2 if a == b else 1)
         return (result + result.T) / 2
 
     def probed_traces(self, weight: Floats) -> Floats:

@@ -55,6 +55,22 @@ class Blocks:
             if a != b:
                 target[b] += block @ rows[a]
 
+    def touches(self, stokes: int) -> bool:
+        return any(stokes in pair for pair in self.blocks)
+
+    def write_product(self, stokes: int, vectors: Floats, target: Floats) -> None:
+        """Set `target`, (elements, columns), to the rows of BV of one Stokes product that this `touches`."""
+        rows, blocks = self._rows(vectors, len(target)), self._single if vectors.dtype == np.float32 else self.blocks
+        first, *others = [(block, rows[sum(pair) - stokes]) for pair, block in blocks.items() if stokes in pair]
+        target[: self.span.start], target[self.span.stop :] = 0, 0
+        np.matmul(*first, out=target[self.span])
+        for block, other in others:
+            target[self.span] += block @ other
+
+    @cached_property
+    def _single(self) -> dict[Pair, Floats]:
+        return {pair: block.astype(np.float32) for pair, block in self.blocks.items()}
+
     def sandwich(self, vectors: Floats, elements: int, *, single: bool = False) -> Floats:
         """VᵀBV. `single` precision is used, if asked for, only in a product that has no cancellation."""
         if (root := self._root_times(vectors, elements)) is not None:
@@ -123,13 +139,14 @@ class Design:
         blocks: dict[Pair, Floats] = {}
         for piece in pieces:
             flat: Floats = piece.response.reshape(len(piece.elements), -1).astype(dtype, copy=False)
-            place = np.ix_(piece.elements - first, piece.elements - first)
+            place = ((piece.elements[:, None] - first) * (last - first) + piece.elements - first).ravel()
             per_pair = np.einsum("sr,spn->prn", weights[:, piece.rings], piece.factors)
             for pair, weight in zip(self.pairs, per_pair, strict=True):
                 if weight.any():
                     if pair not in blocks:
-                        blocks[pair] = np.zeros((last - first, last - first))
-                    blocks[pair][place] += (flat * weight.ravel().astype(dtype)) @ flat.T
+                        blocks[pair] = np.zeros((last - first, last - first), dtype)
+                    # On one axis this is several times faster than += through an index.
+                    np.add.at(blocks[pair].ravel(), place, ((flat * weight.ravel().astype(dtype)) @ flat.T).ravel())
         return Blocks(slice(first, last), blocks, positive=bool(weights.min() >= 0 and not weights[3].any()))
 
     def power_in(self, vectors: Floats) -> Floats:
