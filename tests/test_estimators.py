@@ -5,6 +5,7 @@ from scipy.optimize import minimize
 
 from instrusim import InstrusimWarning, QuadraticEstimator, Sky, Spectrum
 from instrusim.base.physics import SPECTRA
+from instrusim.covariance import dense
 from instrusim.covariance.dense import build_spaces
 from instrusim.covariance.halves import split
 
@@ -167,3 +168,16 @@ def test_quadratic_statistics_of_a_plugin_give_the_built_in_estimators(nuisances
     np.testing.assert_allclose(plain.error, campaign.forecast().error, rtol=1e-3)
     best = analysis.quadratic_estimate(None, lambda c, derivatives: np.linalg.inv(c) @ derivatives @ np.linalg.inv(c))
     np.testing.assert_allclose(best.covariance, campaign.changed({"estimator": {}}).forecast().covariance, rtol=1e-6)
+
+
+@pytest.mark.parametrize("nuisances", [[], [{"type": "known-sources", "offsets": [["5 arcmin", "0 arcmin"]]}]])
+def test_the_shortcuts_for_large_matrices_change_nothing(nuisances, monkeypatch):
+    keys = {"time": "200 h", "nuisances": nuisances, "estimator": {"tolerance": 1e-4}}
+    exact = small(HEXAGON, **keys).run()
+    monkeypatch.setattr(dense, "_SINGLE_PRECISION_SIZE", 0)
+    monkeypatch.setattr(dense, "_PROBED_SIZE", 0)
+    quick = small(HEXAGON, **keys).run()
+    assert not np.array_equal(quick.error, exact.error)
+    np.testing.assert_allclose(quick.error, exact.error, rtol=1e-4)
+    np.testing.assert_allclose((quick.power - exact.power) / exact.error, 0, atol=1e-3)
+    np.testing.assert_allclose(quick.windows, exact.windows, atol=1e-4 * exact.windows.max())

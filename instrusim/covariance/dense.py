@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 from attrs import frozen
-from scipy.linalg import lapack
 
 from instrusim.base.geometry import length
 from instrusim.base.grouping import batches
@@ -17,9 +16,10 @@ from instrusim.base.threads import in_threads, summed_in_threads
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.design import Blocks, Design, build_designs
 from instrusim.covariance.halves import Half, split
-from instrusim.covariance.interface import Covariance, Information, Likelihood, NotPositiveError, Score, Weighting
+from instrusim.covariance.interface import Covariance, Information, Likelihood, Score, Weighting
 from instrusim.covariance.model import Model, Part
 from instrusim.covariance.polar import PolarGrid
+from instrusim.covariance.symmetric import any_root, invert, solver
 
 T = TypeVar("T")
 
@@ -70,13 +70,25 @@ class Space:
 
     def weight(self, values: Floats | None) -> Floats:
         """The whitened C⁻¹, in the limit where the templates have infinite variance."""
-        matrix = self.signal(values)
-        matrix.flat[:: len(matrix) + 1] += 1
-        weight = invert(matrix)
+        weight = invert(self._total(values))
         if self.removed is not None:
             pulled = weight @ self.removed
             weight -= pulled @ np.linalg.solve(self.removed.T @ pulled, pulled.T)
         return weight
+
+    def fiducial_weight(self) -> Callable[[Floats], Floats]:
+        """The same at the fiducial power, as a function of vectors."""
+        solve, removed = solver(self._total(None)), self.removed
+        if removed is None:
+            return solve
+        pulled = solve(removed)
+        amounts = np.linalg.solve(removed.T @ pulled, pulled.T)
+        return lambda vectors: solve(vectors) - pulled @ (amounts @ vectors)
+
+    def _total(self, values: Floats | None) -> Floats:
+        matrix = self.signal(values)
+        matrix.flat[:: len(matrix) + 1] += 1
+        return matrix
 
     def assemble(self, terms: Sequence[Blocks], factors: Sequence[float] | None = None) -> Floats:
         size = self.elements
@@ -104,14 +116,14 @@ class Space:
         """A matrix that acts on this space's data, as one that acts on the designs' elements."""
         return matrix
 
-    def sensitivity(self, matrix_of: Callable[[int], Floats]) -> Floats:
+    def sensitivity(self, matrix_of: Callable[[int], Floats], dtype: type = float) -> Floats:
         """½ tr(M_p ∂S/∂D) for each parameter's matrix, emission, spectrum and segment."""
         design, found = self.designs[0], []
-        each = 8.0 * len(design.pairs) * design.elements**2
+        each = np.dtype(dtype).itemsize * len(design.pairs) * design.elements**2
         matrices = (self.lifted(matrix_of(p)) for p in track(range(len(self.model)), "Window functions"))
         for batch in batches(len(self.model), _WAITING_BYTES / each):
             count = batch.stop - batch.start
-            stack = design.pack((next(matrices) for _ in range(count)), count)
+            stack = design.pack((next(matrices) for _ in range(count)), count, dtype)
             found.append(np.stack([each_design.traces(stack) for each_design in self.designs], axis=1))
         return np.concatenate(found) / 2
 
@@ -134,15 +146,15 @@ class Space:
             result[np.ix_(first, second)] += np.tensordot(ahead, behind, ((1, 2), (2, 1))) / (2 if a == b else 1)
         return (result + result.T) / 2
 
-    def probed_traces(self, weight: Floats) -> Floats:
+    def probed_traces(self, weight: Floats, dtype: type) -> Floats:
         """The same roughly, as the mean of ½ (By)ᵀW(B′y) for y of covariance W."""
-        factor, order, rank, _ = lapack.dpstrf(weight, lower=True)
-        signs = stream(0, 0, "steering").choice([-1.0, 1.0], (rank, _PROBES))
-        probes = (np.tril(factor[:, :rank]) @ signs)[np.argsort(order)]
+        root = any_root(weight)
+        probes = root @ stream(0, 0, "steering").choice([-1.0, 1.0], (root.shape[1], _PROBES))
         pushed = np.zeros((len(self.model), *probes.shape))
         for derivative, product in zip(self.derivatives, pushed, strict=True):
             derivative.add_product(probes, self.elements, product)
-        return np.tensordot(pushed, weight @ pushed, ((1, 2), (1, 2))) / (2 * _PROBES)
+        weighted: Floats = weight.astype(dtype, copy=False) @ pushed.astype(dtype, copy=False)
+        return np.tensordot(pushed, weighted, ((1, 2), (1, 2))) / (2 * _PROBES)
 
 
 def _for_each(function: Callable[[int], T], spaces: Sequence[Space]) -> list[T]:
@@ -158,12 +170,12 @@ class DenseCovariance(Covariance):
         return _DenseLikelihood(self, data)
 
     def inverse(self) -> Callable[[Complexes], Complexes]:
-        weights = _for_each(lambda index: self.spaces[index].weight(None), self.spaces)
+        weights = _for_each(lambda index: self.spaces[index].fiducial_weight(), self.spaces)
 
         def apply(data: Complexes) -> Complexes:
             white, result = self.part.whiten(data), np.zeros(data.shape, complex)
             for space, weight in zip(self.spaces, weights, strict=True):
-                space.add_to(result, weight @ space.take(white))
+                space.add_to(result, weight(space.take(white)))
             return result * np.sqrt(self.part.weight)
 
         return apply
@@ -199,19 +211,6 @@ def dense_cost(part: Part, model: Model) -> tuple[float, float]:
     return operations, 8 * (kept + 3 * size**2) + min(_WAITING_BYTES, 8 * len(model) * size**2)
 
 
-def invert(matrix: Floats) -> Floats:
-    """The inverse of a symmetric matrix, which is overwritten."""
-    if not len(matrix):
-        return matrix
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=True)
-    if failed:
-        raise NotPositiveError
-    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    inverse = np.ascontiguousarray(lower + lower.T)
-    inverse.flat[:: len(inverse) + 1] /= 2
-    return inverse
-
-
 class _DenseLikelihood(Likelihood):
     def __init__(self, covariance: DenseCovariance, data: Complexes | None) -> None:
         self.part, self.spaces = covariance.part, covariance.spaces
@@ -244,17 +243,20 @@ class _Weighted:
         return np.array([quadratic, trace]) / 2
 
     def fisher(self) -> Floats:
-        large = len(self.space.model) * self.weight.size > _PROBED_SIZE
-        return (self.space.probed_traces if large else self.space.pair_traces)(self.weight)
+        if len(self.space.model) * self.weight.size > _PROBED_SIZE:
+            return self.space.probed_traces(self.weight, self._precision)
+        return self.space.pair_traces(self.weight)
 
     def sensitivity(self) -> Floats:
-        space = self.space
+        space, dtype = self.space, self._precision
+        return space.sensitivity(lambda p: space.derivatives[p].sandwich(self.weight, space.elements, dtype), dtype)
+
+    @property
+    def _precision(self) -> type:
+        root = self.space.root
         # A datum's weight falls as its signal rises.
-        faintest = (self.weight.diagonal()[space.root > 0] / space.root[space.root > 0] ** 2).min(initial=1)
-        single = len(self.weight) > _SINGLE_PRECISION_SIZE and faintest > 1 / _SINGLE_PRECISION_LIMIT
-        return space.sensitivity(
-            lambda parameter: space.derivatives[parameter].sandwich(self.weight, space.elements, single=single)
-        )
+        faintest = (self.weight.diagonal()[root > 0] / root[root > 0] ** 2).min(initial=1)
+        return np.float32 if len(root) > _SINGLE_PRECISION_SIZE and faintest > 1 / _SINGLE_PRECISION_LIMIT else float
 
 
 class _DenseWeighting(Weighting):

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 from attrs import frozen
-from scipy.linalg import lapack
 
 from instrusim.base.progress import track
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.halves import Half
 from instrusim.covariance.model import Law, Part, stokes_factors
 from instrusim.covariance.polar import PolarGrid, Tile
+from instrusim.covariance.symmetric import narrow_root
 
 Pair = tuple[int, int]
 
@@ -71,10 +71,10 @@ class Blocks:
     def _single(self) -> dict[Pair, Floats]:
         return {pair: block.astype(np.float32) for pair, block in self.blocks.items()}
 
-    def sandwich(self, vectors: Floats, elements: int, *, single: bool = False) -> Floats:
-        """VᵀBV. `single` precision is used, if asked for, only in a product that has no cancellation."""
+    def sandwich(self, vectors: Floats, elements: int, dtype: type = float) -> Floats:
+        """VᵀBV. Single precision is used, if asked for, only in a product that has no cancellation."""
         if (root := self._root_times(vectors, elements)) is not None:
-            root = root.astype(np.float32) if single else root
+            root = root if dtype is float else root.astype(dtype)
             return root.T @ root
         left, right = self._factors(vectors, elements)
         half = left.T @ right
@@ -94,8 +94,7 @@ class Blocks:
     @cached_property
     def _root(self) -> Floats:
         (block,) = self.blocks.values()
-        factor, order, rank, _ = lapack.dpstrf(block, tol=_NEGLIGIBLE * block.diagonal().max(), lower=True)
-        return np.tril(factor[:, :rank])[np.argsort(order)]
+        return narrow_root(block, _NEGLIGIBLE * block.diagonal().max())
 
     def _rows(self, vectors: Floats, elements: int) -> Floats:
         return vectors.reshape(len(vectors) // elements, elements, vectors.shape[1])[:, self.span]
@@ -165,24 +164,26 @@ class Design:
         result = np.zeros((stack.shape[-1], 4, len(self.grid.radii)))
         for piece in self.pieces:
             place = (piece.elements[:, None] * self.elements + piece.elements).ravel()
-            response = piece.response.transpose(1, 0, 2)
+            response = piece.response.transpose(1, 0, 2).astype(stack.dtype, order="C")
             for pair, matrices in enumerate(stack):
                 local = matrices.take(place, axis=0)
-                for spectrum, factor in enumerate(piece.factors[:, pair] * self._count[pair]):
+                for spectrum, factor in enumerate((piece.factors[:, pair] * self._count[pair]).astype(stack.dtype)):
                     if factor.any():
                         per_ring = ((response * factor) @ response.transpose(0, 2, 1)).reshape(len(response), -1)
                         result[:, spectrum, piece.rings] += (per_ring @ local).T
         return self.grid.onto_segments(result)
 
-    def pack(self, matrices: Iterator[Floats], count: int) -> Floats:
+    def pack(self, matrices: Iterator[Floats], count: int, dtype: type) -> Floats:
         """Symmetric matrices as (pairs, elements², matrices), in which a tile's entries are quick to gather."""
         size = self.elements
+        stack: Floats = np.empty((len(self.pairs), size, count, size), dtype)
         for index, matrix in enumerate(matrices):
-            if not index:
-                stack = np.empty((len(self.pairs), size, size, count), matrix.dtype)
             cube = matrix.reshape(-1, size, len(matrix) // size, size)
             for pair, (a, b) in enumerate(self.pairs):
-                stack[pair, :, :, index] = cube[a, :, b]
+                stack[pair, :, index] = cube[a, :, b]
+        # Each row is interleaved while it is in the cache.
+        for row in stack.reshape(-1, count * size):
+            row[:] = row.reshape(count, size).T.flatten()
         return stack.reshape(len(self.pairs), -1, count)
 
 

@@ -11,10 +11,11 @@ from instrusim.base.grouping import batches
 from instrusim.base.progress import track
 from instrusim.base.threads import in_threads
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.covariance.dense import build_spaces, invert
+from instrusim.covariance.dense import build_spaces
 from instrusim.covariance.halves import split
 from instrusim.covariance.model import Model
 from instrusim.covariance.operator import Operator, as_complex, as_real, multiply
+from instrusim.covariance.symmetric import invert
 from instrusim.covariance.transforms import OnLattice
 
 Preconditioner = Callable[[Complexes], Complexes]

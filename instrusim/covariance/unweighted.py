@@ -161,7 +161,7 @@ class DenseStatistics(Statistics):
             return space.pair_traces(weight) * scale**2
         return (
             self.model.onto_parameters(
-                space.sensitivity(lambda p: space.derivative(p).sandwich(weight, space.elements))
+                space.sensitivity(lambda p: space.derivative(p).sandwich(weight, space.elements), np.float32)
             )
             * scale**2
         )

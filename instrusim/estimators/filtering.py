@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from attrs import evolve
+from scipy import fft
 
 from instrusim.base.errors import InputError
 from instrusim.base.geometry import length
@@ -111,8 +112,6 @@ class FieldFilter:
 
     def coverage(self) -> Floats:
         """tᵀN⁻¹t for each Stokes product and pixel, with the beam of the mean frequency and no smearing."""
-        from scipy.signal import fftconvolve
-
         response, kernels = self.group.response, self.group.response.kernels
         term, row = kernels.terms_of(response.kernel)
         place = (
@@ -130,7 +129,10 @@ class FieldFilter:
         half = int(3 * kernels.beam_scale / self.pixel)
         angle = self.pixel * length(np.moveaxis(np.mgrid[-half : half + 1, -half : half + 1], 0, -1))
         beam = kernels.dish.beam(angle, float(kernels.terms.frequency.mean()))
-        return fftconvolve(aimed.reshape(-1, *shape), beam[None] ** 2, "same", axes=(1, 2))
+        # scipy.signal would do this, but takes longer to import than all the maps take to make.
+        padded = [fft.next_fast_len(size + 2 * half, real=True) for size in shape]
+        spread = fft.irfft2(fft.rfft2(aimed.reshape(-1, *shape), padded) * fft.rfft2(beam**2, padded), padded)
+        return spread[:, half : half + shape[0], half : half + shape[1]]
 
     def _gathered(self, weigh: Callable[[int, Complexes], Complexes]) -> Complexes:
         result = np.zeros(self.group.weight.shape, complex)

@@ -1,0 +1,53 @@
+"""Factors and inverses of symmetric matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from instrusim.base.grouping import batches
+from instrusim.base.types import Floats
+from instrusim.covariance.interface import NotPositiveError
+
+# This many rows are transposed at a time, so that they stay in the cache.
+_STRIP = 64
+
+
+def invert(matrix: Floats) -> Floats:
+    """The inverse, which overwrites the matrix."""
+    if not len(matrix):
+        return matrix
+    inverse = lapack.dpotri(_cholesky(matrix), lower=True, overwrite_c=True)[0].T
+    for rows in batches(len(inverse), _STRIP):
+        inverse[rows.stop :, rows] = inverse[rows, rows.stop :].T
+        inverse[rows, rows] += np.triu(inverse[rows, rows], 1).T
+    return inverse
+
+
+def solver(matrix: Floats) -> Callable[[Floats], Floats]:
+    """The inverse as a function, at a third of the cost. The matrix is overwritten."""
+    if not len(matrix):
+        return lambda vectors: vectors
+    factor = _cholesky(matrix)
+    return lambda vectors: cho_solve((factor, True), vectors, check_finite=False)
+
+
+def narrow_root(matrix: Floats, tolerance: float = -1.0) -> Floats:
+    """L with LLᵀ = matrix, and as few columns as its rank. A negative tolerance stands for rounding."""
+    factor, order, rank, _ = lapack.dpstrf(matrix, tol=tolerance, lower=True)
+    return np.tril(factor[:, :rank])[np.argsort(order)]
+
+
+def any_root(matrix: Floats) -> Floats:
+    """Some L with LLᵀ = matrix. Pivoting is slow, so it is kept for a singular one."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return narrow_root(matrix)
+
+
+def _cholesky(matrix: Floats) -> Floats:
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=True)
+    if failed:
+        raise NotPositiveError
+    return factor
