@@ -107,17 +107,19 @@ def fig3(asked: Collection[str]) -> Findings:
 
 
 def dasi(asked: Collection[str]) -> Findings:
-    """32 fields of four days, over the range of ℓ that DASI's baselines cover well."""
+    """32 fields of four days. As in Table 2, a turned platform spends the same time on fewer, deeper fields."""
     strategy = {"type": "single-pointing", "fields": 32, "time_per_field": "96 h"}
     still = Campaign(seed=1, instrument=Instrument.load("dasi")).changed(
         {"strategy": strategy, "pixelizer": {"type": "grid"}, "instrument.correlator.stokes": ["T"]}
     )
-    turned = still.changed({"strategy.orientations": np.arange(0, 60, 3) * u.deg, "pixelizer.uv_cell": 4})
+    deep = still.changed({"strategy.fields": 4, "strategy.time_per_field": "768 h"})
+    turned = deep.changed({"strategy.orientations": np.arange(0, 60, 3) * u.deg, "pixelizer.uv_cell": 4})
     figure, panel = figure_of(6.5, 4, 1, 1)
     values = {"window FWHM in ℓ": resolution_limits(still.instrument)["window_fwhm"]}
     for label, campaign, width, colour in (
         ("still", still, 80, BLUE),
         ("still", still, 50, GREEN),
+        ("still and deep", deep, 50, GREY),
         ("turned", turned, 50, RED),
     ):
         result: BandPowers = campaign.changed({"bands.ell_edges": [20, *range(180, 820, width), 1100]}).forecast()
