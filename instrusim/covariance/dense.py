@@ -13,7 +13,7 @@ from instrusim.base.grouping import batches
 from instrusim.base.progress import track
 from instrusim.base.streams import stream
 from instrusim.base.threads import in_threads, summed_in_threads
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.design import Blocks, Design, build_designs
 from instrusim.covariance.halves import Half, split
 from instrusim.covariance.interface import Covariance, Information, Likelihood, Score, Weighting
@@ -129,21 +129,28 @@ class Space:
 
     def pair_traces(self, weight: Floats) -> Floats:
         """½ tr(W B W B′) for every pair of parameters."""
-        size, result = self.elements, np.zeros((len(self.model),) * 2)
+        size, stokes = self.elements, len(weight) // self.elements
+        traces = np.zeros((stokes, stokes, len(self.model), len(self.model)))
+        # TE's B is its first row of blocks plus the transpose of that, and the two give the same traces.
+        crossed = np.array([all(a == 0 < b for a, b in each.blocks) for each in self.derivatives])
 
-        def products(row: int, column: int) -> tuple[list[int], Floats]:
-            """One Stokes block of BW, for the parameters that have it."""
-            chosen = [parameter for parameter, each in enumerate(self.derivatives) if each.touches(row)]
+        def products(row: int, column: int) -> tuple[Indices, Floats]:
+            """One Stokes block of BW, for the parameters that need it."""
+            present = np.array([each.touches(row) for each in self.derivatives])
+            chosen = np.flatnonzero(present & ~crossed if row and column else present)
             found = np.empty((len(chosen), size, size), weight.dtype)
             for parameter, target in zip(chosen, found, strict=True):
                 self.derivatives[parameter].write_product(row, weight[:, column * size : (column + 1) * size], target)
             return chosen, found
 
-        # The block across the diagonal gives the transposed sum.
-        for a, b in track(list(combinations_with_replacement(range(len(weight) // size), 2)), "Fisher matrix"):
+        for a, b in track(list(combinations_with_replacement(range(stokes), 2)), "Fisher matrix"):
             first, ahead = products(a, b)
             second, behind = (first, ahead) if a == b else products(b, a)
-            result[np.ix_(first, second)] += np.tensordot(ahead, behind, ((1, 2), (2, 1))) / (2 if a == b else 1)
+            traces[a, b][np.ix_(first, second)] = np.tensordot(ahead, behind, ((1, 2), (2, 1)))
+            traces[b, a] = traces[a, b].T
+        result = traces.sum(axis=(0, 1)) / 2
+        result[crossed] = traces[0].sum(axis=0)[crossed]
+        result[:, crossed] = result[crossed].T
         return (result + result.T) / 2
 
     def probed_traces(self, weight: Floats, dtype: type) -> Floats:

@@ -33,11 +33,11 @@ class ModeSampler:
 
     def __call__(self, sky: SkyModes, stokes: Indices) -> Complexes:
         """(rows, stokes) in Jy, for indices into T, Q, U."""
-        # Kernels that reach past the patch's modes read the border of zeros.
-        padded = np.pad(sky.coefficients[stokes], [(0, 0), (1, 1), (1, 1)])
         result = np.zeros((self._rows, len(stokes)), complex)
-        for column, modes in enumerate(padded):
-            if modes.any():
+        for column, index in enumerate(stokes):
+            if sky.coefficients[index].any():
+                # Kernels that reach past the patch's modes read the border of zeros.
+                modes = np.pad(sky.coefficients[index], 1)
                 for batch in self._batches:
                     result[batch.rows, column] = batch.observe(modes)
         return result

@@ -63,30 +63,33 @@ class PlacedImage:
     def modes(self, patch: Patch, middle: Floats) -> SkyModes:
         """The pixels within the patch about `middle`, summed as points."""
         pixels = [np.arange(count) - start for count, start in zip(self.values.shape[:0:-1], self.origin, strict=True)]
-        w, area = patch.wavevectors, abs(np.linalg.det(self.steps))
+        (east, north), area = patch.axes, abs(np.linalg.det(self.steps))
         if np.abs(self.steps[[0, 1], [1, 0]]).max() < 1e-7 * np.sqrt(area):
             across, down = (
                 _waves(x, wave, np.abs(x - centre) < period / 2)
                 for x, wave, centre, period in zip(
                     [each * step for each, step in zip(pixels, np.diag(self.steps), strict=True)],
-                    (w[0, :, 0], w[: patch.half[1] + 1, 0, 1]),
+                    (east, north[: patch.half[1] + 1]),
                     middle,
                     patch.period,
                     strict=True,
                 )
             )
             # The sky is real, so half of the modes give the rest.
-            half = down.T @ (self.values @ across.view(float)).view(complex)
-            sums = np.concatenate([half, half[:, -2::-1, ::-1].conj()], axis=1) * (area / np.prod(patch.period))
+            half = down.T @ (self.values @ across.view(float)).view(complex) * (area / np.prod(patch.period))
+            sums = np.concatenate([half, half[:, -2::-1, ::-1].conj()], axis=1)
         else:
             offsets = np.stack(np.meshgrid(*pixels), axis=-1) @ self.steps
             inside = (np.abs(offsets - middle) < np.array(patch.period) / 2).all(axis=-1)
             sums = SkyModes.of_points(patch, offsets[inside], area * self.values[:, inside]).coefficients
-        turns = w @ self.steps.T
-        sums *= (np.abs(turns) < 0.5).all(axis=-1)
-        if self.averaged:
-            sums /= np.sinc(np.clip(turns, -0.5, 0.5)).prod(axis=-1)
-        return SkyModes(patch, np.pad(sums, [(0, 3 - len(sums)), (0, 0), (0, 0)]))
+        for x, y in self.steps:
+            turns = np.abs(x * east + y * north[:, None])
+            sums[:, turns >= 0.5] = 0
+            if self.averaged:
+                sums /= np.sinc(np.minimum(turns, 0.5))
+        coefficients = np.zeros((3, *patch.shape), complex)
+        coefficients[: len(sums)] = sums
+        return SkyModes(patch, coefficients)
 
 
 def _waves(x: Floats, wave: Floats, used: Floats) -> Complexes:

@@ -29,10 +29,14 @@ class Patch:
         return 2 * self.half[1] + 1, 2 * self.half[0] + 1
 
     @property
+    def axes(self) -> list[Floats]:
+        """The east part of w in each column, and the north part in each row."""
+        return [np.arange(-half, half + 1) / period for half, period in zip(self.half, self.period, strict=True)]
+
+    @property
     def wavevectors(self) -> Floats:
         """w of each mode, (rows, columns, 2)."""
-        x, y = (np.arange(-half, half + 1) / period for half, period in zip(self.half, self.period, strict=True))
-        return np.stack(np.meshgrid(x, y), axis=-1)
+        return np.stack(np.meshgrid(*self.axes), axis=-1)
 
 
 @frozen(eq=False)
