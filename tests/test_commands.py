@@ -1,6 +1,7 @@
 """The commands, their files, and what they say to bad input."""
 
 import json
+import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -118,6 +119,8 @@ BAD = {
     'instrument.correlator.stokes=["T"]': "asks for EE, but the correlator records only T",
     "strategy.rings=100000": "GB of memory",
     "strategy.centres=[['0 deg','100 deg']]": "beyond 90°",
+    'instrument.correlator.band=["85 Hz","105 Hz"]': "wavelengths across",
+    'sky.components=[{type="point-sources",offsets=[["0 deg","0 deg"]],fluxes=["1e200 Jy"]}]': "times their noise",
     "seed=-1": "at least 0",
     "strategy": "KEY=VALUE",
 }
@@ -131,6 +134,43 @@ def test_bad_input_is_named_and_leaves_earlier_results_alone(folder, setting):
     assert BAD[setting] in result.stderr
     assert len(result.stderr.splitlines()) == 1
     assert {file: file.read_bytes() for file in (folder / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ("forecast amiba-single -o out", "would replace only some"),
+        ("estimate amiba-single other.h5 -o out", "would replace only some"),
+        ("observe amiba-single -o out/bandpowers.h5", "would be lost"),
+        ("export out/bandpowers.h5 -o out/visibilities.h5", "would be lost"),
+        ("maps amiba-single --set sky.map=out/maps.fits -o out/maps.fits", "is an input"),
+        ("run amiba-single --set sky.map=out/maps.fits -o out", "is an input"),
+        ("sources out/campaign.toml -o out/campaign.toml", "is an input"),
+    ],
+)
+def test_an_output_destroys_no_input_and_no_other_kind_of_result(folder, monkeypatch, arguments, reason):
+    monkeypatch.chdir(folder)
+    before = {file: file.read_bytes() for file in (folder / "out").iterdir()}
+    result = command(*arguments.split())
+    assert result.exit_code == 2
+    assert reason in result.stderr
+    assert {file: file.read_bytes() for file in (folder / "out").iterdir()} == before
+
+
+def test_an_estimate_names_its_data_and_can_join_them_in_their_folder(folder, tmp_path):
+    out = shutil.copytree(folder / "out", tmp_path / "out")
+    json_of("estimate", out / "campaign.toml", out / "visibilities.h5", "-o", out)
+    first, second = (out / "campaign.toml").read_text("utf-8").splitlines()[:2]
+    assert "instrusim estimate" in first
+    assert json.loads(second[1:]) == str((out / "visibilities.h5").resolve())
+
+
+@pytest.mark.parametrize("raw", [False, True])
+def test_band_powers_of_stored_visibilities_without_noise_are_warned_of(tmp_path, raw):
+    campaign = small(time="80 s", estimator={"type": "fast-unbiased", "mocks": 0})
+    campaign.changed({"simulation.noise": "none"}).write_visibilities(tmp_path / "silent.h5", raw=raw)
+    with pytest.warns(instrusim.InstrusimWarning, match="have no noise"):
+        campaign.estimate(tmp_path / "silent.h5")
 
 
 def test_a_job_too_large_for_memory_is_refused_with_its_size(tmp_path):
@@ -152,6 +192,7 @@ def test_a_failure_while_writing_keeps_the_earlier_files(folder, monkeypatch):
 
 
 def test_list_show_and_new(tmp_path):
+    assert json_of("new")["text"] == command("new").stdout
     assert {"amiba-13", "drift-scan", "known-sources", "cbi-turned-30"} < {
         entry["name"] for entry in json_of("list")["entries"]
     }

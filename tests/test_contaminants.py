@@ -21,7 +21,7 @@ from helpers import (
     square,
 )
 
-from instrusim import InputError
+from instrusim import InputError, InstrusimWarning
 from instrusim.observing import observation
 
 PLACES = [["5 arcmin", "0 arcmin"], ["-7 arcmin", "11 arcmin"]]
@@ -121,7 +121,8 @@ def test_a_common_gain_error_scales_band_powers_by_its_fourth_power():
     bands = {"spectra": ["TT", "EE", "BB", "TE"], "u_edges": [0, 250, 700]}
     plain = small(time="1e9 h", simulation__noise="none", estimator={"type": "fast-unbiased", "mocks": 0}, bands=bands)
     scaled = plain.changed({"effects": [{"type": "gain-errors", "amplitude": 0.1}]})
-    np.testing.assert_allclose(scaled.run().power, 1.1**4 * plain.run().power, rtol=1e-4)
+    with pytest.warns(InstrusimWarning, match="have no noise"):
+        np.testing.assert_allclose(scaled.run().power, 1.1**4 * plain.run().power, rtol=1e-4)
 
 
 def test_phase_errors_close_and_lose_coherence_as_a_gaussian():

@@ -3,7 +3,17 @@ import numpy as np
 import pytest
 from helpers import SINGLE, command, json_of, small, square
 
-from instrusim import Campaign, InputError, Instrument, effective_uv_beam, optimize, plan, rectangle, resolution_limits
+from instrusim import (
+    Campaign,
+    InputError,
+    Instrument,
+    InstrusimWarning,
+    effective_uv_beam,
+    optimize,
+    plan,
+    rectangle,
+    resolution_limits,
+)
 
 T_ONLY = {
     "instrument__correlator__stokes": ["T"],
@@ -30,6 +40,20 @@ def test_plan_takes_an_instrument_and_another_sensitivity_is_another_temperature
     for name in ("single_pointing", "detection"):
         assert stated[name] == pytest.approx(cold[name])
         assert cold[name]["exact_error"] > cold[name]["error"]
+
+
+def test_the_exact_forecasts_of_a_plan_pay_for_nuisances():
+    """Ground that all fields share costs one of them."""
+    campaign = small(fields=3, time="10 h")
+    plain = plan(campaign).single_pointing
+    with pytest.warns(InstrusimWarning, match="no exact forecast"):
+        treated = plan(campaign.changed({"nuisances": [{"type": "ground"}]})).single_pointing
+    assert treated.exact_error / plain.exact_error == pytest.approx(np.sqrt(plain.fields / (plain.fields - 1)))
+
+
+def test_a_plan_that_needs_more_than_the_sky_says_so():
+    with pytest.warns(InstrusimWarning, match="times the whole sky"):
+        plan(Campaign.load("two-element"), exact=False)
 
 
 def test_the_uv_beam_of_a_square_mosaic_is_a_dirichlet_kernel():

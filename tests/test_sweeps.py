@@ -204,6 +204,54 @@ def test_a_changed_campaign_or_input_file_is_never_mixed_with_old_results(tmp_pa
     ]
 
 
+SCRIPT = """
+import attrs, functools, instrusim, instrusim_strategies, helper
+RATIOS = [1.0]
+
+@functools.cache
+def share():
+    return RATIOS[0] * helper.factor() / 1
+
+@attrs.frozen(kw_only=True)
+class Shorter(instrusim_strategies.SinglePointing):
+    @functools.cached_property
+    def kept(self):
+        return share()
+
+    def schedule(self, instrument):
+        whole = super().schedule(instrument)
+        return attrs.evolve(whole, durations=whole.durations * self.kept)
+
+campaign = instrusim.Campaign.load("amiba-single", {"strategy.type": Shorter})
+"""
+
+
+def test_a_setting_changes_with_the_code_that_its_plugins_name_and_with_no_other(tmp_path):
+    ending = "from instrusim.sweeps.tasks import Setting; print(Setting.of(campaign, {}, True).identity)"
+
+    def identity(old="", new="", factor="1"):
+        (tmp_path / "helper.py").write_text(f"def factor():\n    return {factor}\n")
+        (tmp_path / "s.py").write_text(SCRIPT.replace(old, new) + ending)
+        return subprocess.check_output([sys.executable, "-B", "s.py"], cwd=tmp_path)
+
+    first = identity()
+    assert identity("campaign = ", "COUNT = 5\ncampaign = ") == first
+    assert first not in (identity("/ 1", "/ 2"), identity("[1.0]", "[0.5]"), identity(factor="0.5"))
+
+
+def test_a_sweep_in_a_notebook_resumes_and_then_sees_a_redefined_function(tmp_path):
+    cells = """
+again = lambda: instrusim.sweep(campaign, forecast=True, output="out")
+first, second = again(), again()
+share = lambda: 0.5
+third = again()
+assert (first.computed, second.computed, third.computed) == (1, 0, 1)
+assert (third.table["error"] > first.table["error"]).all()
+"""
+    (tmp_path / "helper.py").write_text("factor = lambda: 1")
+    subprocess.run([sys.executable, "-c", SCRIPT + cells], cwd=tmp_path, check=True)
+
+
 def test_a_campaign_without_a_seed_resumes_with_the_one_it_drew(file, tmp_path):
     file.write_text(file.read_text().replace("seed = 1\n", ""))
     assert [json_of("sweep", file, "-o", tmp_path / "out")["computed"] for _ in range(2)] == [1, 0]

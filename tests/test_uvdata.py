@@ -140,6 +140,24 @@ def test_flags_and_nans_get_no_weight_and_are_counted(exported, tmp_path):
     np.testing.assert_array_less(np.abs(result.power - wanted.power), 0.7 * wanted.error)
 
 
+def test_flags_that_spoil_the_removal_of_the_ground_are_warned_of(tmp_path):
+    ground = {"effects": [{"type": "ground-pickup", "amplitude": "1 Jy"}], "nuisances": [{"type": "ground"}]}
+    campaign = small(fields=6, time="100 h", bands__spectra=["TT"], **ground)
+    campaign.write_visibilities(tmp_path / "own.uvh5")
+    wanted, file = campaign.run(), opened(tmp_path / "own.uvh5")
+
+    file.flag_array[file.baseline_array == file.baseline_array[0]] = True
+    result = campaign.estimate(saved(file, tmp_path))
+    np.testing.assert_array_less(np.abs(result.power - wanted.power), wanted.error)
+
+    (tmp_path / "other.uvh5").unlink()
+    file.flag_array[1] = True
+    with pytest.warns(InstrusimWarning) as heard:
+        campaign.estimate(saved(file, tmp_path))
+    assert "some of the ground is left in" in str(heard[0].message)
+    assert "all the data of 1 of the 6 fields" in str(heard[1].message)
+
+
 def test_wrong_weights_show_in_chi_squared(exported, tmp_path):
     campaign, path, _ = exported
     file = foreign(path)

@@ -3,7 +3,7 @@
 import inspect
 import tomllib
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -95,6 +95,16 @@ def keys_of(cls: type) -> dict[str, "attrs.Attribute[Any]"]:
     """The fields of a class that are its TOML keys, its own before those that it inherits."""
     fields = [field for field in attrs.fields(cls) if field.init] if attrs.has(cls) else []
     return {field.name: field for field in sorted(fields, key=lambda f: f.inherited) if not field.name.startswith("_")}
+
+
+def parts_of(value: Any) -> Iterator[Any]:
+    """A value, and all that its keys and members hold."""
+    yield value
+    if attrs.has(type(value)):
+        value = [getattr(value, name) for name in keys_of(type(value))]
+    if isinstance(value, list | tuple | Mapping):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from parts_of(item)
 
 
 def build(base: type[T], table: Any, default_type: str = "") -> T:

@@ -128,7 +128,8 @@ class Campaign:
         """Band powers from visibilities or their files, which are taken to hold independent fields."""
         from instrusim.campaign.stored import gather
 
-        return self._pipeline.estimate(lambda: gather(self._pipeline, data), _folder(output))
+        files = [Path(each) for each in data if not isinstance(each, Visibilities)]
+        return self._pipeline.estimate(lambda: gather(self._pipeline, data), files, _folder(output))
 
     def maps(self, *data: Visibilities | Place, fields: Iterable[int] | None = None) -> list[FieldMaps]:
         """Wiener-filtered and dirty maps of these fields, or of all. With no data, the campaign is observed."""

@@ -1,6 +1,6 @@
 """A campaign's stages, joined up. What does not depend on the seed is worked out once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
@@ -24,6 +24,11 @@ from instrusim.sky.sky import check_reach
 
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign
+
+_NOISELESS = (
+    'These visibilities have no noise (simulation.noise = "none"), but the estimator subtracts the correlator\'s, so '
+    "the band powers are biased. To make noise negligible, lower the correlator's or observe for longer."
+)
 
 
 class Pipeline:
@@ -118,27 +123,31 @@ class Pipeline:
         return evolve(observed, provenance=provenance | {"pixelizer": to_table(self.pixelizer)})
 
     def forecast(self, output: Path | None) -> BandPowers:
-        _check_output(output)
+        self._check_output(output, "forecast")
         seed, heard = self.campaign.seed, list[str]()
         with noting_warnings(heard):
             result = self.campaign.estimator.forecast(self.analysis, seed)
         return self._finished(result, self.resolved(), seed, heard, self.analysis, self.design, output)
 
     def run(self, seed: int, output: Path | None) -> BandPowers:
-        _check_output(output)
+        self._check_output(output, "run")
         estimator, heard = self.campaign.estimator, list[str]()
         with noting_warnings(heard):
             estimator.check(self.analysis)
+            if self.campaign.simulation.noise == "none":
+                warn(_NOISELESS)
             observed = self.observe(seed)
             analysis = self.analysis if observed.is_like(self.design) else self.analysis_of(observed)
             result = estimator.fit(analysis, observed, seed)
         return self._finished(result, self.resolved(), seed, heard, analysis, observed, output, simulated=True)
 
-    def estimate(self, gather: Callable[[], Visibilities], output: Path | None) -> BandPowers:
-        _check_output(output)
+    def estimate(self, gather: Callable[[], Visibilities], files: Sequence[Path], output: Path | None) -> BandPowers:
+        self._check_output(output, "estimate", files)
         campaign, heard = self.campaign, list[str]()
         with noting_warnings(heard):
             visibilities = gather()
+            if visibilities.provenance["noiseless"]:
+                warn(_NOISELESS)
             check_reach(campaign.sky.power, visibilities.reach[1])
             analysis = self.analysis_of(visibilities)
             result = campaign.estimator.fit(analysis, visibilities, campaign.seed)
@@ -156,6 +165,12 @@ class Pipeline:
 
     def analysis_of(self, visibilities: Visibilities) -> Analysis:
         return Analysis(visibilities, self.campaign.bands, self.campaign.sky.power, self.campaign.nuisances)
+
+    def _check_output(self, output: Path | None, job: str, files: Sequence[Path] = ()) -> None:
+        if output is not None:
+            from instrusim.campaign.outputs import check_output
+
+            check_output(output, job, self.campaign, files)
 
     def _finished(
         self,
@@ -187,10 +202,3 @@ def _check_noise(result: BandPowers) -> None:
             "Check data.noise, "
             "and look for sources and ground pickup."
         )
-
-
-def _check_output(output: Path | None) -> None:
-    if output is not None:
-        from instrusim.campaign.outputs import check_output
-
-        check_output(output)

@@ -1,7 +1,9 @@
 """Observing into files, and gathering visibilities from them."""
 
+import tomllib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from instrusim.base.atomic import check_writable, require_space
 from instrusim.base.config import to_table
 from instrusim.base.errors import InputError, warn
 from instrusim.base.memory import require_memory
+from instrusim.campaign.overwriting import check_not_read, check_same_kind
 from instrusim.campaign.pipeline import Pipeline
 from instrusim.estimators.results import BandPowers
 from instrusim.io.files import HDF5, by_suffix, read, write
@@ -30,6 +33,8 @@ _REDUNDANT = 0.01  # wavelengths
 def observe_into(pipeline: Pipeline, path: Path, raw: bool) -> None:
     form = by_suffix(path, dict.fromkeys(HDF5, "hdf5") | UV_FORMATS)
     check_writable(path.parent)
+    check_not_read([path], pipeline.campaign)
+    check_same_kind(path, band_powers=False)
     campaign, engine = pipeline.campaign, pipeline.engine
     if form == "hdf5" and not raw:
         write(pipeline.observe(campaign.seed), path)
@@ -98,7 +103,19 @@ def gather(pipeline: Pipeline, sources: Sequence[Visibilities | str | PathLike[s
         groups += [evolve(group, fields=tuple(first + field for field in group.fields)) for group in each.groups]
         first = 1 + max(max(group.fields) for group in groups)
     left_out: Counter[str] = sum((Counter(each.provenance.get("left_out")) for each in found), Counter())
-    return evolve(Visibilities.collect(groups), provenance={"files": files, "left_out": dict(left_out)})
+    provenance = {
+        "files": files,
+        "left_out": dict(left_out),
+        "noiseless": any(map(_is_noiseless, found)),
+        "shifting_weights": any(each.provenance.get("shifting_weights") for each in found),
+    }
+    return evolve(Visibilities.collect(groups), provenance=provenance)
+
+
+def _is_noiseless(visibilities: Visibilities) -> bool:
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(visibilities.provenance.get("campaign", "")).get("simulation", {}).get("noise") == "none"
+    return False
 
 
 def _pixelized(pipeline: Pipeline, source: Visibilities | str | PathLike[str]) -> Visibilities:

@@ -65,11 +65,12 @@ def show(
 def new(
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="Where to write it. Default: print it.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The same.")] = None,
+    as_json: AsJson = False,
 ) -> None:
     """A commented campaign to start from."""
     starter, target = (Path(__file__).parent / "starter.toml").read_text("utf-8"), file or output
     if target is None:
-        print(starter, end="")
+        print_json({"text": starter}) if as_json else print(starter, end="")
         return
     with working():
         from instrusim.base.atomic import atomic
@@ -78,6 +79,8 @@ def new(
             raise InputError("exists already. Choose another name.", source=str(target))
         with atomic(target) as scratch:
             scratch.write_text(starter, "utf-8")
+    if as_json:
+        print_json({"file": str(target), "text": starter})
     say(f"Edit {target}, then try: instrusim forecast {target}")
 
 

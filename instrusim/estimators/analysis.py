@@ -24,6 +24,8 @@ T = TypeVar("T")
 
 # The least eigenvalue of a Fisher matrix with a unit diagonal that is more than rounding.
 _SINGULAR = 1e-10
+# In units of the noise. Beyond this, the noise is lost in rounding.
+_LARGEST_DATUM = 1e15
 
 
 class Analysis:
@@ -63,7 +65,14 @@ class Analysis:
         """The data of each of `parts`, (fields, rows, stokes) in Jy."""
         if [(len(group.fields), *group.weight.shape) for group in visibilities.groups] != self._shapes:
             raise InputError("these visibilities were not observed as the analysis expects. Make one from them.")
-        return [source.data(visibilities) for source in self.sources]
+        found = [source.data(visibilities) for source in self.sources]
+        largest = max((np.abs(data) * np.sqrt(part.weight)).max() for part, data in zip(self.parts, found, strict=True))
+        if largest > _LARGEST_DATUM:
+            raise InputError(
+                f"the visibilities reach {largest:.2g} times their noise, too far apart to compute with. "
+                "Check the units of the sky, the sources and the noise."
+            )
+        return found
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """Keep work that does not depend on the data."""

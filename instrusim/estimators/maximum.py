@@ -111,7 +111,7 @@ def maximize(
 
     scatter = point.sharpen()
     found = found or [weighting.information() for weighting in point.weightings]
-    return _result(analysis, likelihoods, point, found, scatter, iterations + 1, 3 * tolerance)
+    return _result(analysis, likelihoods, point, found, scatter, iterations + 1, 3 * tolerance, iterations == most)
 
 
 def _start(analysis: Analysis, likelihoods: Sequence[Likelihood]) -> _Point:
@@ -167,6 +167,7 @@ def _result(
     scatter: Floats,
     iterations: int,
     tolerance: float,
+    ran_out: bool,
 ) -> BandPowers:
     fisher = analysis.total([each.fisher for each in found])
     inverse, (step, size) = analysis.inverse(fisher), _step(analysis, fisher, point.gradient)
@@ -175,7 +176,8 @@ def _result(
         worst = analysis.label(np.abs(step / np.sqrt(np.diag(inverse))).argmax())
         warn(
             f"The estimate has not converged after {iterations} iterations: {worst} still moves by {size:.2g}σ. "
-            "Bands with very few modes may have no maximum: widen them, or raise estimator.max_iterations."
+            + ("Raise estimator.max_iterations. " if ran_out else "No further step keeps the covariance valid. ")
+            + "Bands with very few modes may have no maximum: widen them, or use the estimator fast-unbiased."
         )
     added = inverse @ scatter @ inverse
     diagnostics |= {

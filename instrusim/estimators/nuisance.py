@@ -6,7 +6,7 @@ from attrs import frozen
 
 from instrusim.base.plugins import Plugin
 from instrusim.base.types import Complexes, Floats
-from instrusim.observing.visibilities import FieldGroup
+from instrusim.observing.visibilities import FieldGroup, Visibilities
 
 
 @frozen(kw_only=True, eq=False)
@@ -49,3 +49,6 @@ class Nuisance(Plugin):
     def emissions(self) -> Iterable[Emission]:
         """What to add to the covariance."""
         return ()
+
+    def _check(self, visibilities: Visibilities) -> None:
+        """Warn of data that this cannot clean."""

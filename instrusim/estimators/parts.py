@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.errors import InputError, located
+from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.model import Part
 from instrusim.estimators.nuisance import Nuisance, Templates
@@ -55,8 +55,18 @@ def cut_into_parts(design: Visibilities, nuisances: Sequence[Nuisance]) -> list[
     if not (parts := [each for each in parts if each[0].freedom > 0]):
         raise InputError(
             "remove all of the data. What is the same across fields can be told apart only with two or more fields "
-            "that are observed alike, and what is constant within one only with several pointings.",
+            "that have the same pointings, baselines, flags and weights, and what is constant within one only with "
+            "several pointings.",
             "nuisances",
+        )
+    for nuisance in nuisances:
+        nuisance._check(design)
+    kept = {source.group for _, source in parts}
+    if lost := [field for number, group in enumerate(design.groups) if number not in kept for field in group.fields]:
+        warn(
+            f"The nuisances remove all the data of {len(lost):,} of the {design.fields:,} fields, first of field "
+            f"{min(lost)}. What is the same across fields is found only among those with the same pointings, "
+            "baselines, flags and weights."
         )
     return parts
 

@@ -61,6 +61,12 @@ class Instrument:
             for index, positions in enumerate(self.array.configurations):
                 self._check_positions(positions)
                 self._check_clearance(index)
+        if (across := self.dish.wavelengths(float(self.correlator.band.mean().to_value(u.Hz)))) < 1:
+            raise InputError(
+                f"is {shown(self.correlator.band)}, where the dish is only {across:.2g} wavelengths across. It must "
+                "be at least one: check the units of this and of dish.diameter.",
+                "correlator.band",
+            )
 
     @classmethod
     def load(cls, name: str | PathLike[str]) -> "Instrument":

@@ -84,7 +84,21 @@ def read_uvdata(path: Path, instrument: Instrument, keys: DataConventions) -> Vi
         )
         records = Records(stokes, data, variance, baselines, np.ravel(file.freq_array), *_phase_centres(file, crossed))
         visibilities = into_fields(records, instrument.dish, layout)
-    return evolve(visibilities, provenance={**(layout or {}).get("provenance", {}), "left_out": counts})
+    shifting = _weights_shift(file.time_array[crossed], file.baseline_array[crossed], 1 / variance)
+    found = {"left_out": counts, "shifting_weights": shifting}
+    return evolve(visibilities, provenance={**(layout or {}).get("provenance", {}), **found})
+
+
+def _weights_shift(times: Floats, pairs: Any, weight: Floats) -> bool:
+    """Whether any antenna pair's share of the weight changes with time. Merging redundant pairs hides that."""
+    time = np.unique(times, return_inverse=True)[1]
+    distinct, pair = np.unique(pairs, return_inverse=True)
+    own = weight.sum(axis=(1, 2))
+    total = np.bincount(time, own)[time]
+    share, used = own / np.where(total > 0, total, 1), total > 0
+    usual = np.zeros(len(distinct))
+    np.maximum.at(usual, pair, share)
+    return not np.allclose(share[used], usual[pair][used], rtol=1e-4, atol=0)
 
 
 def _opened(path: Path) -> tuple[Any, Outline]:

@@ -38,7 +38,8 @@ class Simulation:
         "per-sample",
         "none",
         default="per-visit",
-        doc="Draw noise once for all repeats of a visit (the same statistics, far faster), for each sample, or not.",
+        doc="Draw noise once for all repeats of a visit (the same statistics, far faster), for each sample, or not. "
+        '"none" is for visibilities and maps: estimators always subtract the noise.',
     )
     sampling: str = choice(
         "exact", "fft-bilinear", default="exact", doc="Sum over the modes, or interpolate an FFT as the paper does."

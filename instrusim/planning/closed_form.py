@@ -19,6 +19,7 @@ from instrusim.planning.beams import resolution_limits
 
 _HOUR = 3600.0
 _LARGEST_MOSAIC = 100
+_FIELDS_WITH_NUISANCES = 200
 
 
 @frozen(kw_only=True)
@@ -76,11 +77,11 @@ class Plan:
         mosaic = self.mosaic
         surveys = {
             "single pointings": self.single_pointing,
-            f"mosaic, {mosaic.side:.2g}° ({mosaic.pointings} × {mosaic.pointings})": mosaic,
+            f"mosaic, {mosaic.side:.3g}° ({mosaic.pointings} × {mosaic.pointings})": mosaic,
             f"{self.sigma:g}σ detection": self.detection,
         }
         rows = [
-            f"{name:26}{each.fields:8,}{each.hours_per_field:14,.1f}{each.days:12,.1f}{each.error:14.3g}"
+            f"{name:26}{each.fields:8,}{each.hours_per_field:14,.4g}{each.days:12,.1f}{each.error:14.3g}"
             + (f"{each.exact_error:9.3g}" if each.exact_error else "")
             for name, each in surveys.items()
         ]
@@ -206,6 +207,12 @@ class _Planner:
         mosaic = evolve(
             survey(asked.mosaic_fields, each, beams), side=math.degrees(side), pointings=max(round(side / spacing), 1)
         )
+        detecting = math.ceil(8 * asked.sigma**2 / self._independent)
+        if (skies := max(fields, asked.mosaic_fields * beams, detecting) * beam / (4 * np.pi)) > 1:
+            warn(
+                f"The closed form asks for up to {skies:,.1f} times the whole sky, so its errors cannot be reached. "
+                "Plan for less time, or for a fainter spectrum."
+            )
         return Plan(
             spectrum=self._spectrum,
             ell_min=float(ell[0]),
@@ -218,7 +225,7 @@ class _Planner:
             sigma=asked.sigma,
             single_pointing=self._with_exact(survey(fields, total / fields), spacing),
             mosaic=self._with_exact(mosaic, spacing),
-            detection=self._with_exact(survey(math.ceil(8 * asked.sigma**2 / self._independent), balance), spacing),
+            detection=self._with_exact(survey(detecting, balance), spacing),
             resolution=resolution_limits(self._campaign.instrument, side * u.rad),
         )
 
@@ -228,22 +235,20 @@ class _Planner:
         # Another sensitivity is the same as another time.
         hours = survey.hours_per_field * (self._own_sensitivity / self._sensitivity) ** 2
         layout = {"type": "mosaic", "pattern": "square", "shape": [survey.pointings] * 2, "spacing": spacing * u.rad}
-        # A forecast's variance goes as 1/fields, so one field stands for all.
+        # A forecast's variance goes as 1/fields, so one field stands for all. A nuisance may cost a whole field.
+        fields = min(survey.fields, _FIELDS_WITH_NUISANCES) if self._campaign.nuisances else 1
         changes: dict[str, Any] = {
-            "strategy": layout | {"time_per_field": hours * u.h},
+            "strategy": layout | {"time_per_field": hours * u.h, "fields": fields},
             "bands": {"spectra": [self._spectrum], "u_edges": list(self._edges)},
             "estimator": {},
             **dict.fromkeys(("pixelizer", "calendar")),
-            "nuisances": [],
             "sky": {"spectrum": self._campaign.sky.power},
         }
         try:
             if survey.pointings > _LARGEST_MOSAIC:
                 raise InputError(f"it has over {_LARGEST_MOSAIC} pointings on a side. Plan for more fields.")
-            return evolve(
-                survey,
-                exact_error=float(self._campaign.changed(changes).forecast().error[0]) / math.sqrt(survey.fields),
-            )
+            error = float(self._campaign.changed(changes).forecast().error[0])
+            return evolve(survey, exact_error=error * math.sqrt(fields / survey.fields))
         except InputError as error:
             warn(f"A survey has no exact forecast: {error}")
             return survey

@@ -5,20 +5,18 @@ import json
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import attrs
 import cloudpickle
-from attrs import frozen
+from attrs import evolve, frozen
 
-from instrusim.base.config import keys_of, to_table
+from instrusim.base.config import parts_of, to_table
 from instrusim.base.errors import InputError, InstrusimWarning
 from instrusim.base.plugins import Plugin
 from instrusim.base.version import package_version
 from instrusim.campaign.campaign import Campaign
+from instrusim.sweeps.fingerprint import code_of
 
 _worker = threading.local()
 
@@ -31,17 +29,22 @@ class Setting:
     identity: str
     files: dict[str, str]
     packed: bytes
+    # Unpacking where it was packed would tie the user's own classes to copies of their script's names.
+    at_home: Campaign | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Setting, (self.values, self.identity, self.files, self.packed)
 
     @classmethod
     def of(cls, campaign: Campaign, values: dict[str, Any], forecast: bool) -> "Setting":
-        parts = list(_parts(campaign))
+        parts = list(parts_of(campaign))
         files = {str(part): _digest(part) for part in parts if isinstance(part, Path)}
         classes: set[type] = {type(part) for part in parts if isinstance(part, Plugin)}
-        code = sorted(map(_code_of, classes))
+        code = sorted(map(code_of, classes))
         described = [to_table(campaign.changed({"description": None})), files, code, forecast, package_version()]
         identity = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:20]
         # It travels to the workers like this, so that a class from the user's script arrives too. It is never stored.
-        return cls(values, identity, files, cloudpickle.dumps(campaign))
+        return cls(values, identity, files, cloudpickle.dumps(campaign), campaign)
 
 
 def perform(setting: Setting, seed: int | None) -> dict[str, Any]:
@@ -69,7 +72,7 @@ def _campaign(setting: Setting) -> Campaign:
     if last is None or last[0].identity != setting.identity:
         _worker.stamps = {}
         _check_files(setting, _worker.stamps)
-        campaign = cloudpickle.loads(setting.packed)
+        campaign = evolve(setting.at_home) if setting.at_home else cloudpickle.loads(setting.packed)
         if last and all(last[0].files.get(name, digest) == digest for name, digest in setting.files.items()):
             campaign._pipeline.inherit(last[1]._pipeline)
         _worker.last = last = setting, campaign
@@ -96,23 +99,3 @@ def _check_files(setting: Setting, stamps: dict[str, Any]) -> None:
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-@cache
-def _code_of(cls: type) -> str:
-    """A plugin's source is part of a setting, as far as it can be had."""
-    import inspect
-
-    try:
-        return inspect.getsource(cls)
-    except (OSError, TypeError):
-        return cls.__qualname__
-
-
-def _parts(value: Any) -> Iterator[Any]:
-    yield value
-    if attrs.has(type(value)):
-        value = [getattr(value, name) for name in keys_of(type(value))]
-    if isinstance(value, list | tuple | Mapping):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _parts(item)

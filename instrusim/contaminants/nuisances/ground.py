@@ -5,12 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.errors import warn
 from instrusim.base.grouping import label_close, label_points, label_rows
 from instrusim.base.keys import choice
 from instrusim.base.memory import require_memory
 from instrusim.estimators.nuisance import Nuisance, Templates
 from instrusim.observing.kernels import SAME_UV
-from instrusim.observing.visibilities import FieldGroup
+from instrusim.observing.visibilities import FieldGroup, Visibilities
 
 
 @frozen(kw_only=True)
@@ -25,6 +26,14 @@ class GroundNuisance(Nuisance):
         doc="Constant through each field, as in a drift scan; or free at each pointing but the same in all fields. "
         "auto picks the first for a scan, and otherwise the second.",
     )
+
+    def _check(self, visibilities: Visibilities) -> None:
+        if visibilities.provenance.get("shifting_weights"):
+            warn(
+                "Flags or weights change the mixture of antenna pairs from one time to the next. Each pair has its own "
+                "ground signal, so some of the ground is left in and may bias the band powers. Flag a pair at all "
+                "times or a time on all pairs, and keep the pairs' weights in proportion."
+            )
 
     def templates(self, group: FieldGroup) -> Iterable[Templates]:
         kernels = group.response.kernels
