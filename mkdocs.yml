@@ -4,6 +4,9 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
 validation:
   omitted_files: warn
   anchors: warn

@@ -5,11 +5,12 @@ import json
 import threading
 import traceback
 import warnings
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
-from attrs import evolve, frozen
+from attrs import frozen
 
 from instrusim.base.config import parts_of, to_table
 from instrusim.base.errors import InputError, InstrusimWarning
@@ -72,7 +73,7 @@ def _campaign(setting: Setting) -> Campaign:
     if last is None or last[0].identity != setting.identity:
         _worker.stamps = {}
         _check_files(setting, _worker.stamps)
-        campaign = evolve(setting.at_home) if setting.at_home else cloudpickle.loads(setting.packed)
+        campaign = deepcopy(setting.at_home) if setting.at_home else cloudpickle.loads(setting.packed)
         if last and all(last[0].files.get(name, digest) == digest for name, digest in setting.files.items()):
             campaign._pipeline.inherit(last[1]._pipeline)
         _worker.last = last = setting, campaign
