@@ -50,7 +50,6 @@ class Blocks:
         """Add BV to `total`."""
         rows, target = self._rows(vectors, elements), self._rows(total, elements)
         for (a, b), block in self.blocks.items():
-            block = block.astype(rows.dtype, copy=False)
             target[a] += block @ rows[b]
             if a != b:
                 target[b] += block @ rows[a]

@@ -58,6 +58,8 @@ class Analysis:
         ]
         shaped = bands.shape == "fiducial"
         self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
+        for nuisance in nuisances:
+            nuisance._check(design)
         parts, self.sources = zip(*cut_into_parts(design, nuisances), strict=True)
         self.parts: tuple[Part, ...] = parts
 

@@ -59,8 +59,6 @@ def cut_into_parts(design: Visibilities, nuisances: Sequence[Nuisance]) -> list[
             "several pointings.",
             "nuisances",
         )
-    for nuisance in nuisances:
-        nuisance._check(design)
     kept = {source.group for _, source in parts}
     if lost := [field for number, group in enumerate(design.groups) if number not in kept for field in group.fields]:
         warn(
