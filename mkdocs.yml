@@ -4,6 +4,8 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - tables.css
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

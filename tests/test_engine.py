@@ -33,6 +33,7 @@ STRATEGIES = {
         "offsets": [["3 arcmin", "-8 arcmin"], ["21 arcmin", "5 arcmin"]],
     },
     "drift": DRIFT | {"orientations": ["35 deg"]},
+    "lead-trail": {"type": "lead-trail", "separation": "1 deg"},
     "uv-mosaic": {"type": "uv-mosaic", "angles": 3},
 }
 
