@@ -20,6 +20,8 @@ nav:
       - estimators.md
       - planning.md
       - input-files.md
+      - sky-maps.md
+      - visibility-files.md
       - curved-sky.md
       - contaminants.md
       - sweeps.md
