@@ -9,16 +9,24 @@ from pathlib import Path
 
 from instrusim.base.errors import InputError
 from instrusim.base.memory import gigabytes
+from instrusim.base.scratch import PREFIX, clear_abandoned, scratch_in
+
+_LONGEST_NAME = 255  # bytes, on all common file systems
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files replace their namesakes in `folder`, but only once all are written."""
+def staged(folder: Path, *, tidy: bool = True) -> Iterator[Path]:
+    """A scratch folder whose files replace their namesakes in `folder`, but only once all are written.
+
+    With `tidy`, the scratch folders that killed jobs left there are removed first.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
-            yield Path(scratch)
-            files = sorted(Path(scratch).iterdir())
+        if tidy:
+            clear_abandoned(folder)
+        with scratch_in(folder) as scratch:
+            yield scratch
+            files = sorted(scratch.iterdir())
             for file in files:
                 if (folder / file.name).is_dir():
                     raise IsADirectoryError(0, f"{file.name} is a folder")
@@ -28,28 +36,44 @@ def staged(folder: Path) -> Iterator[Path]:
                 file.replace(folder / file.name)
     except InputError as error:
         # Scratch folders nest, and their names mean nothing to the user.
-        if ".partial-" in error.source:
+        if PREFIX in error.source:
             error.source = str(folder)
         raise
     except OSError as error:
-        reason = error.strerror or error
+        reason = error.strerror or str(error).partition("\n")[0]
         raise InputError(
             f"cannot be written to ({reason}). Free some space or choose another place.", source=str(folder)
         ) from error
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic(path: Path, *, tidy: bool = True) -> Iterator[Path]:
     """A scratch path whose file becomes `path` on success."""
-    with staged(path.parent) as scratch:
+    with staged(path.parent, tidy=tidy) as scratch:
         yield scratch / path.name
 
 
 def check_writable(folder: Path) -> None:
     """Find out before the work that its results could not be stored."""
+    check_name(folder)
     existing = _nearest_existing(folder)
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"{existing} is not a folder that can be written to. Choose another place with -o.")
+    try:
+        # Permissions do not tell all: the disk may be read-only, or have no room for another file.
+        with tempfile.TemporaryFile(dir=existing):
+            pass
+    except OSError as error:
+        raise InputError(
+            f"{existing} is not a folder that can be written to ({error.strerror}). Choose another place with -o."
+        ) from None
+
+
+def check_name(path: Path) -> None:
+    """Refuse a path that no file can have."""
+    for name in path.parts:
+        if (size := len(os.fsencode(name))) > _LONGEST_NAME:
+            raise InputError(
+                f'The name "{name[:30]}…" is too long: {size} bytes, where {_LONGEST_NAME} are allowed. Shorten it.'
+            )
 
 
 def require_space(size: float, path: Path, cure: str) -> None:
@@ -62,4 +86,4 @@ def require_space(size: float, path: Path, cure: str) -> None:
 
 
 def _nearest_existing(folder: Path) -> Path:
-    return next(place for place in (folder.absolute(), *folder.absolute().parents) if os.path.exists(place))  # noqa: PTH110
+    return next(place for place in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(place))

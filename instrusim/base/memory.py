@@ -13,9 +13,12 @@ def memory_limit() -> float:
     """The bytes that a job may use: the machine's or the container's memory, unless the user states a limit."""
     if stated := os.environ.get(_LIMIT_VARIABLE):
         try:
-            return float(stated) * 1e9
+            limit = float(stated) * 1e9
         except ValueError:
-            raise InputError(f'is "{stated}". Set it to a number of gigabytes.', _LIMIT_VARIABLE) from None
+            limit = 0.0
+        if not limit > 0:
+            raise InputError(f'is "{stated}". Set it to a positive number of gigabytes.', _LIMIT_VARIABLE)
+        return limit
     limits = [float("inf")]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -33,4 +36,6 @@ def require_memory(size: float, job: str, cure: str) -> None:
 
 
 def gigabytes(size: float) -> str:
+    if size > 1e300:  # a whole number can be beyond any float
+        return "1e+291 GB or more"
     return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"

@@ -1,5 +1,6 @@
 """The registry: plugins are found through entry points, the built-in ones like any others."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cache
@@ -10,6 +11,8 @@ from typing import Any, ClassVar
 from instrusim.base.errors import InputError, suggest, warn
 
 _OWN_PACKAGE = "instrusim"
+# What name_of gives for a class that is not registered. It is never imported: a stored file must not run code.
+_IMPORT_PATH = re.compile(r"\w+(\.(\w+|<locals>))+")
 
 
 class Plugin:
@@ -57,6 +60,12 @@ def clash(group: str, name: str) -> str:
 
 def _entry(group: str, name: str) -> metadata.EntryPoint:
     entries, problem = registered(group), clash(group, name)
+    if name not in entries and not problem and _IMPORT_PATH.fullmatch(name):
+        raise InputError(
+            f'is "{name}", a class from a script or module, which no installed package registers. In Python, give the '
+            f"class itself for this key: Campaign.load(FILE, {{KEY: {name.rpartition('.')[2]}}}). For the commands, "
+            f"register it in the entry-point group {group} and write its name here. {suggest(name, entries)}"
+        )
     if name not in entries:
         reason = f"is ambiguous. {problem}" if problem else f"is unknown. {suggest(name, entries)}"
         raise InputError(f'is "{name}", which {reason}')

@@ -1,13 +1,15 @@
 """A campaign: everything that a run needs, as one object or one TOML file."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from attrs import Factory, frozen
+from attrs import Factory, field, frozen
 
+from instrusim.base.atomic import check_name
 from instrusim.base.config import Table, build, opened, override, read_toml, table, tables, to_table
 from instrusim.base.errors import InputError, located, suggest
 from instrusim.base.keys import integer, key, text
@@ -42,6 +44,7 @@ def bundled_campaigns() -> dict[str, Path]:
 
 def names_an_instrument(name: str) -> bool:
     """As opposed to a campaign."""
+    check_name(Path(name))
     if Path(name).is_file():
         return "dish" in read_toml(Path(name))
     return name in registered(INSTRUMENTS) and name not in bundled_campaigns()
@@ -75,22 +78,27 @@ class Campaign:
     bands: Bands = table(Bands, default=Bands(), doc="Which band powers are estimated.")
     nuisances: tuple[Nuisance, ...] = tables(Nuisance, doc="What is kept out of them.")
     estimator: Estimator = table(Estimator, default_type="quadratic", default=QuadraticEstimator(), doc="And how.")
+    # The file that it was loaded from and whether it has been changed since, so that no job writes over that file.
+    _file: Path | None = field(default=None, init=False, eq=False, repr=False)
+    _changed: bool = field(default=False, init=False, eq=False, repr=False)
 
     @classmethod
     def load(cls, name: Place, changes: Mapping[str, Any] | None = None) -> "Campaign":
         """A campaign file or a bundled name. `changes` maps keys such as "strategy.fields" to new values."""
-        path, bundled = Path(name).expanduser(), bundled_campaigns()
+        # Unlike Path's own, this leaves an unknown ~user as it is.
+        path, bundled = Path(os.path.expanduser(name)), bundled_campaigns()  # noqa: PTH111
+        check_name(path)
         if not path.is_file():
             if str(name) not in bundled:
                 raise InputError(
                     f"is neither a file nor a bundled campaign. {suggest(str(name), bundled)}", source=str(name)
                 )
             path = bundled[str(name)]
-        return cls._built(read_toml(path, str(name)), changes or {})
+        return cls._built(read_toml(path, str(name)), changes or {})._from(path.absolute(), changed=bool(changes))
 
     def changed(self, changes: Mapping[str, Any]) -> "Campaign":
         """A copy with other values for keys such as "strategy.fields". It keeps the seed."""
-        return self._built(opened(self), changes)
+        return self._built(opened(self), changes)._from(self._file, changed=self._changed or bool(changes))
 
     def to_toml(self) -> str:
         """A campaign file that stands by itself: the instrument is written out, and paths are absolute."""
@@ -108,6 +116,10 @@ class Campaign:
 
     def run(self, output: Place | None = None, *, seed: int | None = None) -> BandPowers:
         """Observe, pixelize and estimate. Runs of one campaign with other seeds share the work that they can."""
+        if output is not None and seed is not None and seed != self.seed:
+            from instrusim.campaign.overwriting import check_campaign_kept
+
+            check_campaign_kept(Path(output) / "campaign.toml", self.changed({"seed": seed}))
         return self._pipeline.run(self._seed(seed), _folder(output))
 
     def chunks(self, *, seed: int | None = None) -> Iterator[Chunk]:
@@ -121,8 +133,10 @@ class Campaign:
     def write_visibilities(self, path: Place, *, raw: bool = False) -> None:
         """Observe into a file, whose suffix picks the format. `raw` keeps every sample."""
         from instrusim.campaign.stored import observe_into
+        from instrusim.io.hdf5_failures import guarding_other_writers
 
-        observe_into(self._pipeline, Path(path), raw)
+        with guarding_other_writers():
+            observe_into(self._pipeline, Path(path), raw)
 
     def estimate(self, *data: Visibilities | Place, output: Place | None = None) -> BandPowers:
         """Band powers from visibilities or their files, which are taken to hold independent fields."""
@@ -148,6 +162,11 @@ class Campaign:
     @cached_property
     def _pipeline(self) -> Pipeline:
         return Pipeline(self)
+
+    def _from(self, file: Path | None, *, changed: bool) -> "Campaign":
+        object.__setattr__(self, "_file", file)
+        object.__setattr__(self, "_changed", changed)
+        return self
 
     def _seed(self, seed: int | None) -> int:
         return self.seed if seed is None else self.changed({"seed": seed}).seed

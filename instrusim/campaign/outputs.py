@@ -7,15 +7,28 @@ from typing import TYPE_CHECKING
 
 from attrs import evolve, frozen
 
-from instrusim.base.atomic import check_writable, staged
+from instrusim.base.atomic import staged
 from instrusim.base.errors import InputError, warn
 from instrusim.base.figures import png
+from instrusim.campaign.authorship import (
+    CAMPAIGN,
+    FIGURE,
+    HEADING,
+    MAPS,
+    REPORT,
+    sealed_html,
+    sealed_toml,
+    signed_png,
+    written_as,
+)
 from instrusim.campaign.imaging import filter_for
-from instrusim.campaign.overwriting import check_not_read
+from instrusim.campaign.overwriting import BAND_TABLE, check_campaign_kept, check_outputs, check_replaceable
+from instrusim.campaign.repeating import needs
 from instrusim.estimators.analysis import Analysis
 from instrusim.estimators.maps import FieldMaps, field_maps
 from instrusim.estimators.results import BandPowers
 from instrusim.io.files import write
+from instrusim.io.hdf5 import BAND_POWERS, VISIBILITIES
 from instrusim.observing.engine import Engine
 from instrusim.observing.visibilities import Visibilities
 from instrusim.report.page import report_page
@@ -23,10 +36,18 @@ from instrusim.report.page import report_page
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign
 
-_HEADING = "# Resolved by instrusim"
 _FIELDS_MAPPED = 4
-_ALWAYS_WRITTEN = ("bandpowers.ecsv", "bandpowers.h5", "spectra.png", "report.html")
-_ALSO_WRITTEN = {"forecast": (), "estimate": ("maps.fits",), "run": ("maps.fits", "visibilities.h5")}
+_ALWAYS_WRITTEN = {
+    "bandpowers.ecsv": BAND_TABLE,
+    "bandpowers.h5": BAND_POWERS,
+    "spectra.png": FIGURE,
+    "report.html": REPORT,
+}
+_ALSO_WRITTEN: dict[str, dict[str, str]] = {
+    "forecast": {},
+    "estimate": {"maps.fits": MAPS},
+    "run": {"maps.fits": MAPS, "visibilities.h5": VISIBILITIES},
+}
 
 
 @frozen(eq=False)
@@ -42,16 +63,12 @@ class Outcome:
 
 def check_output(folder: Path, job: str, campaign: "Campaign", files: Sequence[Path]) -> None:
     """`job` is "forecast", "estimate" or "run", and `files` are the data that it reads."""
-    check_writable(folder)
-    file = folder / "campaign.toml"
-    if file.is_file() and not file.read_bytes().startswith(_HEADING.encode()):
-        raise InputError(
-            "would be overwritten, and instrusim did not write it. Choose another folder.", source=str(file)
-        )
-    check_not_read([folder / name for name in (*_ALWAYS_WRITTEN, *_ALSO_WRITTEN[job])], campaign, files)
+    check_outputs(folder, _ALWAYS_WRITTEN | _ALSO_WRITTEN[job], campaign, files)
+    check_replaceable(folder / "campaign.toml", CAMPAIGN)
+    check_campaign_kept(folder / "campaign.toml", campaign)
     for name in _ALSO_WRITTEN["run"]:
         left = name not in _ALSO_WRITTEN[job] and (folder / name).resolve() not in map(Path.resolve, files)
-        if left and (folder / name).exists() and (folder / "bandpowers.h5").exists():
+        if left and (folder / name).is_file() and written_as(folder / name) and (folder / "bandpowers.h5").exists():
             raise InputError(
                 f"holds the band powers and the {name} of other data. This {job} would replace only some of its "
                 "files. Choose another folder.",
@@ -64,8 +81,7 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
     result, provenance = outcome.result, outcome.result.provenance
     maps = _maps(outcome)
     with staged(folder) as scratch:
-        heading = f"{_HEADING} {provenance['package_version']}. {_how_to_repeat(outcome)}\n"
-        (scratch / "campaign.toml").write_text(heading + provenance["campaign"], encoding="utf-8")
+        (scratch / "campaign.toml").write_bytes(sealed_toml(_heading(outcome) + provenance["campaign"]))
         for name in ("bandpowers.ecsv", "bandpowers.h5"):
             write(result, scratch / name)
         if outcome.engine:
@@ -75,14 +91,21 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
             )
         if maps:
             write(maps, scratch / "maps.fits")
-        spectra = png(result.plot(), dpi=170)
+        spectra = signed_png(png(result.plot(), dpi=170))
         (scratch / "spectra.png").write_bytes(spectra)
         page = report_page(
             result, outcome.campaign.instrument, outcome.visibilities, maps, spectra, outcome.campaign.description
         )
-        (scratch / "report.html").write_text(page, encoding="utf-8")
-    if not maps and result.power is not None:
+        (scratch / "report.html").write_bytes(sealed_html(page))
+    if not maps and result.power is not None and written_as(folder / "maps.fits") == MAPS:
         (folder / "maps.fits").unlink(missing_ok=True)
+
+
+def _heading(outcome: Outcome) -> str:
+    start = f"{HEADING} {outcome.result.provenance['package_version']}."
+    if needed := needs(outcome.campaign, "campaign.toml"):
+        return f"{start}\n{needed}"
+    return f"{start} {_how_to_repeat(outcome)}\n"
 
 
 def _how_to_repeat(outcome: Outcome) -> str:

@@ -1,27 +1,73 @@
-"""Refusing an output that would destroy an input, or the results of another kind of job."""
+"""Refusing an output that would destroy an input, a user's own file, or the results of another kind of job."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+import stat
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from instrusim.base.atomic import check_name, check_writable
 from instrusim.base.config import parts_of
 from instrusim.base.errors import InputError
-from instrusim.io.hdf5 import BAND_POWERS, format_of
+from instrusim.campaign.authorship import CAMPAIGN, REPORT, SACC, UV_DATA, written_as
+from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES
+
+if TYPE_CHECKING:
+    from instrusim.campaign.campaign import Campaign
+
+BAND_TABLE = "instrusim-band-table"
+
+
+def check_outputs(folder: Path, formats: Mapping[str, str], *inputs: Any) -> None:
+    """Find out before the work whether these files, given by name with their formats, may be written."""
+    check_writable(folder)
+    check_not_read([folder / name for name in formats], *inputs)
+    for name, form in formats.items():
+        check_replaceable(folder / name, form)
 
 
 def check_not_read(outputs: Iterable[Path], *inputs: Any) -> None:
     """`inputs` are paths, or things such as campaigns that hold some."""
     read = [part for part in parts_of(inputs) if isinstance(part, Path) and part.exists()]
     for output in outputs:
+        check_name(output)
         if output.exists() and any(map(output.samefile, read)):
             raise InputError("is an input of this job, and would be lost. Choose another name.", source=str(output))
 
 
+def check_campaign_kept(output: Path, campaign: "Campaign") -> None:
+    """A job may write over the file that its campaign came from only to repeat it unchanged."""
+    source = campaign._file
+    if not (source and source.exists() and output.exists() and output.samefile(source)):
+        return
+    if campaign._changed:
+        raise InputError(
+            "is the campaign of this job, and would be lost to the changed one. Choose another folder.",
+            source=str(output),
+        )
+
+
 def check_same_kind(output: Path, *, band_powers: bool) -> None:
     """Visibilities and band powers share a suffix, so one is easily named in place of the other."""
-    form = None
-    with suppress(InputError):
-        form = format_of(output)
-    if form and (form == BAND_POWERS) != band_powers:
-        raise InputError(f"holds {form}, which would be lost. Choose another name.", source=str(output))
+    forms = (BAND_POWERS, BAND_TABLE, SACC) if band_powers else (VISIBILITIES, TIME_ORDERED, UV_DATA)
+    check_replaceable(output, *forms)
+
+
+def check_replaceable(output: Path, *forms: str) -> None:
+    """Only an empty file may be replaced, or one that instrusim wrote in one of these formats."""
+    check_name(output)
+    if output.exists() and (objection := _objection(output, forms)):
+        raise InputError(f"{objection}. Move it away, or choose another place with -o.", source=str(output))
+
+
+def _objection(output: Path, forms: tuple[str, ...]) -> str:
+    status = output.stat()
+    if not stat.S_ISREG(status.st_mode):
+        return f"is {'a folder' if output.is_dir() else 'a device or a pipe'}, where a file is to be written"
+    if not status.st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH):
+        return "is write-protected"
+    if not status.st_size or (form := written_as(output)) in forms:
+        return ""
+    if form:
+        return f"holds {form}, which would be lost"
+    since = "has been edited" if {CAMPAIGN, REPORT} & set(forms) else "is damaged"
+    return f"would be overwritten, and instrusim did not write it, or it {since}"

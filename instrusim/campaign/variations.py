@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.units import Quantity
 
-from instrusim.base.config import parse_value, to_table
+from instrusim.base.config import opened, parse_value, to_table
 from instrusim.base.errors import InputError
 from instrusim.base.units import parse_quantity, shown
 
@@ -38,12 +39,17 @@ def parse_values(text: str, key: str) -> list[Any]:
 def _range(first: Any, last: Any, key: str) -> list[Any]:
     if type(first) is int and type(last) is int and first <= last < first + _MOST_VALUES:
         return list(range(first, last + 1))
+    if type(first) is int and type(last) is int and first < last:
+        raise InputError(f"has the range {first}..{last}, of over {_MOST_VALUES:,} values. Give a shorter one.", key)
+    if not all(isinstance(each, str | int | float) for each in (first, last)):
+        raise InputError(f"has the range {first}..{last}. Give two numbers, with units if the key takes them.", key)
     low, high = (parse_quantity(each) if isinstance(each, str) else Quantity(each) for each in (first, last))
     if (
         low is None
         or high is None
         or not low.unit.is_equivalent(high.unit)
         or not low < high
+        or not np.isfinite(high - low)
         or {type(first), type(last)} == {int}
     ):
         raise InputError(f"has the range {first}..{last}. Give two values of one kind, the smaller first.", key)
@@ -78,10 +84,23 @@ def label(value: Any) -> str:
     )
 
 
-def column_of(values: list[Any]) -> "Column":
-    """Numbers or quantities if they all are, and otherwise text."""
+def holds_text(campaign: Any, key: str) -> bool:
+    """Whether a key such as "instrument.name" is text, even if it should look like a number with a unit."""
+    here = campaign
+    for name in map(str.strip, key.split(".")):
+        parts = opened(here)
+        if isinstance(parts, list):
+            parts = {str(index): part for index, part in enumerate(parts)}
+        here = parts.get(name) if isinstance(parts, Mapping) else None
+    return isinstance(here, str | Path)
+
+
+def column_of(values: list[Any], *, text: bool = False) -> "Column":
+    """Numbers or quantities if they all are and the key is not one of `text`, and otherwise text."""
     from astropy.table import Column
 
+    if text:
+        return Column([label(value) for value in values])
     if all(isinstance(value, int | float) for value in values):
         return Column(values)
     parsed: list[Any] = [parse_quantity(value) if isinstance(value, str) else value for value in values]

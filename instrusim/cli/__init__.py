@@ -1,10 +1,15 @@
 """The command line. Commands import the rest of the package only when they run, so that --help is quick."""
 
+import os
+import sys
 from typing import Annotated
 
 import typer
 
 from instrusim.cli import browse, checks, design, pipeline, products
+from instrusim.cli.common import BAD_INPUT, say
+
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 app = typer.Typer(
     help="Simulate CMB interferometers, from an instrument file to band powers. Try: instrusim run amiba-hex-19",
@@ -40,4 +45,18 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="instrusim")
+    try:
+        try:
+            app(prog_name="instrusim")
+        finally:
+            if sys.stdout is not None:
+                sys.stdout.flush()
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
+    except OSError as error:
+        # The commands report their own files, so this is standard output. Python would flush it again as it ends.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            sys.exit(_PIPE_CLOSED)
+        say(f"Standard output cannot be written to ({error.strerror}). Free some space or send it elsewhere.")
+        sys.exit(BAD_INPUT)

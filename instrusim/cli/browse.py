@@ -33,22 +33,24 @@ def list_all(as_json: AsJson = False) -> None:
 
 
 def show(
-    name: Annotated[
-        str, typer.Argument(metavar="NAME", help="Something that `instrusim list` names, or a file of data.")
-    ],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="Something that `instrusim list` names, or a file.")],
     as_json: AsJson = False,
 ) -> None:
-    """Describe a plugin, a table or a bundled file, with its keys."""
+    """Describe a plugin, a table or a bundled file with its keys, or say what a file holds."""
     with working():
         from attrs import asdict
 
+        from instrusim.base.atomic import check_name
         from instrusim.campaign.catalogue import Entry, entries, keys
 
+        check_name(Path(name))
         found = list(entries(name))
         if not found and Path(name).is_file():
-            from instrusim.io.files import describe
+            from instrusim.campaign.describing import describe_file
 
-            found = [Entry("file", name, describe(Path(name)))]
+            found = [Entry("file", name, describe_file(Path(name)))]
+        if not found and name and Path(name).is_dir():
+            raise InputError("is a folder. Name a file in it.", source=name)
         if not found:
             raise InputError(f'Nothing is called "{name}". {suggest(name, [entry.name for entry in entries()])}')
         if not any(entry.cls or entry.text or entry.summary for entry in found):
@@ -73,9 +75,13 @@ def new(
         print_json({"text": starter}) if as_json else print(starter, end="")
         return
     with working():
-        from instrusim.base.atomic import atomic
+        from instrusim.base.atomic import atomic, check_name, check_writable
 
-        if target.exists():
+        if file and output and file != output:
+            raise InputError(f"is given as both {file} and {output}. Give one.", "The file")
+        check_name(target)
+        check_writable(target.parent)
+        if target.exists() or target.is_symlink():
             raise InputError("exists already. Choose another name.", source=str(target))
         with atomic(target) as scratch:
             scratch.write_text(starter, "utf-8")

@@ -5,7 +5,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,7 +27,10 @@ BAD_INPUT = 2
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr)
+    # A job is not given up because nobody is listening.
+    if sys.stderr is not None:
+        with suppress(OSError):
+            print(message, file=sys.stderr)
 
 
 @contextmanager
@@ -42,7 +45,8 @@ def working() -> Iterator[None]:
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            with suppress(OSError):
+                stream.reconfigure(errors="backslashreplace")
     log, handler = logging.getLogger("instrusim"), logging.StreamHandler(sys.stderr)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -53,6 +57,14 @@ def working() -> Iterator[None]:
             yield
     except InputError as error:
         say(str(error))
+        raise typer.Exit(BAD_INPUT) from None
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        say(f"{place}{error.strerror or error}. Check the path, its permissions and the space on the disk.")
+        raise typer.Exit(BAD_INPUT) from None
+    except UnicodeEncodeError as error:
+        near = error.object[max(error.start - 30, 0) : error.end + 30]
+        say(f"A name or path is not valid {error.encoding} text, and cannot be stored: {near!a}. Rename it.")
         raise typer.Exit(BAD_INPUT) from None
     except MemoryError as error:
         say(f"The job ran out of memory. {error} Make it smaller, or free some.")
@@ -88,6 +100,8 @@ def assignment(text: str, option: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (equals and key.strip()):
         raise InputError(f'is "{text}". Write KEY=VALUE, such as strategy.fields=5.', option)
+    if any("\ud800" <= sign <= "\udfff" for sign in text):  # how Python passes on bytes that it cannot decode
+        raise InputError(f"is {text!a}, which is not valid text. Set the terminal to UTF-8.", option)
     return key.strip(), value
 
 

@@ -22,13 +22,12 @@ def maps(
 ) -> None:
     """Wiener-filtered T, E and B maps, and dirty maps."""
     with working_on(name, settings) as campaign:
-        from instrusim.base.atomic import check_writable
-        from instrusim.campaign.overwriting import check_not_read
+        from instrusim.campaign.authorship import MAPS
+        from instrusim.campaign.overwriting import check_outputs
         from instrusim.io.files import by_suffix, write
 
         by_suffix(output, {".fits": None})
-        check_writable(output.parent)
-        check_not_read([output], campaign, files)
+        check_outputs(output.parent, {output.name: MAPS}, campaign, files)
         write(found := campaign.maps(*files or (), fields=fields or None), output)
     if as_json:
         print_json({"file": str(output), "fields": [each.field for each in found]})
@@ -49,10 +48,11 @@ def sources(
     The nuisance known-sources reads the catalogue.
     """
     with working_on(name, settings) as campaign:
-        from instrusim.campaign.overwriting import check_not_read
+        from instrusim.campaign.overwriting import check_outputs
         from instrusim.io.ecsv import records, write_table
 
-        check_not_read([output] if output else [], Path(name), campaign, files)
+        if output:
+            check_outputs(output.parent, {output.name: "instrusim-sources"}, Path(name), campaign, files)
         table = campaign.find_sources(*files or (), threshold=threshold, spectral_index=spectral_index)
         if output:
             write_table(table, output, "instrusim-sources", 1)
@@ -71,10 +71,14 @@ def export(
 ) -> None:
     """Write stored band powers as SACC, with windows and covariance."""
     with working():
-        from instrusim.campaign.overwriting import check_same_kind
+        from instrusim.base.atomic import check_name, check_writable
+        from instrusim.campaign.overwriting import check_not_read, check_same_kind
         from instrusim.io.bandpowers_hdf5 import read_band_powers
         from instrusim.io.files import write
 
+        check_name(file)
+        check_writable(output.parent)
+        check_not_read([output], file)
         check_same_kind(output, band_powers=True)
         write(read_band_powers(file), output)
     if as_json:

@@ -9,9 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from instrusim.base.atomic import atomic
+from instrusim.base.atomic import atomic, check_name
 from instrusim.base.errors import InputError
 from instrusim.base.version import package_version
+from instrusim.io.hdf5_failures import new_file, stop_if_failed
 
 BAND_POWERS, VISIBILITIES, TIME_ORDERED = "instrusim-bandpowers", "instrusim-visibilities", "instrusim-time-ordered"
 # The version of each format that this release writes. It reads those up to it.
@@ -21,25 +22,20 @@ _IN_HEADER = ("campaign", "seed", "package_version")
 
 @contextmanager
 def creating(path: Path, form: str, provenance: Mapping[str, Any]) -> Iterator[h5py.File]:
-    with atomic(path) as scratch:
-        try:
-            with h5py.File(scratch, "w") as file:
-                file.attrs.update(format=form, format_version=VERSIONS[form], package_version=package_version())
-                file.attrs.update({name: provenance[name] for name in _IN_HEADER if name in provenance})
-                put_json(
-                    file, "provenance", {name: item for name, item in provenance.items() if name not in _IN_HEADER}
-                )
-                yield file
-        except RuntimeError as error:
-            # h5py raises this for a disk that fills while the file is closed.
-            raise OSError(0, str(error).partition("\n")[0]) from error
+    with atomic(path) as scratch, new_file(scratch) as file:
+        file.attrs.update(format=form, format_version=VERSIONS[form], package_version=package_version())
+        file.attrs.update({name: provenance[name] for name in _IN_HEADER if name in provenance})
+        put_json(file, "provenance", {name: item for name, item in provenance.items() if name not in _IN_HEADER})
+        yield file
 
 
 @contextmanager
 def opening(path: Path, *forms: str) -> Iterator[h5py.File]:
     """A file of one of these formats. Damage that shows while it is read is reported as such."""
+    check_name(path)
     if not path.is_file():
-        raise InputError("there is no such file. Correct the path.", source=str(path))
+        found = "is a folder. Name a file in it." if path.is_dir() else "there is no such file. Correct the path."
+        raise InputError(found, source=str(path))
     try:
         with h5py.File(path, "r") as file:
             form, version = str(file.attrs.get("format")), file.attrs.get("format_version")
@@ -56,7 +52,10 @@ def opening(path: Path, *forms: str) -> Iterator[h5py.File]:
     except InputError as error:
         error.source = error.source or str(path)
         raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError) as error:
+    except (PermissionError, BlockingIOError) as error:
+        reason = "permission denied" if isinstance(error, PermissionError) else "another program is writing to it"
+        raise InputError(f"cannot be read ({reason}). Put that right, or copy it.", source=str(path)) from error
+    except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError, OverflowError) as error:
         raise InputError(f"is damaged, or is not an HDF5 file ({error}). Write it again.", source=str(path)) from error
 
 
@@ -73,6 +72,7 @@ def read_provenance(file: h5py.File) -> dict[str, Any]:
 
 
 def put(group: h5py.Group, name: str, values: Any, unit: str = "", **options: Any) -> h5py.Dataset:
+    stop_if_failed()
     dataset = group.create_dataset(name, data=np.asarray(values), **options)
     if unit:
         dataset.attrs["unit"] = unit

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.atomic import atomic, check_writable
+from instrusim.base.atomic import atomic
 from instrusim.base.errors import InputError, suggest
 from instrusim.base.figures import png
 from instrusim.base.progress import track
+from instrusim.campaign.authorship import FIGURE, signed_png
+from instrusim.campaign.overwriting import check_outputs
 from instrusim.io.ecsv import records, write_table
 from instrusim.paper import mosaics, optimal_surveys, single_pointings
 
@@ -56,7 +58,8 @@ def reproduce(items: Sequence[str], folder: Path) -> Comparison:
     for item in asked:
         if item not in ITEMS:
             raise InputError(f'The paper has no item "{item}". {suggest(item, ITEMS)}')
-    check_writable(folder)
+    figures = {f"{item}.png": FIGURE for item in asked if not item.startswith("table")}
+    check_outputs(folder, {f"{item}.ecsv": "instrusim-comparison" for item in asked} | figures)
     stated, tables = tomllib.loads((Path(__file__).parent / "values.toml").read_text("utf-8")), []
     for item in track([item for item in ITEMS if item in asked], "Reproducing the paper"):
         found, paper = ITEMS[item](asked), dict(_flattened(stated.get(item, {})))
@@ -68,7 +71,7 @@ def reproduce(items: Sequence[str], folder: Path) -> Comparison:
         write_table(tables[-1], folder / f"{item}.ecsv", "instrusim-comparison", 1)
         if found.figure:
             with atomic(folder / f"{item}.png") as scratch:
-                scratch.write_bytes(png(found.figure, dpi=120))
+                scratch.write_bytes(signed_png(png(found.figure, dpi=120)))
     return Comparison(vstack(tables))
 
 

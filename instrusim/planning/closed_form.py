@@ -143,7 +143,14 @@ def plan(
         beam_fwhm=beam_fwhm,
         exact=exact,
     )
-    return _Planner(campaign, asked).plan()
+    try:
+        return _Planner(campaign, asked).plan()
+    except ArithmeticError:
+        numbers = ("total_time", "sigma", "mosaic_fields", "sensitivity", "time_per_field", "power", "beam_fwhm")
+        given = ", ".join(f"{name} = {value}" for name in numbers if (value := getattr(asked, name)) is not None)
+        raise InputError(
+            f"The plan is beyond the range of floating-point numbers, with {given}. Check these values and their units."
+        ) from None
 
 
 class _Planner:
@@ -198,8 +205,12 @@ class _Planner:
         def survey(fields: int, seconds: float, beams: float = 1.0) -> PlannedSurvey:
             """Eqs. 31 and 34."""
             error = power * math.sqrt(2 / (fields * beams * self._independent)) * (1 + beams * balance / seconds)
+            if not 0 < error < math.inf:
+                raise OverflowError
             return PlannedSurvey(fields=fields, hours_per_field=seconds / _HOUR, error=error)
 
+        if not 0 < balance < math.inf or not beam > 0:
+            raise OverflowError
         fields, each = max(round(total / balance), 1), total / asked.mosaic_fields
         beams = max(each / balance, 1)  # eq. 35
         # The paper spaces its pointings by three quarters of the beam.

@@ -1,5 +1,6 @@
 """Searching a strategy's keys at a fixed total time, with exact forecasts."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from itertools import product
 from os import PathLike
@@ -11,13 +12,16 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.atomic import check_writable, staged
+from instrusim.base.atomic import staged
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.figures import BLUE, RED, axes_for, literal, png
 from instrusim.base.progress import track
 from instrusim.base.units import to_quantity
+from instrusim.campaign.authorship import CAMPAIGN, FIGURE, sealed_toml, signed_png
 from instrusim.campaign.campaign import Campaign
-from instrusim.campaign.variations import column_of, label, listed
+from instrusim.campaign.overwriting import check_outputs
+from instrusim.campaign.repeating import needs
+from instrusim.campaign.variations import column_of, holds_text, label, listed
 from instrusim.estimators.results import BandPowers
 from instrusim.io.ecsv import records, write_table
 from instrusim.planning.objectives import Objective, objective_from
@@ -28,6 +32,8 @@ if TYPE_CHECKING:
 
 Point = tuple[int, ...]
 _FIRST_LOOK = 7
+_MOST_SETTINGS = 1_000_000
+_OUTPUTS = {"best.toml": CAMPAIGN, "objective.ecsv": "instrusim-search", "objective.png": FIGURE}
 
 
 @frozen(kw_only=True, eq=False, repr=False)
@@ -106,22 +112,25 @@ def optimize(
     if campaign.strategy is None or not vary:
         raise InputError("needs a campaign with a strategy, and a key to vary.", "optimize")
     if output is not None:
-        check_writable(Path(output))
+        check_outputs(Path(output), _OUTPUTS, campaign, campaign._file)
     with located(table="total_time"):
         total = (
             campaign.strategy.fields * campaign.strategy.time_per_field
             if total_time is None
             else to_quantity(total_time, u.s)
         )
+        if not (total.isscalar and total > 0):
+            raise InputError(f"is {total}. Give one time above zero.")
     search = _Search(campaign, listed(vary), objective_from(objective), total)
     for _ in track(search.grid() if exhaustive else search.descend(), "Searching"):
         pass
     found = search.result()
     if output is not None:
         with staged(Path(output)) as scratch:
-            (scratch / "best.toml").write_text(found.campaign.to_toml(), encoding="utf-8")
+            winner = needs(found.campaign, "best.toml") + found.campaign.to_toml()
+            (scratch / "best.toml").write_bytes(sealed_toml(winner))
             write_table(found.table, scratch / "objective.ecsv", "instrusim-search", 1, objective=found.objective)
-            (scratch / "objective.png").write_bytes(png(found.plot(), dpi=170))
+            (scratch / "objective.png").write_bytes(signed_png(png(found.plot(), dpi=170)))
     return found
 
 
@@ -137,6 +146,11 @@ class _Search:
         self._winner: Campaign | None = None
 
     def grid(self) -> Iterable[float]:
+        if (count := math.prod(self._sizes)) > _MOST_SETTINGS:
+            raise InputError(
+                f"would try {count:,} settings, and the limit is {_MOST_SETTINGS:,}. Give fewer values.",
+                "exhaustive",
+            )
         return map(self._cost, product(*map(range, self._sizes)))
 
     def descend(self) -> Iterable[float]:
@@ -221,7 +235,10 @@ class _Search:
                 warn(f"The best {key} is at the end of its range. There may be a better one beyond.")
         values = np.array([self._costs[point] for point in points]) * (-1 if self._objective.maximized else 1)
         table = Table(
-            {key: column_of([self._settings(point)[key] for point in points]) for key in self._values}
+            {
+                key: column_of([self._settings(point)[key] for point in points], text=holds_text(self._winner, key))
+                for key in self._values
+            }
             | {"objective": values}
         )
         row = points.index(best)

@@ -50,6 +50,7 @@ class _LocalWorkers(Executor):
 
 def _follow(parent: int) -> None:
     """End this worker when its sweep is killed, and keep its progress bars off the sweep's."""
+    import signal
     import threading
     import time
 
@@ -60,6 +61,8 @@ def _follow(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    # Ctrl-C reaches every process of the terminal. The sweep's own ends the workers.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     progress.silence()
     if os.getppid() == parent:
         threading.Thread(target=watch, daemon=True).start()

@@ -1,12 +1,13 @@
 """What a sweep returns."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.errors import warn
 from instrusim.base.figures import COLOURS, ELL_LABEL, GREY, axes_for, literal, new_figure
 from instrusim.campaign.variations import column_of, label
 from instrusim.io.ecsv import records
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
 
-_POWERS = ("power", "error", "expected", "bias", "bias_error", "scatter")
+_BOUNDS = ("lower", "upper", "limit")
+_POWERS = ("power", "error", *_BOUNDS, "expected", "bias", "bias_error", "scatter")
 _MOST_IN_LEGEND = 12
 
 
@@ -85,9 +87,12 @@ class SweepResult:
 
 
 def tabulate(
-    settings: list[dict[str, Any]], done: Sequence[tuple[int, int, dict[str, Any]]]
+    settings: list[dict[str, Any]], done: Sequence[tuple[int, int, dict[str, Any]]], texts: Collection[str] = ()
 ) -> tuple["Table", "Table"]:
-    """The two tables, from the setting, the realization and the outcome of each finished task."""
+    """The two tables, from the setting, the realization and the outcome of each finished task.
+
+    `texts` are the varied keys whose values are text.
+    """
     from astropy.table import Table
 
     rows = [
@@ -98,13 +103,22 @@ def tabulate(
             "band": index,
             **band,
             "converged": outcome["converged"],
+            **({"pte": outcome["pte"]} if "pte" in outcome and "power" in band else {}),
         }
         for setting, realization, outcome in done
         for index, band in enumerate(outcome["bands"])
     ]
     if not rows:
         return Table(), Table()
-    table = Table({name: [row[name] for row in rows] for name in rows[0]})
+    # Tasks that an earlier release stored have no intervals and no pte.
+    names = dict.fromkeys(name for row in (max(rows, key=len), *rows) for name in row)
+    table = Table({name: [np.nan if row.get(name) is None else row[name] for row in rows] for name in names})
+    lacking = sum("lower" not in outcome["bands"][0] for *_, outcome in done)
+    if 0 < lacking < len(done):
+        warn(
+            f"{lacking:,} of {len(done):,} tasks have no intervals, and do not count in the coverage. If an earlier "
+            "release stored them, sweep into a new folder."
+        )
     groups = table.group_by(["setting", "band"]).groups
     first, counts = groups.indices[:-1], np.diff(groups.indices)
 
@@ -115,6 +129,11 @@ def tabulate(
         return np.sqrt(
             mean((values - np.repeat(mean(values), counts)) ** 2) * counts / np.where(counts > 1, counts - 1, np.nan)
         )
+
+    def share(holds: Any, bound: Any) -> Any:
+        """Of the realizations that have this bound."""
+        known = mean(~np.isnan(bound) * 1.0)
+        return mean(holds * 1.0) / np.where(known > 0, known, np.nan)
 
     ordered = groups.parent_table
     statistics = Table(ordered["setting", "band", "spectrum", "ell_min", "ell_max"][first])
@@ -139,10 +158,15 @@ def tabulate(
                 "pull_width": spread(pull),
             }
         )
+    if set(_BOUNDS) <= set(table.colnames):
+        lower, upper, limit, expected = (np.asarray(ordered[name]) for name in (*_BOUNDS, "expected"))
+        statistics["coverage"] = share((lower <= expected) & (expected <= upper), lower)
+        statistics["limit_coverage"] = share(expected <= limit, limit)
     for each in (table, statistics):
         for name in set(_POWERS) & set(each.colnames):
             each[name].unit = "uK2"
         for place, key in enumerate(settings[0], 1):
             name = f"campaign.{key}" if key in each.colnames else key
-            each.add_column(column_of([setting[key] for setting in settings])[np.asarray(each["setting"])], place, name)
+            column = column_of([setting[key] for setting in settings], text=key in texts)
+            each.add_column(column[np.asarray(each["setting"])], place, name)
     return table, statistics

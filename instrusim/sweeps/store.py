@@ -1,7 +1,6 @@
 """A sweep's folder: one file for each finished task, named after everything that went into it."""
 
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,8 +8,25 @@ from typing import Any
 
 from instrusim.base.atomic import atomic, check_writable
 from instrusim.base.errors import InputError
+from instrusim.base.scratch import clear_abandoned
 
 FORMAT_VERSION = 1
+
+# What a stored file must hold, and of which types. Intervals and the pte came later, and may be missing.
+_NUMBER, _ABSENT = (int, float), type(None)
+_Types = dict[str, tuple[type, ...]]
+_TASK: _Types = {
+    "seed": (int,),
+    "converged": (bool,),
+    "bands": (list,),
+    "warnings": (list,),
+    "pte": (*_NUMBER, _ABSENT),
+}
+_BAND: _Types = {
+    "spectrum": (str,),
+    **dict.fromkeys(("ell_min", "ell_max", "ell_eff", "error", "expected"), _NUMBER),
+    **dict.fromkeys(("lower", "upper", "limit"), (*_NUMBER, _ABSENT)),
+}
 
 
 class Store:
@@ -22,14 +38,25 @@ class Store:
     def seed(self, proposed: int, drawn: bool) -> int:
         """A campaign without a seed gets the one that this folder was begun with."""
         stored = self._read("sweep.json")
+        if stored:
+            self._check("sweep.json", stored, {"seed": (int,)})
         if stored and drawn:
             return int(stored["seed"])
         if not stored or stored["seed"] != proposed:
             self._write("sweep.json", {"seed": proposed})
         return proposed
 
-    def finished(self, name: str) -> dict[str, Any] | None:
-        return self._read(f"tasks/{name}.json")
+    def finished(self, name: str, *, fitted: bool = False) -> dict[str, Any] | None:
+        """A stored task's outcome. The bands of one that is `fitted` have a power."""
+        file = f"tasks/{name}.json"
+        stored = self._read(file)
+        if stored:
+            self._check(file, stored, _TASK)
+            for band in stored["bands"] or [{}]:
+                self._check(file, band, _BAND | ({"power": _NUMBER} if fitted else {}))
+            for warning in stored["warnings"]:
+                self._check(file, {"warnings": warning}, {"warnings": (str,)})
+        return stored
 
     def keep(self, name: str, outcome: dict[str, Any]) -> None:
         self._write(f"{'failed' if 'failure' in outcome else 'tasks'}/{name}.json", outcome)
@@ -39,14 +66,27 @@ class Store:
     def count(self) -> int:
         return len(list(self.folder.glob("tasks/*.json"))) if self.folder else 0
 
+    def _check(self, name: str, stored: Any, types: _Types) -> None:
+        for key, allowed in types.items():
+            if not isinstance(stored, dict) or not isinstance(stored.get(key), allowed):
+                raise InputError(
+                    f'is damaged: "{key}" is missing or of the wrong kind. Delete this file, and run the sweep again.',
+                    source=f"{self.folder}/{name}",
+                )
+
     def _read(self, name: str) -> dict[str, Any] | None:
-        """A file that is damaged counts as missing."""
+        """A file that is cut short or garbled counts as missing."""
         try:
             stored = json.loads((self.folder / name).read_text("utf-8")) if self.folder else None
-        except (FileNotFoundError, ValueError):
+        except (FileNotFoundError, ValueError, RecursionError):
             return None
+        except OSError as error:
+            raise InputError(
+                f"cannot be read ({error.strerror}). Move it away.", source=f"{self.folder}/{name}"
+            ) from error
         if not (isinstance(stored, dict) and stored.get("format") == "instrusim-sweep"):
             return None
+        self._check(name, stored, {"format_version": (int,)})
         if stored["format_version"] > FORMAT_VERSION:
             raise InputError(
                 "was written by a later instrusim. Upgrade, or choose another folder.", source=str(self.folder)
@@ -55,7 +95,8 @@ class Store:
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
         if self.folder:
-            with atomic(self.folder / name) as scratch:
+            # The folders were tidied when they were locked, and may hold very many files.
+            with atomic(self.folder / name, tidy=False) as scratch:
                 scratch.write_text(
                     json.dumps({"format": "instrusim-sweep", "format_version": FORMAT_VERSION, **content}), "utf-8"
                 )
@@ -69,7 +110,9 @@ def locked_store(folder: Path | None) -> Iterator[Store]:
         return
     from filelock import FileLock, Timeout
 
-    check_writable(folder)
+    places = (folder, folder / "tasks", folder / "failed")
+    for place in places:
+        check_writable(place)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".lock").acquire(timeout=0)
@@ -80,7 +123,6 @@ def locked_store(folder: Path | None) -> Iterator[Store]:
     except OSError as error:
         raise InputError(f"cannot be written to ({error.strerror}). Free some space.", source=str(folder)) from error
     with lock:
-        for place in (folder, folder / "tasks", folder / "failed"):
-            for leftover in place.glob(".partial-*"):
-                shutil.rmtree(leftover, ignore_errors=True)
+        for place in places:
+            clear_abandoned(place)
         yield Store(folder)

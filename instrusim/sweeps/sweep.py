@@ -18,8 +18,10 @@ from instrusim.base.figures import png
 from instrusim.base.memory import require_memory
 from instrusim.base.progress import inform, track
 from instrusim.base.streams import derived_seed, was_drawn
+from instrusim.campaign.authorship import FIGURE, SWEEP, signed_png
 from instrusim.campaign.campaign import Campaign
-from instrusim.campaign.variations import label, listed
+from instrusim.campaign.overwriting import check_outputs
+from instrusim.campaign.variations import holds_text, label, listed
 from instrusim.io.ecsv import write_table
 from instrusim.sweeps.executors import executor_for
 from instrusim.sweeps.results import SweepResult, tabulate
@@ -27,7 +29,13 @@ from instrusim.sweeps.store import locked_store
 from instrusim.sweeps.tasks import Setting, perform
 
 _BYTES_PER_TASK = 30_000
+_BYTES_PER_WORKER = 100_000_000  # an interpreter with the libraries loaded
 _WARNINGS_SHOWN = 5
+_SUMMARIES = {
+    "summary.ecsv": "instrusim-sweep-summary",
+    "statistics.ecsv": "instrusim-sweep-statistics",
+    "summary.png": FIGURE,
+}
 
 
 @frozen(eq=False)
@@ -65,10 +73,16 @@ def sweep(
     if forecast and realizations > 1:
         raise InputError("has no meaning for forecasts. Leave it out.", "realizations")
     count = math.prod(map(len, values.values())) * realizations
-    require_memory(float(_BYTES_PER_TASK) * count, f"a sweep of {count:,} tasks", "Use fewer.")
+    require_memory(_BYTES_PER_TASK * int(count), f"a sweep of {count:,} tasks", "Use fewer.")
+    if scheduler is None and workers > 1:
+        workers = min(workers, max(count, 2))
+        require_memory(_BYTES_PER_WORKER * int(workers), f"{workers:,} workers", "Use fewer.")
     grid = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
     # Every setting is checked before anything is written.
     campaigns = [campaign.changed(changes) for changes in grid]
+    texts = [key for key in values if holds_text(campaigns[0], key)]
+    if output is not None:
+        check_outputs(Path(output), _SUMMARIES | {"sweep.json": SWEEP}, campaigns)
 
     with locked_store(None if output is None else Path(output)) as store:
         seed, tasks = store.seed(campaign.seed, was_drawn(campaign.seed)), []
@@ -78,7 +92,7 @@ def sweep(
             seeds = [own, *(derived_seed(own, index, "realization") for index in range(1, realizations))]
             tasks += [_Task(number, setting, index, None if forecast else key) for index, key in enumerate(seeds)]
 
-        outcomes = {task.name: found for task in tasks if (found := store.finished(task.name))}
+        outcomes = {task.name: found for task in tasks if (found := store.finished(task.name, fitted=not forecast))}
         missing = list({task.name: task for task in tasks if task.name not in outcomes}.values())
         if outcomes:
             inform(f"{len(outcomes):,} tasks are stored already, and {len(missing):,} are left to do.")
@@ -90,7 +104,7 @@ def sweep(
                     outcomes[task.name] = outcome | _place(task)
                     store.keep(task.name, outcomes[task.name])
 
-        result = _result(grid, tasks, outcomes, len(missing))
+        result = _result(grid, tasks, outcomes, len(missing), texts)
         if store.folder:
             _write(result, store.folder)
     return result
@@ -134,7 +148,7 @@ def _submitted(executor: Executor, task: _Task) -> Future[Any]:
 
 
 def _result(
-    grid: list[dict[str, Any]], tasks: list[_Task], outcomes: dict[str, dict[str, Any]], computed: int
+    grid: list[dict[str, Any]], tasks: list[_Task], outcomes: dict[str, dict[str, Any]], computed: int, texts: list[str]
 ) -> SweepResult:
     failures = [outcomes[task.name] | _place(task) for task in tasks if "failure" in outcomes[task.name]]
     done = [
@@ -152,13 +166,13 @@ def _result(
             f"{len(failures):,} of {len(tasks):,} tasks failed. "
             f"The first ({where}realization {first['realization']}): {first['failure']}"
         )
-    return SweepResult(grid, *tabulate(grid, done), failures, computed)
+    return SweepResult(grid, *tabulate(grid, done, texts), failures, computed)
 
 
 def _write(result: SweepResult, folder: Path) -> None:
     if not len(result.table):
         # Those of an earlier campaign would pass for this one's. Its tasks stay.
-        for name in ("summary.ecsv", "statistics.ecsv", "summary.png"):
+        for name in _SUMMARIES:
             (folder / name).unlink(missing_ok=True)
         return
     with staged(folder) as scratch:
@@ -166,4 +180,4 @@ def _write(result: SweepResult, folder: Path) -> None:
             result.table, scratch / "summary.ecsv", "instrusim-sweep-summary", 1, failed_tasks=len(result.failures)
         )
         write_table(result.statistics, scratch / "statistics.ecsv", "instrusim-sweep-statistics", 1)
-        (scratch / "summary.png").write_bytes(png(result.plot()))
+        (scratch / "summary.png").write_bytes(signed_png(png(result.plot())))
