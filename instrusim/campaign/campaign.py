@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from astropy.table import Table as Catalogue
 
 Place = str | PathLike[str]
+_STEEPEST_INDEX = 100
 
 
 def bundled_campaigns() -> dict[str, Path]:
@@ -135,7 +137,7 @@ class Campaign:
         from instrusim.campaign.stored import observe_into
         from instrusim.io.hdf5_failures import guarding_other_writers
 
-        with guarding_other_writers():
+        with guarding_other_writers() if Path(path).suffix.lower() == ".uvh5" else nullcontext():
             observe_into(self._pipeline, Path(path), raw)
 
     def estimate(self, *data: Visibilities | Place, output: Place | None = None) -> BandPowers:
@@ -157,6 +159,8 @@ class Campaign:
         """The point sources above `threshold` σ, as a table that the nuisance known-sources can read."""
         from instrusim.campaign.imaging import sources_in
 
+        if not abs(spectral_index) <= _STEEPEST_INDEX:
+            raise InputError(f"is {spectral_index:g}. Give a number within ±{_STEEPEST_INDEX}.", "spectral_index")
         return sources_in(self._pipeline, data, threshold, spectral_index)
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 from instrusim.base.atomic import atomic, check_name
 from instrusim.base.errors import InputError
 from instrusim.base.version import package_version
-from instrusim.io.hdf5_failures import new_file, stop_if_failed
+from instrusim.io.hdf5_failures import stop_if_failed, writing
 
 BAND_POWERS, VISIBILITIES, TIME_ORDERED = "instrusim-bandpowers", "instrusim-visibilities", "instrusim-time-ordered"
 # The version of each format that this release writes. It reads those up to it.
@@ -22,7 +22,7 @@ _IN_HEADER = ("campaign", "seed", "package_version")
 
 @contextmanager
 def creating(path: Path, form: str, provenance: Mapping[str, Any]) -> Iterator[h5py.File]:
-    with atomic(path) as scratch, new_file(scratch) as file:
+    with atomic(path) as scratch, writing(scratch) as file:
         file.attrs.update(format=form, format_version=VERSIONS[form], package_version=package_version())
         file.attrs.update({name: provenance[name] for name in _IN_HEADER if name in provenance})
         put_json(file, "provenance", {name: item for name, item in provenance.items() if name not in _IN_HEADER})

@@ -17,6 +17,7 @@ from typing import Any
 import h5py
 
 _File = h5py.File
+_STREAM_MODES = {"w": "w+", "r+": "r+"}
 
 
 class _Stream(io.FileIO):
@@ -46,12 +47,12 @@ _current: ContextVar[_Stream | None] = ContextVar("stream", default=None)
 
 
 @contextmanager
-def new_file(path: str | PathLike[str], **options: Any) -> Iterator[h5py.File]:
-    """As h5py.File(path, "w"), but a failed write is one OSError and nothing worse."""
-    with _Stream(path, "w+") as stream, _interrupts_noted(stream):
+def writing(path: str | PathLike[str], mode: str = "w", **options: Any) -> Iterator[h5py.File]:
+    """As h5py.File with the mode "w" or "r+", but a failed write is one OSError and nothing worse."""
+    with _Stream(path, _STREAM_MODES[mode]) as stream, _interrupts_noted(stream):
         token = _current.set(stream)
         try:
-            with _File(stream, "w", **options) as file:
+            with _File(stream, mode, **options) as file:
                 yield file
         except Exception:
             # What HDF5 makes of the dropped data is only a consequence.
@@ -72,15 +73,15 @@ def stop_if_failed() -> None:
 
 @contextmanager
 def guarding_other_writers() -> Iterator[None]:
-    """Make a library that calls `with h5py.File(path, "w")` itself, as pyuvdata does, use `new_file`."""
+    """Make a library that calls `with h5py.File(path, "w")` itself, as pyuvdata does, use `writing`."""
     from unittest import mock
 
     thread = threading.current_thread()
 
     class Opener(type):
         def __call__(cls, name: Any, mode: str = "r", *more: Any, **options: Any) -> Any:
-            if mode == "w" and threading.current_thread() is thread and str(name).lower().endswith(".uvh5"):
-                return new_file(name, **options)
+            if mode in _STREAM_MODES and threading.current_thread() is thread:
+                return writing(name, mode, **options)
             return _File(name, mode, *more, **options)
 
         def __instancecheck__(cls, instance: Any) -> bool:

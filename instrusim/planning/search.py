@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 Point = tuple[int, ...]
 _FIRST_LOOK = 7
 _MOST_SETTINGS = 1_000_000
+# If a search begins with this many refusals in the same words, the fault is not in the values.
+_MOST_ALIKE = 1000
 _OUTPUTS = {"best.toml": CAMPAIGN, "objective.ecsv": "instrusim-search", "objective.png": FIGURE}
 
 
@@ -199,6 +201,11 @@ class _Search:
                 if error.key == "objective":
                     raise
                 self._refusals.append(error)
+                if (
+                    len(self._costs) + 1 == len(self._refusals) == _MOST_ALIKE
+                    and len(set(map(str, self._refusals))) == 1
+                ):
+                    raise
                 self._costs[point] = np.inf
             else:
                 self._costs[point] = np.inf if np.isnan(value) else -value if self._objective.maximized else value

@@ -31,6 +31,7 @@ from instrusim.sweeps.tasks import Setting, perform
 _BYTES_PER_TASK = 30_000
 _BYTES_PER_WORKER = 100_000_000  # an interpreter with the libraries loaded
 _WARNINGS_SHOWN = 5
+_TABLES_VERSION = 2  # adds intervals and their coverage, and may hold text as JSON
 _SUMMARIES = {
     "summary.ecsv": "instrusim-sweep-summary",
     "statistics.ecsv": "instrusim-sweep-statistics",
@@ -77,6 +78,8 @@ def sweep(
     if scheduler is None and workers > 1:
         workers = min(workers, max(count, 2))
         require_memory(_BYTES_PER_WORKER * int(workers), f"{workers:,} workers", "Use fewer.")
+    # A range that runs too far is refused without first building all that comes before its end.
+    campaign.changed({key: each[-1] for key, each in values.items()})
     grid = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
     # Every setting is checked before anything is written.
     campaigns = [campaign.changed(changes) for changes in grid]
@@ -177,7 +180,11 @@ def _write(result: SweepResult, folder: Path) -> None:
         return
     with staged(folder) as scratch:
         write_table(
-            result.table, scratch / "summary.ecsv", "instrusim-sweep-summary", 1, failed_tasks=len(result.failures)
+            result.table,
+            scratch / "summary.ecsv",
+            "instrusim-sweep-summary",
+            _TABLES_VERSION,
+            failed_tasks=len(result.failures),
         )
-        write_table(result.statistics, scratch / "statistics.ecsv", "instrusim-sweep-statistics", 1)
+        write_table(result.statistics, scratch / "statistics.ecsv", "instrusim-sweep-statistics", _TABLES_VERSION)
         (scratch / "summary.png").write_bytes(signed_png(png(result.plot())))
