@@ -4,7 +4,7 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from instrusim.base.types import Floats
+from instrusim.base.types import Floats, Mask
 
 
 @frozen
@@ -46,6 +46,12 @@ def on_parallels(offsets: Floats, latitude: float) -> tuple[Floats, Floats]:
     return offsets[..., 0] / np.cos(own), own
 
 
+def on_sphere(offsets: Floats, latitude: float) -> Mask:
+    """Whether offsets stop short of the poles and of the far meridian. Those that do not name a place a second time."""
+    own = latitude + offsets[..., 1]
+    return (np.abs(own) <= np.pi / 2) & (np.abs(offsets[..., 0]) <= np.pi * np.cos(own))
+
+
 def basis(longitude: ArrayLike, latitude: ArrayLike) -> tuple[Floats, Floats, Floats]:
     """The unit vectors outward, east and north, each (..., 3)."""
     lon, lat = np.broadcast_arrays(np.asarray(longitude, float), np.asarray(latitude, float))
@@ -82,7 +88,7 @@ def seen_from(apart: Floats, latitude: ArrayLike, centre: ArrayLike) -> tuple[Fl
     )
 
 
-def transport_angle(apart: Floats, latitude: Floats, centre: float) -> Floats:
+def transport_angle(apart: Floats, latitude: Floats, centre: Floats | float) -> Floats:
     """The position angle that the north of `centre` has once it is carried to each point along a great circle."""
     return 2 * np.arctan2(
         np.sin(apart / 2) * np.sin((latitude + centre) / 2), np.cos(apart / 2) * np.cos((latitude - centre) / 2)

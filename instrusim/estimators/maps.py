@@ -8,6 +8,7 @@ from attrs import frozen
 from instrusim.base.figures import axes_for, new_figure
 from instrusim.base.geometry import length
 from instrusim.base.physics import STOKES
+from instrusim.base.sphere import turn_polarization
 from instrusim.base.types import Floats
 from instrusim.estimators.filtering import FieldFilter, Filter
 from instrusim.sky.modes import SkyModes
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 # Dirty maps are blank where the weight is below this share of its peak.
 _COVERED = 0.05
+# In degrees. Nearer to a pole than this, rounding decides which way wcslib turns the map.
+_AT_POLE = 1e-5
 
 
 @frozen(kw_only=True, eq=False, repr=False)
@@ -27,6 +30,7 @@ class FieldMaps:
     `wiener` is T, E and B in µK, filtered with the fiducial spectrum. `dirty` is T, Q and U in Jy/beam, naturally
     weighted and corrected for the primary beam. `input` is T, E and B of the simulated CMB or map, within the range
     of ℓ that the baselines reach, if that is known. `east` and `north` are the pixels' offsets in radians.
+    Q and U are about the celestial north at each pixel, as the IAU defines them.
     """
 
     field: int
@@ -84,6 +88,10 @@ def field_maps(survey: Filter, field: int, truth: SkyModes | None = None) -> Fie
             where=coverage > _COVERED * coverage.max(),
         )
 
+    if {"Q", "U"} <= set(own.group.stokes):
+        _, _, field_north = own.frame.to_sky(np.stack(np.meshgrid(own.east, own.north), axis=-1))
+        dirty[1:] = turn_polarization(dirty[1], dirty[2], -field_north)
+
     known = None
     if truth:
         radius, (low, high) = length(truth.patch.wavevectors), own.group.response.kernels.reach
@@ -108,6 +116,10 @@ def _wcs(own: FieldFilter) -> "WCS":
     wcs, frame = WCS(naxis=2), own.frame
     wcs.wcs.ctype, wcs.wcs.cunit, wcs.wcs.radesys = ["RA---SFL", "DEC--SFL"], ["deg", "deg"], "ICRS"
     wcs.wcs.cdelt = np.degrees([-own.pixel, own.pixel])
-    wcs.wcs.crval = np.degrees([frame.ra, frame.dec - frame.latitude])
+    ra, dec = np.degrees([frame.ra, frame.dec - frame.latitude])
+    if 90 - abs(dec) < _AT_POLE:
+        # At a pole, FITS takes CRVAL1 as the meridian that leads up the map. From the north pole that is the far one.
+        ra, dec = ((ra + 180) % 360, 90.0) if dec > 0 else (ra, -90.0)
+    wcs.wcs.crval = [ra, dec]
     wcs.wcs.crpix = [1 + own.east[-1] / own.pixel, 1 - (own.north[0] + frame.latitude) / own.pixel]
     return wcs

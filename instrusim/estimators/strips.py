@@ -9,27 +9,20 @@ from collections.abc import Iterator
 import numpy as np
 from attrs import evolve
 
-from instrusim.base.errors import warn
 from instrusim.base.types import Indices
+from instrusim.observing.flat import warn_if_wide
 from instrusim.observing.response import Response
 
 # The most that the shear may differ from a strip's own.
 _SHEAR_LEFT = 0.025
-_VALIDATED_WIDTH, _VALIDATED_DECLINATION = np.radians(10.5), np.radians(60.5)
 
 
 def flat_strips(response: Response) -> Iterator[tuple[Indices | slice, float, Response]]:
     """The rows of each strip, its shear, and its response on a flat sky."""
+    warn_if_wide(response)
     if response.latitude is None:
         yield slice(None), 0.0, response
         return
-    width = np.ptp(response.pointings, axis=0).max()
-    if width > _VALIDATED_WIDTH or (width and abs(response.latitude) > _VALIDATED_DECLINATION):
-        scan = f" and drifts at declination {np.degrees(response.latitude):.0f}°" * bool(response.latitude)
-        warn(
-            f"A field is {np.degrees(width):.1f}° wide{scan}. Estimation is locally flat, and its bias has been "
-            "measured only up to 10° wide and 60° in declination."
-        )
     shear = response.pointings[response.pointing, 0] * np.tan(response.latitude)
     count = int(np.ceil(np.ptp(shear) / (2 * _SHEAR_LEFT)))
     if count <= 1:

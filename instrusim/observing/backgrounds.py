@@ -2,24 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from attrs import evolve
 
 from instrusim.base.errors import warn
-from instrusim.base.sphere import basis
+from instrusim.base.sphere import Frame, basis
 from instrusim.base.streams import stream
 from instrusim.base.types import Complexes, Floats
 from instrusim.observing.curved import SphereGrid, highest_multipole
-from instrusim.observing.flat import FlatSky
+from instrusim.observing.flat import FlatSky, warn_if_wide
 from instrusim.observing.real_space import beam_radius
 from instrusim.observing.response import Response
 from instrusim.observing.survey import Survey
 from instrusim.observing.visits import Visits
 from instrusim.sky.harmonics import Harmonics
 from instrusim.sky.healpix_files import SphericalMap
-from instrusim.sky.image_files import FlatImage
+from instrusim.sky.images import FlatImage, PlacedImage
 from instrusim.sky.map_files import read_map
 from instrusim.sky.modes import Patch, SkyModes
 from instrusim.sky.sky import Sky
@@ -27,6 +27,8 @@ from instrusim.sky.spectrum import Spectrum
 
 # A transform to arbitrary points costs the same for few as for many, so fields share one up to this size.
 _POINTS_AT_ONCE = 6e6
+# The shear that estimation allows within one strip of a scan.
+_MOST_SHEAR = 0.025
 
 
 class Background(ABC):
@@ -40,6 +42,9 @@ class Background(ABC):
 
 
 def background_of(sky: Sky, survey: Survey, flat: Callable[[Visits], FlatSky], interpolated: bool) -> Background:
+    if not sky.is_curved:
+        for visits, _ in survey.kinds:
+            warn_if_wide(visits.response)
     if sky.map is None:
         return _GaussianSphere(survey, sky.power) if sky.is_curved else _GaussianPatch(survey, sky.power, flat)
     _check_overlap(survey)
@@ -61,7 +66,7 @@ class _GaussianPatch(Background):
 class _Image(Background):
     def __init__(self, survey: Survey, image: FlatImage, interpolated: bool) -> None:
         self._survey, self._interpolated = survey, interpolated
-        self._placed = cache(image.about) if len(image.values) == 1 else image.about
+        self._image, self._placed = image, lru_cache(maxsize=2)(self._place)
 
     def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
         flat, modes = self._on_patch(field)
@@ -72,20 +77,31 @@ class _Image(Background):
 
     def _on_patch(self, field: int) -> tuple[FlatSky, SkyModes]:
         """The patch is wide enough that no copy of the image comes within the beam."""
-        response, image = self._survey.visits[field].response, self._placed(self._survey.frames[field])
-        radius, low, high = (
-            beam_radius(response.kernels),
-            response.pointings.min(axis=0),
-            response.pointings.max(axis=0),
-        )
-        start, end = (
-            np.maximum(image.corners.min(axis=0), low - radius),
-            np.minimum(image.corners.max(axis=0), high + radius),
-        )
-        if (start > low).any() or (end < high).any():
+        visits, frame = self._survey.visits[field], self._survey.frames[field]
+        response, (image, covered) = visits.response, self._placed(visits, frame)
+        if not covered:
             warn(f"Some pointings of field {field} are off the image. The sky is taken as zero there.")
+        radius, (low, high) = beam_radius(response.kernels), _box(response, 0)
+        start, end = np.maximum(image.bounds[0], low - radius), np.minimum(image.bounds[1], high + radius)
         flat = FlatSky(response, self._interpolated, np.maximum(end - low, high - start) + radius)
         return flat, image.modes(flat.patch, (start + end) / 2)
+
+    def _place(self, visits: Visits, frame: Frame) -> tuple[PlacedImage, bool]:
+        """The image about a field, and whether it holds all the pointings."""
+        response, kernels = visits.response, visits.response.kernels
+        main_beams, seen = _box(response, kernels.beam_scale), _box(response, beam_radius(kernels))
+        placed = self._image.about(frame, main_beams, seen, highest_multipole(kernels))
+        if (shear := np.abs(response.pointings[:, 0] * np.tan(frame.latitude)).max()) > _MOST_SHEAR:
+            warn(
+                f"North turns by {np.degrees(shear):.1f}° from the middle of a scan to its end, and an image is "
+                "observed as flat, so it is sheared there. Give a HEALPix map, which is observed on the sphere."
+            )
+        return placed, bool(self._image.projection.holds(basis(*frame.to_sky(response.pointings)[:2])[0]).all())
+
+
+def _box(response: Response, margin: float) -> Floats:
+    """The south-west and the north-east corner of the pointings, with a margin."""
+    return np.array([response.pointings.min(axis=0) - margin, response.pointings.max(axis=0) + margin])
 
 
 class _Sphere(Background):

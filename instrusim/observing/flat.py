@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from instrusim.base.errors import warn
 from instrusim.base.memory import require_memory
 from instrusim.base.types import Complexes, Floats
 from instrusim.observing.response import Response
@@ -15,6 +16,20 @@ from instrusim.sky.spectrum import Spectrum
 _MARGIN_IN_BEAMS = 12.0
 _LEAST_MARGIN = np.radians(5.0)
 _BYTES_PER_MODE = 300
+_VALIDATED_WIDTH, _VALIDATED_DECLINATION = np.radians(10.5), np.radians(60.5)
+
+
+def warn_if_wide(response: Response) -> None:
+    """Warn of a field that is beyond where the flat approximation has been measured against the sphere."""
+    kernels, declination = response.kernels, response.latitude or 0.0
+    width = response.extent.max() + kernels.dish.fwhm(float(kernels.terms.frequency.min()))
+    if width > _VALIDATED_WIDTH or (response.extent.any() and abs(declination) > _VALIDATED_DECLINATION):
+        scan = f" and drifts at declination {np.degrees(declination):.0f}°" if declination else ""
+        simulated = " The sky is taken as flat too." if response.latitude is None else ""
+        warn(
+            f"A field is {np.degrees(width):.1f}° wide with its beam{scan}. Estimation is locally flat, and its bias "
+            f"has been measured only up to 10° wide and 60° in declination.{simulated}"
+        )
 
 
 class FlatSky:

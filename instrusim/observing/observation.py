@@ -8,18 +8,20 @@ from attrs import frozen
 
 from instrusim.base.grouping import batches
 from instrusim.base.physics import intensity_per_microkelvin
-from instrusim.base.sphere import Frame
+from instrusim.base.sphere import Frame, on_parallels
 from instrusim.base.streams import stream
 from instrusim.base.types import Complexes, Floats
 from instrusim.hardware.instrument import Instrument
+from instrusim.observing.curved import SphereGrid, highest_multipole
 from instrusim.observing.flat import FlatSky
-from instrusim.observing.real_space import source_patterns
+from instrusim.observing.real_space import stokes_patterns
 from instrusim.observing.response import Response
 from instrusim.observing.schedule import Schedule
+from instrusim.sky.harmonics import Harmonics, multipoles
 from instrusim.sky.modes import SkyModes
 from instrusim.sky.spectrum import Spectrum
 
-# Sources are summed one by one, the brightest first, up to this many values. The rest go through the patch's modes.
+# Sources are summed one by one, the brightest first, up to this many values. The rest share one transform.
 _VALUES_SUMMED_DIRECTLY = 5e7
 _VALUES_AT_ONCE = 5e6
 
@@ -54,10 +56,17 @@ class Observation:
 
     def of_spectrum(self, spectrum: Spectrum) -> Complexes:
         """The visibilities of a Gaussian sky with the CMB's frequency law, (rows, 3)."""
+        if self.response.latitude is not None:
+            return self._of_harmonics(Harmonics.drawn(spectrum, self._lmax, self.random()))
         return self._flat.observe(self.response, self._flat.draw(spectrum, self.random()))
 
     def of_profile(self, offset: Floats, transform: Callable[[Floats], Floats]) -> Complexes:
         """Those of an unpolarized round object, from its Fourier transform in µK sr against |w|."""
+        if (latitude := self.response.latitude) is not None:
+            point = Harmonics.of_points(*on_parallels(offset[None], latitude), np.eye(3, 1), self._lmax)
+            profile = transform((np.arange(self._lmax + 1) + 0.5) / (2 * np.pi))
+            profile[0] = 0  # as on the patch: a profile's integral need not be finite
+            return self._of_harmonics(Harmonics(point.alm * profile[multipoles(self._lmax)], self._lmax))
         patch = self._flat.patch
         w, coefficients = patch.wavevectors, np.zeros((3, *patch.shape), complex)
         if self._flat.holds(offset):
@@ -66,20 +75,43 @@ class Observation:
         return self._flat.observe(self.response, SkyModes(patch, coefficients / np.prod(patch.period)))
 
     def of_sources(self, offsets: Floats, stokes: Floats, law: Callable[[float], Floats]) -> Complexes:
-        """Those of point sources, whose I, Q and U, (n, 3) in Jy, are multiplied by `law(frequency)`, (n,)."""
+        """Those of point sources, whose I, Q and U, (n, 3) in Jy, are multiplied by `law(frequency)`, (n,).
+
+        Q and U are about the field's north, along which the offsets run.
+        """
         rows = len(self.response)
-        bright, faint = np.split(np.argsort(-np.abs(stokes[:, 0])), [max(int(_VALUES_SUMMED_DIRECTLY / rows), 100)])
+        # Most of an all-sky catalogue is far from the field, and must not crowd out the sources that are in it.
+        order = np.lexsort((-np.abs(stokes).max(axis=1), ~self._flat.holds(offsets)))
+        bright, faint = np.split(order, [max(int(_VALUES_SUMMED_DIRECTLY / rows), 100)])
         total = np.zeros((rows, 3), complex)
         for part in batches(len(bright), _VALUES_AT_ONCE / rows):
             some = bright[part]
-            patterns = source_patterns(self.response, offsets[some], partial(_of_some, law, some))
-            total += patterns.T @ stokes[some]
+            plain, kept, turned = stokes_patterns(
+                self.response, offsets[some], partial(_of_some, law, some), binned=False
+            )
+            i, q, u = stokes[some].T
+            total += np.column_stack([i @ plain, q @ kept, u @ kept])
+            if self.response.latitude is not None:
+                total[:, 1:] += np.column_stack([u @ turned, -q @ turned])
         faint, frequency = faint[self._flat.holds(offsets[faint])], self.response.frequency
         for hertz in np.unique(frequency) if len(faint) else ():
             flux = stokes[faint].T * law(hertz)[faint] / intensity_per_microkelvin(hertz)
-            found = self._flat.observe(self.response, SkyModes.of_points(self._flat.patch, offsets[faint], flux))
-            total[frequency == hertz] += found[frequency == hertz]
+            total[frequency == hertz] += self._of_points(offsets[faint], flux)[frequency == hertz]
         return total
+
+    @property
+    def _lmax(self) -> int:
+        return highest_multipole(self.response.kernels)
+
+    def _of_points(self, offsets: Floats, flux: Floats) -> Complexes:
+        """Through one transform of all the points, whose T, Q and U are (3, n) in µK sr."""
+        if (latitude := self.response.latitude) is None:
+            return self._flat.observe(self.response, SkyModes.of_points(self._flat.patch, offsets, flux))
+        return self._of_harmonics(Harmonics.of_points(*on_parallels(offsets, latitude), flux, self._lmax))
+
+    def _of_harmonics(self, harmonics: Harmonics) -> Complexes:
+        grid = SphereGrid(self.response)
+        return grid.observe(self.response, harmonics.on_rings(grid.rings))
 
 
 def _of_some(law: Callable[[float], Floats], sources: Floats, hertz: float) -> Floats:

@@ -4,13 +4,15 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.memory import require_memory
-from instrusim.base.sphere import rotated, turn_polarization
+from instrusim.base.sphere import angles_of, basis, rotated, turn_polarization
 from instrusim.base.streams import complex_normal
 from instrusim.base.threads import thread_count
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.sky.spectrum import Spectrum, mode_amplitudes
 
 _BYTES_PER_COEFFICIENT = 250
+# T is a field of spin 0, and Q and U are one of spin 2.
+_SPINS = ((slice(0, 1), 0), (slice(1, 3), 2))
 
 
 def multipoles(lmax: int) -> Indices:
@@ -52,6 +54,22 @@ class Harmonics:
         alm[2] *= bb[index]
         return cls(alm, lmax)
 
+    @classmethod
+    def of_points(cls, longitude: Floats, latitude: Floats, flux: Floats, lmax: int) -> "Harmonics":
+        """From n places in radians, and the T, Q and U that each holds in µK sr, (3, n)."""
+        from ducc0 import sht
+
+        alm = np.zeros((3, len(multipoles(lmax))), complex)
+        longitude, latitude = angles_of(basis(longitude, latitude)[0])  # into the ranges that ducc takes
+        at = np.column_stack([np.pi / 2 - latitude, longitude])
+        healpix_signs = flux * np.array([[1.0], [1.0], [-1.0]])
+        for place, spin in _SPINS:
+            if flux[place].any():
+                alm[place] = sht.adjoint_synthesis_general(
+                    map=healpix_signs[place], spin=spin, lmax=lmax, loc=at, epsilon=1e-7, nthreads=thread_count()
+                )
+        return cls(alm, lmax)
+
     def on_rings(self, rings: Rings) -> Floats:
         """T, Q and U, (3, latitudes, longitudes)."""
         from ducc0 import sht
@@ -89,4 +107,4 @@ class Harmonics:
         return [piece.reshape(3, *place[0].shape) for piece, place in zip(pieces, places, strict=True)]
 
     def _spins(self) -> list[tuple[slice, int]]:
-        return [(place, spin) for place, spin in ((slice(0, 1), 0), (slice(1, 3), 2)) if self.alm[place].any()]
+        return [(place, spin) for place, spin in _SPINS if self.alm[place].any()]

@@ -8,14 +8,18 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError, warn
 from instrusim.base.memory import require_memory
+from instrusim.base.physics import STOKES
+from instrusim.base.reading import Reading
 from instrusim.base.sphere import angles_of, basis
 from instrusim.base.threads import thread_count
 from instrusim.base.types import Floats, Mask
+from instrusim.sky.alm_files import holds_alm, read_alm
 from instrusim.sky.harmonics import Harmonics, multipoles
+from instrusim.sky.map_headers import MapHeader
 from instrusim.sky.map_keys import SkyMap
+from instrusim.sky.map_layers import Layer, choose_layers, described, extension_name, leave_extensions, role_of
 
-# HEALPix marks a missing pixel with −1.6375e30.
-_UNSEEN = 1e29
+_PIXEL_COLUMN = re.compile(r"I?PIX(EL)?S?(_?(ID|INDEX|NUM(BER)?))?|HPX(_?INDEX)?|HEALPIX(_?(ID|INDEX))?|INDEX")
 
 
 @frozen(eq=False)
@@ -33,30 +37,32 @@ class SphericalMap:
         return float(self.missing[grid.vec2pix(basis(ra, dec)[0] @ self.rotation.T)].mean())
 
 
-def read_sphere(keys: SkyMap, tables: list[Any], lmax: int) -> tuple[SphericalMap, str]:
-    """The sky up to `lmax`, and how it was read."""
-    header = tables[0].header
-    system, told = keys.system(header)
-    if {"index", "real", "imag"} <= {name.lower() for name in tables[0].columns.names}:
-        harmonics, reading = _coefficients(keys, tables, lmax)
-        return SphericalMap(harmonics, rotation_to(system), None), f"{reading}, {told}"
+def read_sphere(keys: SkyMap, hdus: Any, numbers: list[int], lmax: int, reading: Reading) -> tuple[SphericalMap, str]:
+    """The sky up to `lmax` in the tables of these numbers, and what it is."""
+    reading.leave("key", ["channel"] if keys.channel is not None else [])
+    if coefficients := [number for number in numbers if holds_alm(hdus[number])]:
+        leave_extensions(hdus, coefficients, reading)
+        system = MapHeader(keys, hdus, coefficients[0], reading).system()
+        harmonics, contents = read_alm(keys, hdus, coefficients, lmax, reading)
+        return SphericalMap(harmonics, rotation_to(system), None), f"{contents}, {system}"
 
-    values, reading = _pixels(keys, tables[0])
+    maps = [number for number in numbers if _is_map(hdus[number])] or numbers[:1]
+    chosen = choose_layers(keys, [layer for number in maps for layer in _layers(keys, hdus, number)], "column", reading)
+    leave_extensions(hdus, [layer.number for layer in chosen.values()], reading)
+    systems = {MapHeader(keys, hdus, layer.number, reading).system() for layer in chosen.values()}
+    if len(systems) > 1:
+        raise InputError("has extensions in different coordinates. If they are in fact alike, add the key coordinates.")
+    system = systems.pop()
+    values, contents = _pixels(keys, hdus, chosen, reading)
     nside = round(np.sqrt(values.shape[1] / 12))
-    missing = np.asarray(~(np.abs(values) < _UNSEEN).all(axis=0))
-    if missing.all():
-        raise InputError("has no pixel with a value.")
-    # An interferometer does not see the mean, but it would see the step from the mean to a hole.
-    values[0] -= values[0, ~missing].mean()
-    values[:, missing] = 0
+    missing = _fill_holes(values, reading)
     if 2 * nside < lmax:
         warn(
             f"{keys.file.name} is too coarse for the baselines: NSIDE = {nside} is good to ℓ = {2 * nside}, and they "
             f"reach ℓ = {lmax}. Nothing above ℓ = {3 * nside - 1} is observed."
         )
     harmonics = _analysed(values, nside, min(lmax, 3 * nside - 1), keys.pixel_window)
-    reading += f", {told}" + f", {missing.sum():,} unseen pixels set to the mean" * bool(missing.any())
-    return SphericalMap(harmonics, rotation_to(system), missing if missing.any() else None), reading
+    return SphericalMap(harmonics, rotation_to(system), missing if missing.any() else None), f"{contents}, {system}"
 
 
 def rotation_to(system: str) -> Floats:
@@ -89,51 +95,125 @@ def _grid(nside: int, scheme: str = "RING") -> Any:
     return Healpix_Base(nside, scheme)
 
 
-def _pixels(keys: SkyMap, table: Any) -> tuple[Floats, str]:
-    """T, or T, Q and U, in RING order, in µK and with HEALPix's own sign of U."""
-    header, names = table.header, [name.lower() for name in table.columns.names]
-    ordering = keys.ordering or {"RING": "ring", "NEST": "nested"}.get(
-        str(header.get("ORDERING", "")).strip().upper()[:4]
-    )
+def _names(table: Any) -> list[str]:
+    return [(name or "").upper() for name in table.columns.names]
+
+
+def _pixel_column(table: Any) -> int | None:
+    """The column that numbers the pixels of a partial map."""
+    named = next((place for place, name in enumerate(_names(table)) if _PIXEL_COLUMN.fullmatch(name)), None)
+    explicit = str(table.header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
+    partial = str(table.header.get("OBJECT", "")).strip().upper() == "PARTIAL" and "INDXSCHM" not in table.header
+    return 0 if named is None and (explicit or partial) else named
+
+
+def _is_map(table: Any) -> bool:
+    """Files also hold tables of beams and of bandpasses."""
+    import healpy
+
+    size = table.data.field(0).size if len(table.columns) else 0
+    return _pixel_column(table) is not None or bool(size and healpy.isnpixok(size))
+
+
+def _layers(keys: SkyMap, hdus: Any, number: int) -> list[Layer]:
+    """A table's columns. HEALPix's own partial maps have a SIGNAL in each extension, whose name tells what that is."""
+    table, layers = hdus[number], []
+    of_table = role_of(table.name)
+    for place, name in enumerate(table.columns.names):
+        role, plain = role_of(name)
+        if of_table[0] == "other" and number > 1:
+            role = "other"
+        elif of_table[0] in STOKES and of_table[1] and (name.upper() == "SIGNAL" or len(table.columns) == 1):
+            # healpy calls every lone column T.
+            role, plain = of_table if role in ("", "T") else (role, plain)
+        if place != _pixel_column(table):
+            repeated = sum(name.upper() in _names(hdu) for hdu in hdus[1:] if hasattr(hdu, "columns")) > 1
+            label = f"{extension_name(hdus, number)}.{name}" if repeated and keys.extension is None else name
+            layers.append(Layer(label, role, plain, number, place))
+    if not layers:
+        raise InputError("has a table with no column of values. Give a HEALPix map, a_ℓm or an image.")
+    return layers
+
+
+def _pixels(keys: SkyMap, hdus: Any, chosen: dict[str, Layer], reading: Reading) -> tuple[Floats, str]:
+    """T, or T, Q and U, in RING order, in µK and with HEALPix's own sign of U. Missing values are NaN."""
+    first = next(iter(chosen.values()))
+    shared_unit = hdus[first.number].columns[first.index].unit
+    maps, forms, units, signs = {}, [], [], ""
+    for stokes, layer in chosen.items():
+        header, column = MapHeader(keys, hdus, layer.number, reading), hdus[layer.number].columns[layer.index]
+        values, form = _column(keys, hdus[layer.number], layer.index, header)
+        stated = column.unit or hdus[layer.number].header.get("BUNIT")
+        if not (keys.unit or stated) and shared_unit:
+            reading.assume(f"{layer.name} has the unit of {first.name}")
+        factor, per_pixel, unit = header.to_microkelvin(stated or shared_unit)
+        if stokes != "T":
+            convention = header.convention("cosmo")
+            signs = f", with the {convention.upper()} sign of U"
+            factor *= -1 if (stokes, convention) == ("U", "iau") else 1
+        null = None if column.null in (None, "") else float(column.null) * (column.bscale or 1) + (column.bzero or 0)
+        values[header.missing(values, null)] = np.nan
+        values *= factor * len(values) / (4 * np.pi) if per_pixel else factor
+        maps[stokes] = values
+        forms.append(form)
+        units.append(unit)
+    if len({len(values) for values in maps.values()}) > 1:
+        raise InputError("has extensions of different NSIDE. Choose one with the key extension.")
+    if all(np.isnan(values).all() for values in maps.values()):
+        raise InputError("has no pixel with a value.")
+    wanted = STOKES[:1] if list(maps) == ["T"] else STOKES
+    stacked = np.stack([maps.pop(stokes) if stokes in maps else np.zeros(len(values)) for stokes in wanted])
+    return stacked, f"a {forms[0]}, of {described(chosen)}, in {'; '.join(dict.fromkeys(units))}{signs}"
+
+
+def _column(keys: SkyMap, table: Any, place: int, header: MapHeader) -> tuple[Floats, str]:
+    """One column as a whole RING map, and the form that it had."""
+    import healpy
+    from astropy.io import fits
+
+    ordering = keys.ordering or {"RING": "ring", "NEST": "nested"}.get(header.text("ORDERING").upper()[:4])
+    if header.text("ORDERING").upper() == "NUNIQ":
+        raise InputError("is a multi-order map (NUNIQ). Flatten it to one NSIDE.")
     if not ordering:
         raise InputError('does not say how its pixels are ordered. Add the key ordering: "ring" or "nested".')
-    partial = names[0] == "pixel" or str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
-    columns = _stokes_columns(names, int(partial))
-    count = 12 * int(header["NSIDE"]) ** 2 if partial or "NSIDE" in header else table.data.field(0).size
-    nside = round(np.sqrt(count / 12))
-    if count != 12 * nside**2 or not (partial or table.data.field(0).size == count):
-        raise InputError(f"has {table.data.field(0).size:,} values, which is not a whole HEALPix map.")
-    require_memory(24.0 * count * len(columns), f"a map of NSIDE = {nside}", "Use a coarser one.")
+    size, numbered = table.data.field(place).size, _pixel_column(table)
+    if numbered is not None and not header.text("NSIDE"):
+        raise InputError("numbers its pixels, and has no NSIDE. Add that to its header.")
+    nside = int(float(header.text("NSIDE") or round(np.sqrt(size / 12))))
+    count = 12 * nside**2
+    if not healpy.isnsideok(nside, nest=ordering == "nested") or (numbered is None and size != count):
+        raise InputError(f"has {size:,} values, which is not a whole {ordering.upper()} map of NSIDE = {nside}.")
+    require_memory(72.0 * count, f"a map of NSIDE = {nside}", "Use a coarser one.")
 
-    pixels = np.ravel(table.data.field(0)).astype(np.int64) if partial else np.arange(count)
-    pixels = _grid(nside, "NEST").nest2ring(pixels) if ordering == "nested" else pixels
-    values = np.full((len(columns), count), np.nan)
-    for target, column in zip(values, columns, strict=True):
-        stated = table.columns.units[column] or table.columns.units[columns[0]] or header.get("BUNIT")
-        factor, unit = keys.to_microkelvin(stated, header, 4 * np.pi / count)
-        target[pixels] = np.ravel(table.data.field(column))
-        target[np.abs(target) > _UNSEEN] = np.nan
-        target *= factor
-    convention = keys.convention(header, "cosmo")
-    if convention == "iau":
-        values[2:] *= -1
-    what = "T" if len(columns) == 1 else f"T, Q and U ({convention.upper()})"
-    return values, f"a {ordering.upper()} map of {what}, NSIDE = {nside}, in {unit}"
+    if numbered is not None:
+        pixels = np.ravel(table.data.field(numbered))
+        valid = (pixels >= 0) & (pixels < count) & (pixels == np.round(pixels))
+        if not valid.all() or len(np.unique(pixels)) != size or len(pixels) != size:
+            raise InputError(f"has pixel numbers that repeat, or are not whole numbers from 0 to {count - 1:,}.")
+        # healpy takes the first column for the pixels' numbers.
+        table = fits.BinTableHDU(np.rec.fromarrays([pixels, np.ravel(table.data.field(place))]))
+        place = 0
+    # healpy reads these words from the table's own header alone, and only in these spellings.
+    scheme, coverage = ("IMPLICIT", "FULLSKY") if numbered is None else ("EXPLICIT", "PARTIAL")
+    table.header.update(NSIDE=nside, ORDERING=ordering.upper(), INDXSCHM=scheme, OBJECT=coverage)
+    values = np.require(healpy.read_map(table, field=place, dtype=np.float64), requirements=["W", "O"])
+    return values, f"{'' if numbered is None else 'partial '}{ordering.upper()} map, NSIDE = {nside}"
 
 
-def _stokes_columns(names: list[str], first: int) -> list[int]:
-    found = [[place for place, name in enumerate(names) if re.match(rf"{x}(_?pol|_?stokes|_|$)", name)] for x in "qu"]
-    if all(found):
-        return [first, found[0][0], found[1][0]]
-    if len(names) - first >= 3 and not any(
-        re.search("obs|hit|cov|err|var|rms", name) for name in names[first + 1 : first + 3]
-    ):
-        if len(names) - first > 3:
-            raise InputError(
-                f"has the columns {', '.join(names)}, and none is called Q or U. Keep only T, or T, Q and U."
-            )
-        return [first, first + 1, first + 2]
-    return [first]
+def _fill_holes(values: Floats, reading: Reading) -> Mask:
+    """Take the mean off T, and put zero in missing pixels. Returns where those were."""
+    holes = np.isnan(values)
+    # An interferometer does not see the mean, but it would see the step from the mean to a hole.
+    if not holes[0].all():
+        values[0] -= values[0, ~holes[0]].mean()
+    values[holes] = 0
+    empty = holes.all(axis=1)
+    for stokes in np.array(STOKES[: len(values)])[empty]:
+        reading.assume(f"{stokes} = 0, as all its pixels are unseen")
+    missing = np.asarray(holes[~empty].any(axis=0))
+    if missing.any():
+        reading.assume(f"{missing.sum():,} unseen pixels have the mean T and no polarization")
+    return missing
 
 
 def _analysed(values: Floats, nside: int, lmax: int, averaged: bool) -> Harmonics:
@@ -148,23 +228,3 @@ def _analysed(values: Floats, nside: int, lmax: int, averaged: bool) -> Harmonic
     ]
     alm = np.concatenate(parts) * (np.pi / 3 / nside**2)
     return Harmonics(alm / pixel_window(nside, lmax)[ell] if averaged else alm, lmax)
-
-
-def _coefficients(keys: SkyMap, tables: list[Any], lmax: int) -> tuple[Harmonics, str]:
-    if len(tables) not in (1, 3):
-        raise InputError(f"has {len(tables)} tables of a_ℓm. Give T alone, or T, E and B.")
-    if keys.pixel_window or keys.convention(tables[0].header, "cosmo") == "iau":
-        raise InputError("holds a_ℓm, which are taken with healpy's signs and no pixel window. Remove those keys.")
-    alm, highest = np.zeros((len(tables), len(multipoles(lmax))), complex), 0
-    for target, table in zip(alm, tables, strict=True):
-        factor, unit = keys.to_microkelvin(table.columns["real"].unit, tables[0].header, np.nan)
-        index = table.data["index"].astype(np.int64) - 1
-        ell = np.sqrt(index).astype(np.int64)
-        m, values = index - ell * (ell + 1), factor * (table.data["real"] + 1j * table.data["imag"].astype(float))
-        if not np.isfinite(values).all():
-            raise InputError("has a coefficient that is not finite.")
-        kept, highest = (ell <= lmax) & (m >= 0), max(highest, int(ell.max()))
-        target[(m * (2 * lmax + 1 - m) // 2 + ell)[kept]] = values[kept]
-    if highest < lmax:
-        warn(f"{keys.file.name} is too coarse for the baselines: it ends at ℓ = {highest}, and they reach ℓ = {lmax}.")
-    return Harmonics(alm, lmax), f"a_ℓm of {'T' if len(tables) == 1 else 'T, E and B'} to ℓ = {highest}, in {unit}"

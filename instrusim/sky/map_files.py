@@ -2,41 +2,52 @@
 
 from typing import Any
 
-import numpy as np
-
 from instrusim.base.errors import InputError
 from instrusim.base.fits import open_fits
-from instrusim.base.progress import inform
+from instrusim.base.reading import Reading
+from instrusim.base.sphere import angles_of
 from instrusim.sky.healpix_files import SphericalMap, read_sphere
-from instrusim.sky.image_files import FlatImage, image_wcs, read_image
+from instrusim.sky.image_files import projection_of, read_image
+from instrusim.sky.images import FlatImage
 from instrusim.sky.map_keys import SkyMap
+from instrusim.sky.map_layers import allowed_extensions, extension_name, role_of
 
 
 def image_centre(keys: SkyMap) -> tuple[float, float] | None:
     """RA and declination of a flat image's middle, or None for a sphere. It reads headers alone."""
     with open_fits(keys.file) as hdus:
-        if (image := _image(hdus)) is None:
+        images, _ = _contents(keys, hdus)
+        if not images:
             return None
-        return FlatImage(np.broadcast_to(0, (1, *image.shape[-2:])), image_wcs(image.header).celestial, False).centre
+        named = {name.upper() for name in (keys.T, keys.Q, keys.U) if name}
+        sky = [number for number in images if extension_name(hdus, number).upper() in named]
+        sky += [number for number in images if role_of(hdus[number].name)[0] != "other"]
+        projection = projection_of(keys, hdus, (sky or images)[0], Reading(keys.file))
+        ra, dec = angles_of(projection.directions(projection.middle))
+        return float(ra), float(dec)
 
 
 def read_map(keys: SkyMap, lmax: int) -> SphericalMap | FlatImage:
+    """The sky up to the multipole `lmax`. The user is told how it was read."""
     sky: SphericalMap | FlatImage
+    reading = Reading(keys.file)
     with open_fits(keys.file) as hdus:
-        if (image := _image(hdus)) is None:
-            sky, reading = read_sphere(keys, _tables(hdus), lmax)
+        images, tables = _contents(keys, hdus)
+        if images:
+            sky, contents = read_image(keys, hdus, images, lmax, reading)
         else:
-            sky, reading = read_image(keys, image, lmax)
-    inform(f"Read {keys.file.name} as {reading}.")
+            sky, contents = read_sphere(keys, hdus, tables, lmax, reading)
+    reading.report(contents)
     return sky
 
 
-def _image(hdus: Any) -> Any:
-    image = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2), None)
-    if image is None and not _tables(hdus):
+def _contents(keys: SkyMap, hdus: Any) -> tuple[list[int], list[int]]:
+    """The numbers of the images and of the tables. An image beside a HEALPix table is no more than a preview."""
+    numbers = allowed_extensions(keys, hdus)
+    images = [number for number in numbers if hdus[number].is_image and len(hdus[number].shape) >= 2]
+    tables = [number for number in numbers if number and hasattr(hdus[number], "columns")]
+    if not images and not tables:
         raise InputError("holds neither an image nor a table. Give a HEALPix map, a_ℓm or an image.")
-    return image
-
-
-def _tables(hdus: Any) -> list[Any]:
-    return [hdu for hdu in hdus if hasattr(hdu, "columns")]
+    if any("NSIDE" in hdus[number].header for number in tables):
+        return [], tables
+    return images, tables

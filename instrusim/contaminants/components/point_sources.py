@@ -10,6 +10,7 @@ from attrs import frozen
 from instrusim.base.config import table
 from instrusim.base.errors import InputError
 from instrusim.base.keys import number, one_of_group, quantity
+from instrusim.base.sphere import on_sphere, turn_polarization
 from instrusim.base.types import Complexes
 from instrusim.contaminants.catalogue import SourceList
 from instrusim.contaminants.counts import Counts
@@ -22,6 +23,8 @@ class PointSources(SourceList, SkyComponent):
     """Point sources from a list, a catalogue file or number counts.
 
     A file also has the column flux, and may have q, u, spectral_index and frequency, which overrule the keys.
+    Polarization is about the celestial north at each source if that has an RA and a declination, and otherwise about
+    the field's north.
     """
 
     example = {"offsets": [["5 arcmin", "0 arcmin"]], "fluxes": ["2 Jy"], "polarization": 0.1}
@@ -60,6 +63,9 @@ class PointSources(SourceList, SkyComponent):
         random, chosen = observation.random(), slice(None)
         if self.counts:
             offsets, flux = self.counts.draw(observation.bounds, random)
+            if (latitude := observation.response.latitude) is not None:
+                real = on_sphere(offsets, latitude)
+                offsets, flux = offsets[real], flux[real]
             count = len(flux)
         else:
             chosen, offsets = self._in_field(observation.field, observation.offsets_of)  # type: ignore[assignment]
@@ -80,6 +86,10 @@ class PointSources(SourceList, SkyComponent):
             each(name, 0) if name in self._columns else part
             for name, part in (("q", polarized.real), ("u", polarized.imag))
         )
+        if "ra" in self._columns and "east" not in self._columns:
+            # A catalogue's angles are about each source's own north, which is not the field's.
+            _, _, field_north = observation._frame.to_sky(offsets)
+            q, uu = turn_polarization(q, uu, field_north)
         middle = observation.instrument.correlator.band.mean() if self.frequency is None else self.frequency
         reference, index = each("frequency", middle.to_value(u.Hz)), each("spectral_index", self.spectral_index)
         return observation.of_sources(

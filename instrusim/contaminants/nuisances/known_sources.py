@@ -11,7 +11,7 @@ from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes, Floats
 from instrusim.contaminants.catalogue import SourceList
 from instrusim.estimators.nuisance import Nuisance, Templates
-from instrusim.observing.real_space import beam_radius, source_patterns
+from instrusim.observing.real_space import stokes_patterns, within_beams
 from instrusim.observing.visibilities import FieldGroup
 
 
@@ -32,20 +32,25 @@ class KnownSources(SourceList, Nuisance):
 
     def templates(self, group: FieldGroup) -> Iterable[Templates]:
         response, alike = group.response, dict[bytes, tuple[Floats, list[int]]]()
-        reach = np.ptp(response.pointings, axis=0) / 2 + beam_radius(response.kernels)
-        middle = (response.pointings.min(axis=0) + response.pointings.max(axis=0)) / 2
         for field, frame in zip(group.fields, group.frames, strict=True):
             offsets = self._in_field(field, frame.from_sky)[1]
-            offsets = offsets[(np.abs(offsets - middle) < reach).all(axis=1)]
+            offsets = offsets[within_beams(response, offsets)]
             alike.setdefault(offsets.tobytes(), (offsets, []))[1].append(field)
-        chosen = np.eye(len(group.stokes))[[name in self.stokes for name in group.stokes]]
+        recorded = [STOKES.index(name) for name in group.stokes]
+        removed = [name for name in group.stokes if name in self.stokes]
         for offsets, fields in alike.values():
-            if len(offsets):
-                patterns = np.concatenate(list(self._patterns(group, offsets)))
-                values = patterns[:, None, :, None] * chosen[:, None, :]
+            if len(offsets) and removed:
+                plain, kept, turned = (
+                    np.concatenate(each) for each in zip(*self._patterns(group, offsets), strict=True)
+                )
+                none = np.broadcast_to(0j, plain.shape)
+                seen_as = {"T": (plain, none, none), "Q": (none, kept, -turned), "U": (none, turned, kept)}
+                values = np.empty((len(plain), len(removed), *group.weight.shape), complex)
+                for index, name in enumerate(removed):
+                    values[:, index] = np.stack([seen_as[name][product] for product in recorded], axis=-1)
                 yield Templates(values=values.reshape(-1, *group.weight.shape), fields=tuple(fields))
 
-    def _patterns(self, group: FieldGroup, offsets: Floats) -> Iterator[Complexes]:
+    def _patterns(self, group: FieldGroup, offsets: Floats) -> Iterator[tuple[Complexes, Complexes, Complexes]]:
         channels, index = np.unique(group.response.kernels.terms.frequency), self.spectral_index
         count = len(offsets) * len(self.stokes) * (len(channels) if index is None else 1)
         require_memory(
@@ -54,7 +59,9 @@ class KnownSources(SourceList, Nuisance):
             'Give spectral_index, or stokes = ["T"], or leave the faint ones to unresolved-sources.',
         )
         if index is not None:
-            yield source_patterns(group.response, offsets, lambda hertz: np.array((hertz / channels[0]) ** index))
+            yield stokes_patterns(
+                group.response, offsets, lambda hertz: np.array((hertz / channels[0]) ** index), binned=True
+            )
         else:
             for channel in channels:
-                yield source_patterns(group.response, offsets, channel.__eq__)
+                yield stokes_patterns(group.response, offsets, channel.__eq__, binned=True)
