@@ -261,6 +261,8 @@ def test_usual_spellings_of_units(spellings, value):
     ("content", "fault"),
     [
         ("east,north\n#DIV/0!,1\n2.5,3\n4.5,5\n", 'line 2 has "#DIV/0!"'),
+        ("name\teast\tnorth\nA\t#DIV/0!\t1\nB\t2.5\t3\nC\t4.5\t5\n", 'line 2 has "#DIV/0!"'),
+        ("name east north up\nA ? ? 0\nB 2.5 3 0\nC 4.5 5 0\n", "line 2.* not a whole row"),
         (",0\n2.5,3\n4.5,5\n", "line 1 has an empty cell"),
         ("name,east,north\nA,0.5,1\nB,2.5,3\nTotal,3,4\n", "line 4 sums up"),
     ],

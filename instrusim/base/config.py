@@ -1,6 +1,7 @@
 """TOML tables to objects, and back."""
 
 import inspect
+import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,7 @@ import numpy as np
 from astropy.units import Quantity, UnitBase
 
 from instrusim.base.errors import InputError, located, suggest
-from instrusim.base.keys import FileText, key
+from instrusim.base.keys import FileText, key, whole_if_exact
 from instrusim.base.plugins import Plugin, load_class, name_of, registered
 from instrusim.base.text import read_text
 from instrusim.base.units import shown, to_text
@@ -20,6 +21,11 @@ from instrusim.base.units import shown, to_text
 T = TypeVar("T")
 
 _PLAIN_TYPES = {int: "a whole number", float: "a number", bool: "true or false", str: "text in quotes"}
+# No key needs a third of this, and far deeper values would exhaust Python's stack.
+_DEEPEST = 24
+_TOO_DEEP = f"has lists or tables more than {_DEEPEST} levels deep. Check its brackets."
+# Text in quotes, which is left alone, or a number with a bare decimal point, which TOML does not allow.
+_BARE_POINT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(?<![\w.])(?P<number>\.\d+|\d+\.(?![\d.]))""")
 
 
 class Table(dict[str, Any]):
@@ -36,19 +42,28 @@ def read_toml(path: Path, source: str = "") -> Table:
 
 def parse_toml(text: str, source: str, folder: Path) -> Table:
     try:
-        table = _marked(tomllib.loads(text), folder)
-    except tomllib.TOMLDecodeError as error:
+        with located(source=source):
+            table = _marked(tomllib.loads(text), folder)
+    except RecursionError:
+        raise InputError(_TOO_DEEP, source=source) from None
+    except InputError:
+        raise
+    except ValueError as error:
         cure = 'Text and values with units need straight quotes, as in "15 arcmin".'
+        if re.search(r"[=\[,]\s*[+-]?(\.\d|\d+\.(?!\d))", text):
+            cure += " A decimal point needs a digit on each side, as in 0.8."
         raise InputError(f"is not valid TOML: {error}. {cure}", source=source) from None
     table.source = source
     return table
 
 
-def _marked(value: Any, folder: Path) -> Any:
+def _marked(value: Any, folder: Path, depth: int = 0) -> Any:
+    if depth > _DEEPEST:
+        raise InputError(_TOO_DEEP)
     if isinstance(value, Mapping):
-        return Table({name: _marked(item, folder) for name, item in value.items()})
+        return Table({name: _marked(item, folder, depth + 1) for name, item in value.items()})
     if isinstance(value, list):
-        return [_marked(item, folder) for item in value]
+        return [_marked(item, folder, depth + 1) for item in value]
     if isinstance(value, str):
         value = FileText(value)
         value.folder = folder
@@ -56,17 +71,30 @@ def _marked(value: Any, folder: Path) -> Any:
 
 
 def parse_value(text: str) -> Any:
-    """A value from the command line: TOML if it is that, or else text."""
-    try:
-        (value,) = tomllib.loads(f"value = {text}").values()
-    except ValueError:
-        return text.strip()
-    return value
+    """A value from the command line: TOML if it is that, or else text. Numbers may be typed as .8 or 5. too."""
+
+    def with_both_digits(match: re.Match[str]) -> str:
+        if not match["number"]:
+            return match[0]
+        whole, fraction = match["number"].split(".")
+        return f"{whole or 0}.{fraction or 0}"
+
+    for spelling in (text, _BARE_POINT.sub(with_both_digits, text)):
+        try:
+            (value,) = tomllib.loads(f"value = {spelling}").values()
+        except ValueError:
+            continue
+        except RecursionError:
+            raise InputError(f"The value {shown(text)} {_TOO_DEEP}") from None
+        return value
+    return text.strip()
 
 
 def override(table: Table, dotted: str, value: Any) -> None:
     """Set a key such as "strategy.fields", or "effects.0.amplitude" within a list of tables."""
     *parents, last = names = [name.strip() for name in dotted.split(".")]
+    if len(names) > _DEEPEST:
+        raise InputError(_TOO_DEEP, f"The key {shown(dotted)}")
     here: Any = table
     for depth, name in enumerate(names):
         if isinstance(here, list) and name.isdecimal() and int(name) < len(here):
@@ -77,7 +105,8 @@ def override(table: Table, dotted: str, value: Any) -> None:
         else:
             raise InputError(f"cannot be set: {'.'.join(names[:depth]) or 'it'} has no part {last!r}.", dotted)
         if depth == len(parents):
-            here[step] = _marked(value, Path.cwd())
+            with located(table=dotted):
+                here[step] = _marked(value, Path.cwd())
         else:
             here[step] = opened(here.get(step, Table()) if isinstance(here, Table) else here[step])
             here = here[step]
@@ -121,6 +150,9 @@ def build(base: type[T], table: Any, default_type: str = "") -> T:
                 cls = _class_named(base, values.pop("type", default_type))
         keys = keys_of(cls)
         values = _without_superseded(values, keys, getattr(table, "overridden", frozenset()))
+        for name in values.keys() & keys.keys():
+            if _plain_type(cls, keys[name]) is int:
+                values[name] = whole_if_exact(values[name])
         _check_keys(cls, values, keys)
         return _construct(cls, values)
 

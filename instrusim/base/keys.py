@@ -4,7 +4,9 @@ Every maker takes `default` (None makes the key optional), `doc` (what `instrusi
 (keys of one group exclude each other).
 """
 
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -70,9 +72,9 @@ def number(
     return _numeric(Real, "a number", shape, (positive, minimum, maximum), options)
 
 
-def integer(*, minimum: int = 1, shape: Shape = (), **options: Any) -> Any:
+def integer(*, minimum: int = 1, maximum: int = 2**63 - 1, shape: Shape = (), **options: Any) -> Any:
     """A key that holds a whole number, or a tuple of them."""
-    return _numeric(Integral, "a whole number", shape, (False, minimum, 2**63 - 1), options)
+    return _numeric(Integral, "a whole number", shape, (False, minimum, maximum), options)
 
 
 def choice(*allowed: str, **options: Any) -> Any:
@@ -102,6 +104,18 @@ def text(**options: Any) -> Any:
     return key(lambda value: str(_instance(value, str, "text in quotes")), "text", **options)
 
 
+def column_names(**options: Any) -> Any:
+    """A key that names the columns of a file, in order."""
+
+    def convert(value: Any) -> tuple[str, ...]:
+        names = re.findall(r"[^\s,\[]+(?:\s*\[[^\]]*\])?", value) if isinstance(value, str) else value
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise InputError(f"is {shown(value)}. Write a list of names in quotes, one for each column of the file.")
+        return tuple(map(str, names))
+
+    return key(convert, "a list of names", default=None, **options)
+
+
 def path(**options: Any) -> Any:
     """A key that names a file."""
     return key(to_path, "a path", **options)
@@ -122,11 +136,14 @@ def unit_name(like: UnitBase, **options: Any) -> Any:
 
 def to_path(value: Any) -> Path:
     """An existing file, relative to the TOML file that names it, or else to the working directory."""
-    given = Path(_instance(value, str | Path, "a path in quotes")).expanduser()
-    found = (value.folder if isinstance(value, FileText) else Path.cwd()) / given
-    if not found.is_file():
-        raise InputError(f"is {shown(str(value))}, but there is no file {found}. Correct the path.")
-    return found.resolve()
+    given = Path(_instance(value, str | Path, "a path in quotes"))
+    folder = value.folder if isinstance(value, FileText) else Path.cwd()
+    # A name may be too long for the system, or start with the ~ of a user who does not exist.
+    with suppress(OSError, RuntimeError):
+        given = given.expanduser()
+        if (folder / given).is_file():
+            return (folder / given).resolve()
+    raise InputError(f"is {shown(str(value))}, but there is no file {folder / given}. Correct the path.")
 
 
 def one_of_group(owner: Any, group: str, *, required: bool = True) -> str | None:
@@ -140,6 +157,11 @@ def one_of_group(owner: Any, group: str, *, required: bool = True) -> str | None
     return given[0] if given else None
 
 
+def whole_if_exact(value: Any) -> Any:
+    """A float such as 1e3 as the whole number that it is. Beyond 2⁵³ it may not be the number that was typed."""
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53 else value
+
+
 def _numeric(kind: type, word: str, shape: Shape, limits: tuple[Any, Any, Any], options: dict[str, Any]) -> Any:
     expects = _describe(word, shape)
 
@@ -148,9 +170,16 @@ def _numeric(kind: type, word: str, shape: Shape, limits: tuple[Any, Any, Any], 
             items = np.array(None if isinstance(value, Quantity) else value, dtype=object)
         except ValueError:
             items = np.array(None)
+        if items.ndim > len(shape) + 1:
+            raise InputError(f"is {shown(value)}. Write {expects}.")
+        if kind is Integral:
+            for place in np.ndindex(items.shape):
+                items[place] = whole_if_exact(items[place])
         if not all(isinstance(item, kind) and not isinstance(item, bool) for item in items.flat):
             raise InputError(f"is {shown(value)}. Write {expects}, with no unit or quotes.")
         items = items.reshape(_fitted_shape(items.shape, shape, value))
+        if any(isinstance(item, int) and item.bit_length() > 1000 for item in items.flat):
+            raise InputError(f"is {shown(value)}, which is too large. Give a smaller value.")
         _check_range(items.astype(float), value, *limits)
         return _tuples(items.astype(int if kind is Integral else float).tolist())
 

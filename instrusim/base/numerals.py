@@ -1,4 +1,4 @@
-"""Numbers as tables spell them: decimal commas, grouped thousands and Fortran exponents."""
+"""Numbers as tables spell them: decimal commas, grouped thousands, Fortran exponents and sexagesimals."""
 
 import re
 from collections.abc import Iterable
@@ -16,6 +16,27 @@ def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.I)
+# 12:30:49.4, 12h30m49.4s, -30°15.5′ and 12 30 49.4
+_SEXAGESIMAL = re.compile(
+    r"(?P<sign>[+-]?)(?P<whole>\d{1,3})(?P<mark>[:hd° ]) ?(?P<minutes>\d\d?(?:\.\d+)?)"
+    r"""(?:[:m′' ] ?(?P<seconds>\d\d?(?:[.,]\d*)?)(?:s|′′|''|")?|[m′'])?""",
+    re.I | re.A,
+)
+# LOFAR's and CASA's declinations, -30.15.02.5
+_DOTTED = re.compile(r"([+-]?\d{1,3})\.(\d\d?)\.(\d\d?(?:\.\d*)?)", re.A)
+
+
+def sexagesimal(cell: str) -> tuple[float, str] | None:
+    """The value in units of its first field, and the mark after that field (such as h or :). Otherwise None."""
+    if dotted := _DOTTED.fullmatch(cell):
+        cell = "{}d{}m{}s".format(*dotted.groups())
+    if not (match := _SEXAGESIMAL.fullmatch(cell)):
+        return None
+    minutes, seconds = float(match["minutes"]), float((match["seconds"] or "0").replace(",", "."))
+    if minutes >= 60 or seconds > 60:
+        return None
+    size = int(match["whole"]) + minutes / 60 + seconds / 3600
+    return -size if match["sign"] == "-" else size, match["mark"].lower()
 
 
 def is_number(cell: str) -> bool:

@@ -1,7 +1,9 @@
 """Text files, however they were saved."""
 
 import codecs
+import importlib
 import re
+import zlib
 from pathlib import Path
 
 from instrusim.base.errors import InputError
@@ -15,19 +17,37 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The standard library's module for each kind of compression, by the bytes that its files start with.
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)", "lzma": rb"\xfd7zXZ\x00"}
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman")
 _UNIT_SIGNS = re.compile(r"µ[KmJ]|\d ?°|K²")
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with \\n for every line end."""
+def read_start(path: Path, count: int) -> bytes:
+    """Up to `count` bytes of a file, after gzip, bzip2 or xz has been undone. No more than that is unpacked."""
     try:
         with path.open("rb") as file:
-            raw = file.read(LARGEST_TEXT + 1)
+            raw = file.read(max(count, 10))
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}). Check the path.", source=str(path)) from None
+    packing = next((name for name, start in _COMPRESSIONS.items() if re.match(start, raw)), None)
+    if packing is None:
+        return raw[:count]
+    module = importlib.import_module(packing)
+    try:
+        with module.open(path) as file:
+            return file.read(count)
+    except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", OSError)) as error:
+        raise InputError(f"is compressed, and damaged ({error}). Fetch it again.", source=str(path)) from None
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with \\n for every line end."""
+    raw = read_start(path, LARGEST_TEXT + 1)
     if len(raw) > LARGEST_TEXT:
         raise InputError(f"is over {LARGEST_TEXT / 1e6:.0f} MB, the limit for text. Thin it out.", source=str(path))
+    if raw.startswith(b"PK\x03\x04"):
+        raise InputError("is a zip archive or a workbook. Unpack it, or save the sheet as CSV.", source=str(path))
     try:
         text = _decoded(raw)
     except UnicodeDecodeError:

@@ -32,13 +32,19 @@ _SPELLINGS = {
     "cm": ("cm", "centimeter", "centimeters", "centimetre", "centimetres"),
     "mm": ("millimeter", "millimeters", "millimetre", "millimetres"),
     "um": ("um", "micron", "microns"),
+    "Hz": ("hz", "hertz"),
+    "kHz": ("khz",),
     "GHz": ("ghz",),
+    "km": ("km",),
     "K": ("k", "kelvin"),
     "uK": ("uk", "muk", "microk", "microkelvin"),
     "uK2": ("uk2", "uk^2", "uk**2", "muk2", "muk^2"),
-    "Jy": ("jy", "jansky"),
+    "Jy": ("jy", "jansky", "janskys"),
+    "uJy": ("ujy", "microjy"),
 }
 _CANONICAL = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
+# These have lost the letter case that tells milli from mega. Only one of the two is ever meant.
+_CASE_LOST = {"MHZ": "MHz", "mhz": "MHz", "Mhz": "MHz", "mjy": "mJy", "mJY": "mJy"}
 
 _EXAMPLES = (
     (u.rad, "an angle", "arcmin"),
@@ -63,8 +69,8 @@ def parse_unit(text: str) -> UnitBase | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return u.Unit(_CANONICAL.get(plain.lower(), plain), parse_strict="raise")
-    except ValueError:
+            return u.Unit(_CANONICAL.get(plain.lower(), _CASE_LOST.get(plain, plain)), parse_strict="raise")
+    except (ValueError, ArithmeticError, RecursionError):
         return None
 
 
@@ -106,6 +112,8 @@ def _parse(text: str, kind: str, usual: str) -> Quantity:
     if spelling[0] in ",.0123456789":
         raise InputError(f'is "{text}", whose number is unclear. Use a decimal point and no other separator.')
     unit = parse_unit(spelling)
+    if unit is None and spelling.lower() == "mjy":
+        raise InputError(f'is "{text}", whose unit may be milli- or megajansky. Write "mJy" or "MJy".')
     if unit is None:
         raise InputError(f'is "{text}", whose unit is unknown. Write {kind}, such as "{number} {usual}".')
     return Quantity(float(number.lower().replace("d", "e")), unit)

@@ -15,6 +15,11 @@ FOLDING_DIRECTION = np.array([0.0123456789, 1.0])
 _SAME_BASELINE = 1e-6  # m
 
 
+def require_room_for_dishes(count: int) -> None:
+    """Refuse an array whose baselines could not even be listed."""
+    require_memory(50.0 * count**2, f"an array of {count:,} dishes", "Use fewer.")
+
+
 class Array(Plugin):
     """Dishes on one platform.
 
@@ -37,7 +42,7 @@ class Array(Plugin):
     def pairs(self) -> Indices:
         """The two dishes of each baseline, (baselines, 2)."""
         count = len(self.configurations[0])
-        require_memory(50.0 * count**2, f"an array of {count:,} dishes", "Use fewer.")
+        require_room_for_dishes(count)
         return np.column_stack(np.triu_indices(count, 1))
 
     def baselines(self, configuration: int = 0) -> Quantity:

@@ -9,11 +9,11 @@ from astropy.units import Quantity, UnitBase
 from attrs import frozen
 
 from instrusim.base.errors import InputError, located
-from instrusim.base.geometry import hexagon
-from instrusim.base.keys import integer, key, one_of_group, path, quantity, unit_name
+from instrusim.base.geometry import hexagon, hexagon_size
+from instrusim.base.keys import column_names, integer, key, one_of_group, path, quantity, unit_name
 from instrusim.base.progress import inform
 from instrusim.base.units import to_quantity
-from instrusim.hardware.array import Array
+from instrusim.hardware.array import Array, require_room_for_dishes
 
 
 @frozen(kw_only=True)
@@ -24,6 +24,12 @@ class HexagonalArray(Array):
 
     rings: int = integer(doc="Rings around the central dish: 1 gives 7 dishes, 2 gives 19.")
     spacing: Quantity = quantity(u.m, positive=True, doc="Between neighbouring centres.")
+
+    def __attrs_post_init__(self) -> None:
+        try:
+            require_room_for_dishes(hexagon_size(self.rings))
+        except InputError as error:
+            raise InputError(f"is {self.rings:,}: {error.problem}", "rings") from None
 
     @property
     def positions(self) -> Quantity:
@@ -51,20 +57,23 @@ class ListedArray(Array):
     )
     file: Path | None = path(default=None, group="layout", doc="A layout file: pyuvsim, CASA, OSKAR or a plain table.")
     unit: UnitBase | None = unit_name(u.m, default=None, doc="The unit of plain numbers.")
+    columns: tuple[str, ...] | None = column_names(doc="The file's columns, if it does not name them.")
 
     def __attrs_post_init__(self) -> None:
         one_of_group(self, "layout")
         if self.file:
             from instrusim.hardware.layout_files import read_layout
 
-            metres, reading = read_layout(self.file, unit=self.unit)
+            metres, reading = read_layout(self.file, unit=self.unit, columns=self.columns)
             inform(reading)
             positions = metres * u.m
+        elif self.columns is not None:
+            raise InputError("describes a file, and none is named. Remove it.", "columns")
         else:
             with located(table="positions"):
                 positions = self._listed()
         # The positions take the place of their file, so that a stored campaign needs no other.
-        for name, value in {"positions": positions, "file": None, "unit": None}.items():
+        for name, value in {"positions": positions, "file": None, "unit": None, "columns": None}.items():
             object.__setattr__(self, name, value)
 
     def _listed(self) -> Quantity:

@@ -15,6 +15,9 @@ from instrusim.base.types import Floats
 from instrusim.base.units import shown
 from instrusim.hardware.dish import Dish
 
+# Each channel has its own beam and uv-points. A few hundred resolve any band, and far more would never finish.
+_MOST_CHANNELS = 8192
+
 
 @frozen(kw_only=True)
 class Correlator(Plugin, ABC):
@@ -24,7 +27,9 @@ class Correlator(Plugin, ABC):
     example = {"band": ["85 GHz", "105 GHz"], "channels": 2}
 
     band: Quantity = quantity(u.Hz, positive=True, shape=(2,), doc="The lowest and the highest frequency.")
-    channels: int = integer(default=1, doc="The band is split evenly; each channel is evaluated at its centre.")
+    channels: int = integer(
+        maximum=_MOST_CHANNELS, default=1, doc="The band is split evenly; each channel is evaluated at its centre."
+    )
     stokes: tuple[str, ...] = choices(*STOKES, default=STOKES, doc="The products that are recorded.")
     accumulation: Quantity = quantity(u.s, positive=True, default="8 s", doc="The longest time in one sample.")
 

@@ -10,10 +10,11 @@ from astropy.units import Quantity, UnitBase
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.keys import number, one_of_group, path, quantity, unit_name
+from instrusim.base.keys import choice, column_names, number, one_of_group, path, quantity, unit_name
 from instrusim.base.quadrature import gauss, panels
 from instrusim.base.types import Floats
 from instrusim.base.units import shown
+from instrusim.hardware.beam_files import read_beam, to_power
 from instrusim.hardware.dish import NEGLIGIBLE, Dish, hankel
 
 _AIRY_FWHM = 1.028994  # in λ/D
@@ -132,10 +133,14 @@ class TabulatedDish(Dish):
 
     frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the profile was measured.")
     profile: tuple[tuple[float, float], ...] | None = number(
-        shape=(None, 2), default=None, group="table", doc="Pairs of angle and linear power, from the axis outwards."
+        shape=(None, 2), default=None, group="table", doc="Pairs of angle and power, from the axis outwards."
     )
     file: Path | None = path(default=None, group="table", doc="A text table with those two columns.")
-    unit: UnitBase = unit_name(u.rad, doc="The unit of the angles.")
+    unit: UnitBase | None = unit_name(u.rad, default=None, doc="The unit of the angles, if the file does not say.")
+    scale: str | None = choice(
+        "power", "amplitude", "dB", default=None, doc="What the values are. Default: what the file says, or power."
+    )
+    columns: tuple[str, ...] | None = column_names(doc="The file's columns, if it does not name them.")
 
     def __attrs_post_init__(self) -> None:
         self._spline  # noqa: B018 (a bad table is refused at once)
@@ -152,14 +157,16 @@ class TabulatedDish(Dish):
     def _spline(self) -> Any:
         from scipy.interpolate import CubicSpline
 
-        from instrusim.base.tables import read_columns
-
         given = one_of_group(self, "table") or ""
-        angle, power = (read_columns(self.file, 2) if self.file else np.array(self.profile)).T
+        angle, power = self._angles_and_power()
         if len(angle) < 5 or angle[0] != 0 or (np.diff(angle) <= 0).any():
-            raise InputError("needs five or more angles that start at 0 and rise.", given)
+            raise InputError("needs five or more angles that start at 0 and rise: one side of the beam only.", given)
         if power[0] <= 0 or power.min() < 0 or not np.isfinite(power).all():
-            raise InputError("needs linear power (not dB): finite, positive on the axis and nowhere negative.", given)
+            raise InputError(
+                "needs linear power (not dB): finite, positive on the axis and nowhere negative. "
+                'For other values add the key scale = "dB" or "amplitude".',
+                given,
+            )
         power = power / power[0]
         if power[-1] > 0.01:
             raise InputError(f"ends at {power[-1]:.2g} of the peak. Extend it until the power is below 0.01.", given)
@@ -167,4 +174,16 @@ class TabulatedDish(Dish):
         fade = np.linspace(0, 1, 17)[1:]
         angle = np.append(angle, angle[-1] + 2 * angle[np.argmax(power < 0.5)] * fade)
         power = np.append(power, power[-1] * (1 + np.cos(np.pi * fade)) / 2)
-        return CubicSpline((angle * self.unit).to_value(u.rad), power, bc_type="clamped")
+        return CubicSpline(angle, power, bc_type="clamped")
+
+    def _angles_and_power(self) -> tuple[Floats, Floats]:
+        """In radians, and linear."""
+        if self.file:
+            hertz = float(self.frequency.to_value(u.Hz))
+            return read_beam(self.file, frequency=hertz, unit=self.unit, scale=self.scale, columns=self.columns)
+        if self.unit is None:
+            raise InputError('is missing. Give the unit of the angles, such as "arcmin".', "unit")
+        if self.columns is not None:
+            raise InputError("describes a file, and none is named. Remove it.", "columns")
+        angle, values = np.array(self.profile).T
+        return angle * self.unit.to(u.rad), to_power(values, self.scale or "power")

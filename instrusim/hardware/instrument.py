@@ -16,6 +16,7 @@ from instrusim.base.errors import InputError, located
 from instrusim.base.figures import axes_for, new_figure
 from instrusim.base.geometry import length
 from instrusim.base.keys import FileText, quantity, text, to_path
+from instrusim.base.memory import require_memory
 from instrusim.base.plugins import find_file, registered
 from instrusim.base.types import Floats
 from instrusim.base.units import shown
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 INSTRUMENTS = "instrusim.instruments"
 # Touching dishes whose positions were typed to a few digits may seem to overlap by this fraction.
 _ROUNDING = 1e-4
+# A forecast holds over 1 kB for each baseline. Each channel adds a uv-point, and a value and a weight for each product.
+_BYTES_PER_BASELINE, _BYTES_PER_CHANNEL = 500.0, 100.0
 
 
 @frozen(kw_only=True)
@@ -60,6 +63,7 @@ class Instrument:
         with located(table="array"):
             for index, positions in enumerate(self.array.configurations):
                 self._check_positions(positions)
+                self._check_size(len(positions))
                 self._check_clearance(index)
         if (across := self.dish.wavelengths(float(self.correlator.band.mean().to_value(u.Hz)))) < 1:
             raise InputError(
@@ -105,6 +109,13 @@ class Instrument:
             raise InputError("has configurations with different numbers of dishes. Give each the same number.")
         if not np.isfinite(positions).all():
             raise InputError("has a position that is not finite. Give finite values.")
+
+    def _check_size(self, dishes: int) -> None:
+        baselines, channels = dishes * (dishes - 1) // 2, self.correlator.channels
+        job = f"of {dishes:,} dishes, with {baselines:,} baselines and correlator.channels = {channels:,},"
+        require_memory(
+            baselines * (_BYTES_PER_BASELINE + _BYTES_PER_CHANNEL * channels), job, "Use fewer dishes or channels."
+        )
 
     def _check_clearance(self, configuration: int) -> None:
         gaps = length(self.array.baselines(configuration).to_value(u.m))

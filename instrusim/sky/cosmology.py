@@ -50,6 +50,9 @@ def _computed(cosmology: Cosmology) -> Spectrum:
         )
         # The damping tail is mostly lensing, which needs small scales and a margin in ℓ.
         parameters.set_for_lmax(cosmology.ell_max + 1000, lens_potential_accuracy=4 * cosmology.lensed)
+        # CAMB stops tensors at ℓ = 600 unless it is told otherwise. kη must reach beyond 2ℓ.
+        parameters.max_l_tensor = cosmology.ell_max + 200
+        parameters.max_eta_k_tensor = 2.5 * max(parameters.max_l_tensor, 2000)
         kind = "total" if cosmology.lensed else "unlensed_total"
         power = camb.get_results(parameters).get_cmb_power_spectra(CMB_unit="muK", spectra=[kind])[kind]
     except (camb.CAMBError, camb.CAMBValueError, camb.baseconfig.CAMBFortranError) as error:

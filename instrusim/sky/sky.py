@@ -11,9 +11,8 @@ from attrs import frozen
 
 from instrusim.base.config import build, table, tables
 from instrusim.base.errors import InputError, located, warn
-from instrusim.base.keys import choice, key, one_of_group, to_path
+from instrusim.base.keys import choice, column_names, key, one_of_group, to_path
 from instrusim.base.progress import inform
-from instrusim.base.units import shown
 from instrusim.sky.component import SkyComponent
 from instrusim.sky.cosmology import Cosmology
 from instrusim.sky.map_files import image_centre
@@ -35,13 +34,6 @@ def _spectrum_source(value: Any) -> str | Path | Spectrum:
         raise
 
 
-def _names(value: Any) -> tuple[str, ...]:
-    names = value.replace(",", " ").split() if isinstance(value, str) else value
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise InputError(f'is {shown(value)}. Write a list of names, such as ["L", "TT", "EE", "BB", "TE"].')
-    return tuple(map(str, names))
-
-
 @frozen(kw_only=True)
 class Sky:
     """A Gaussian CMB or a map, and other components. The spectrum is also the fiducial one of the analysis."""
@@ -54,9 +46,7 @@ class Sky:
         doc="lcdm-2002 (the default), planck-2018, a file, or a table of lists ell, TT, EE, BB and TE (D_ℓ in µK²).",
     )
     cosmology: Cosmology | None = table(Cosmology, default=None, group="power", doc="Or parameters for CAMB.")
-    columns: tuple[str, ...] | None = key(
-        _names, "a list of names", default=None, doc="The file's columns, if it does not name them."
-    )
+    columns: tuple[str, ...] | None = column_names(doc="The file's columns, if it does not name them.")
     unit: str | None = key(
         lambda value: unit_key(str(value)),
         '"uK2", "mK2", "K2" or "dimensionless"',

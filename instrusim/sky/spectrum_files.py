@@ -9,8 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from instrusim.base.errors import InputError, located
+from instrusim.base.headings import split_unit
 from instrusim.base.physics import SPECTRA
+from instrusim.base.reading import Reading
 from instrusim.base.tables import TextTable, read_table
+from instrusim.base.text import read_start
 from instrusim.base.types import Floats
 from instrusim.sky.spectrum import Spectrum
 from instrusim.sky.spectrum_scales import Scale, settle_scale
@@ -20,10 +23,10 @@ HIGHEST_MULTIPOLE = 1_000_000
 
 _ALIASES = {
     "L": ("l", "ell", "ells", "multipole", "multipoles"),
-    "TT": ("tt", "temperature"),
-    "EE": ("ee", "gradient"),
-    "BB": ("bb", "curl"),
-    "TE": ("te", "et", "gt"),
+    "TT": ("tt", "txt", "temperature"),
+    "EE": ("ee", "exe", "gradient", "emode"),
+    "BB": ("bb", "bxb", "curl", "bmode"),
+    "TE": ("te", "et", "txe", "gt", "tecrosscorr"),
 }
 _MEANINGS = {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
 # The orders that programs write, after ℓ. Further columns hold lensing.
@@ -42,41 +45,58 @@ def read_spectrum(
     path: Path, *, columns: Sequence[str] | None = None, unit: str | None = None, quantity: str | None = None
 ) -> tuple[Spectrum, str]:
     """The spectrum, and a line that says how it was read. The keys overrule what the file says."""
+    reading = Reading(path)
     with located(source=str(path)):
-        table = _fits_table(path) if _is_fits(path) else read_table(path)
-        places, told_by = _places(table, columns)
+        is_fits = read_start(path, 9) == b"SIMPLE  ="
+        table = _fits_table(path, reading) if is_fits else read_table(path, _meaning)
+        places, told_by = _places(table.renamed(columns), columns is not None, reading)
+        reading.leave("column", table.unused(places.values()))
         ell = table.numbers(places.pop("L"))
         order = _rising(ell)
         ell, values = ell[order], {name: table.numbers(column)[order] for name, column in places.items()}
-        labels = [f"{(table.headings or [''] * table.width)[each]} [{table.units[each]}]" for each in places.values()]
-        scale = settle_scale(ell, values, labels, table.notes, Scale(unit, quantity), bundled_spectrum("planck-2018"))
+        units = table.renamed(columns).units
+        labels = [f"{(table.headings or [''] * table.width)[each]} [{units[each]}]" for each in places.values()]
+        cmb = bundled_spectrum("planck-2018")
+        scale = settle_scale(ell, values, labels, table.notes, Scale(unit, quantity), cmb, reading)
         spectrum = Spectrum(ell, **{name: scale.factor(ell) * each for name, each in values.items()})
-    reading = f"Read {path.name} as {' '.join(places)} ({told_by}), {scale}, ℓ = {ell[0]:g} to {ell[-1]:g}"
+    if absent := [name for name in SPECTRA if name not in places]:
+        reading.assume(f"{' = '.join(absent)} = 0")
+    contents = f"{' '.join(places)} ({told_by}), {scale}, ℓ = {ell[0]:g} to {ell[-1]:g}"
     if len(ell) > 4 and np.diff(ell).max() > 1:
-        return _filled_in(spectrum), f"{reading}, interpolated from {len(ell):,} rows."
-    return spectrum, f"{reading}."
+        return _filled_in(spectrum), reading.line(f"{contents}, interpolated from {len(ell):,} rows")
+    return spectrum, reading.line(contents)
 
 
 def _meaning(heading: str) -> str | None:
-    word = re.sub(r"[\W_]", "", re.sub(r"^\d+:", "", heading.lower()))
+    word = re.sub(r"[\W_]", "", re.sub(r"^\d+:", "", split_unit(heading)[0].lower()))
     # As in Dl_TT, C_ell^TT, TT_Dl and TT_uK2.
     bare = re.sub(r"^[cd](?:ell|ls?)?(?=..$)|(?<=^..)(?:[cd](?:ell|l))?(?:(?:[uμm]|mu)?k2)?$", "", word)
-    return _MEANINGS.get(word) or (_MEANINGS.get(bare) if len(bare) == 2 else None)
+    spelled_out = re.sub(r"(?<=...)[cd](?:ell|l)$", "", word)  # as in CMBFAST's "E-mode C_l"
+    return _MEANINGS.get(word) or _MEANINGS.get(spelled_out) or (_MEANINGS.get(bare) if len(bare) == 2 else None)
 
 
-def _places(table: TextTable, columns: Sequence[str] | None) -> tuple[dict[str, int], str]:
-    if columns is not None and len(columns) != table.width:
-        raise InputError(f"has {table.width} columns, and the key columns names {len(columns)}. Name each, in order.")
-    meanings = [_meaning(heading) for heading in columns or table.headings]
-    if columns is None and not any(meanings):
-        return _recognized(table), "told by their signs"
+def _places(table: TextTable, by_key: bool, reading: Reading) -> tuple[dict[str, int], str]:
+    meanings = [_meaning(heading) for heading in table.headings]
+    if not by_key and not any(meanings):
+        places = _recognized(table)
+        _check_against_comments(list(places)[1:], table.notes)
+        reading.assume(f"the order {' '.join(places)} (the key columns overrules it)")
+        return places, "told by their signs"
     for name in set(meanings) - {None}:
         if meanings.count(name) > 1:
             raise InputError(f"has two columns that mean {name}. {_NAME_THEM}")
     places = {name: column for column, name in enumerate(meanings) if name}
     if "L" not in places or len(places) < 2:
         raise InputError(f"needs a column L and one of TT, EE, BB and TE, under those names. {_NAME_THEM}")
-    return places, "as the key names them" if columns else "as its header names them"
+    return places, "as the key names them" if by_key else "as its header names them"
+
+
+def _check_against_comments(order: list[str], notes: list[str]) -> None:
+    """A line that names spectra, though not one word to a column, must agree with the order that was found."""
+    for note in notes:
+        named = list(dict.fromkeys(re.findall(r"(?<![A-Za-z])(?:TT|EE|BB|TE|TB|EB|PP)(?![A-Za-z])", note)))
+        if named and len(named) >= len(order) and named[: len(order)] != order:
+            raise InputError(f"mentions {' '.join(named)}, but its columns look like {' '.join(order)}. {_NAME_THEM}")
 
 
 def _recognized(table: TextTable) -> dict[str, int]:
@@ -128,23 +148,21 @@ def _filled_in(sparse: Spectrum) -> Spectrum:
     return Spectrum(ell, tt, ee, bb, np.clip(te, -np.sqrt(tt * ee), np.sqrt(tt * ee)))
 
 
-def _is_fits(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(9) == b"SIMPLE  ="
-    return False
-
-
-def _fits_table(path: Path) -> TextTable:
+def _fits_table(path: Path, reading: Reading) -> TextTable:
     """healpy's form is C_ℓ from ℓ = 0, with no column for ℓ."""
     from instrusim.base.fits import open_fits
 
     with open_fits(path) as hdus:
         if len(hdus) < 2 or not hasattr(hdus[1], "columns") or {"ORDERING", "PIXTYPE"} & set(hdus[1].header):
             raise InputError("holds no table of spectra. A map or a_ℓm goes under the key map.")
-        headings, units = [name.lower() for name in hdus[1].columns.names], list(hdus[1].columns.units)
+        reading.leave("extension", (hdu.name or number for number, hdu in enumerate(hdus[2:], 2)))
+        headings, units = list(hdus[1].columns.names), list(hdus[1].columns.units)
         values = [np.ravel(hdus[1].data.field(column)).astype(float) for column in range(len(headings))]
+    if len(set(map(len, values))) != 1:
+        raise InputError("has columns of different lengths. Give one value for each multipole.")
     notes = []
     if "L" not in map(_meaning, headings):
+        reading.assume("the rows run from ℓ = 0")
         headings, units, values, notes = ["l", *headings], ["", *units], [np.arange(len(values[0])), *values], ["C_l"]
     rows = [list(map(repr, row)) for row in np.column_stack(values).tolist()]
     return TextTable(tuple(headings), tuple(units), rows, list(range(1, len(rows) + 1)), notes, ".")

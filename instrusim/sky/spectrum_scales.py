@@ -10,11 +10,12 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError, warn
 from instrusim.base.physics import CMB_TEMPERATURE, SPECTRA
+from instrusim.base.reading import Reading
 from instrusim.base.types import Floats
 from instrusim.sky.spectrum import Spectrum
 
 _IN_MICROKELVIN = {"uK2": 1.0, "mK2": 1e6, "K2": 1e12, "dimensionless": (1e6 * CMB_TEMPERATURE) ** 2}
-_SQUARED = r"(?:_?\{?cmb\}?)?[\])]?\s*(?:\^|\*\*)?\{?2(?!\d)"
+_SQUARED = r"(?:_?\{?cmb\}?)?[\])]?(?:\s*(?:\^|\*\*)?\{?2(?!\d)|[\s_-]*squared?)"
 _UNIT_WORDS = {
     "uK2": rf"(?<![a-z])(?:u|μ|\\?mu\s?|micro-?)k(?:elvin)?{_SQUARED}",
     "mK2": rf"(?<![a-z])(?:m|milli-?)k(?:elvin)?{_SQUARED}",
@@ -61,11 +62,18 @@ def quantity_key(text: str) -> str:
 
 
 def settle_scale(
-    ell: Floats, values: Mapping[str, Floats], labels: Sequence[str], notes: Sequence[str], keys: Scale, cmb: Spectrum
+    ell: Floats,
+    values: Mapping[str, Floats],
+    labels: Sequence[str],
+    notes: Sequence[str],
+    keys: Scale,
+    cmb: Spectrum,
+    reading: Reading,
 ) -> Scale:
     """The keys decide, then the columns' labels, then the comments, and last the likeness to the real CMB."""
     unit = keys.unit or _stated(labels, notes, _UNIT_WORDS, "unit")
     quantity = keys.quantity or _stated(labels, notes, _QUANTITY_WORDS, "quantity")
+    _check_statements(labels, notes, keys)
     misfits = {
         scale: _misfit(ell, values, scale, cmb)
         for scale in (Scale(*pair) for pair in product(_IN_MICROKELVIN, _QUANTITY_WORDS))
@@ -84,11 +92,33 @@ def settle_scale(
         return best
     # K² and dimensionless differ by only 7.4, and so might two cosmologies. Only µK² is taken unstated.
     if (unit or best.unit == "uK2") and misfits[best] < min(_PLAUSIBLE, misfits[others[0]] - _CLEARLY_BETTER):
+        if not unit:
+            reading.assume("µK², from the size of the values (the key unit overrules it)")
+        if not quantity:
+            name = (best.quantity or "").replace("ell", "ℓ")
+            reading.assume(f"{name}, from the likeness to the CMB (the key quantity overrules it)")
         return best
     guess = f" They look like {best}." if misfits[best] < _PLAUSIBLE else ""
     cure = "Add the key " + _CURES["quantity"] if unit else _CURES["unit"]
     also = f", and if need be {_CURES['quantity']}" if not (unit or quantity) else ""
     raise InputError(f"does not say what its numbers are, and that cannot be told safely.{guess} {cure}{also}.")
+
+
+def _check_statements(labels: Sequence[str], notes: Sequence[str], keys: Scale) -> None:
+    """What a file says of its numbers is never passed over: it is understood, refused, or overruled aloud."""
+    for name, given, words in (("unit", keys.unit, _UNIT_WORDS), ("quantity", keys.quantity, _QUANTITY_WORDS)):
+        if given and (stated := _mentioned(labels, words)) and given not in stated:
+            warn(f"The spectrum's headings say {stated[0]}. The key {name} overrules them with {given}.")
+    for label in labels if not keys.unit else ():
+        unit = label.rpartition("[")[2].rstrip("]")
+        if re.search(r"k|jy|sr", unit, re.I) and unit.lower() != "unknown" and not _mentioned([unit], _UNIT_WORDS):
+            raise InputError(f'has a spectrum in "{unit}", which is no unit of power that is known. {_CURES["unit"]}.')
+    statement = next((text for text in (*labels, *notes) if _mentioned([text], _QUANTITY_WORDS)), "").lower()
+    if not keys.quantity and re.search(_FACTOR, statement) and not re.search(r"2[\s.*\\]*(pi|π)", statement):
+        raise InputError(
+            "speaks of ℓ(ℓ+1)C_ℓ, with no 2π. If the values are ℓ(ℓ+1)C_ℓ/2π, add the key "
+            'quantity = "D_ell". Otherwise divide them by 2π first.'
+        )
 
 
 def _mentioned(texts: Iterable[str], words: Mapping[str, str]) -> list[str]:
