@@ -214,6 +214,11 @@ def test_a_stokes_axis_and_a_frequency_axis_are_followed(read, first, step, orde
     np.testing.assert_allclose(read(cube, channel=1).values, wanted, rtol=1e-5)
 
 
+def test_an_axis_without_crpix_starts_at_its_crval(read, said):
+    np.testing.assert_allclose(read(image(PLANES, CTYPE3="STOKES", CRVAL3=1)).values, PLANES)
+    assert "CRPIX3 = 1" in said()
+
+
 @pytest.mark.parametrize(
     ("hdus", "message"),
     [

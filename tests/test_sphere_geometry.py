@@ -12,6 +12,7 @@ from helpers import NO_CMB, SINGLE, C, baselines_of, rms, samples, small
 from scipy.ndimage import map_coordinates
 
 from instrusim import InstrusimWarning
+from instrusim.base.sphere import on_sphere
 from instrusim.observing import observation
 
 QUIET = {"fields": 1, "simulation__noise": "none", "instrument__correlator__channels": 1}
@@ -142,6 +143,25 @@ def test_faint_sources_and_clusters_are_on_the_sphere_too(monkeypatch):
     point = BRIGHT | {"type": "point-sources", "fluxes": ["1 Jy"]}
     found, wanted = (samples(on_scan(each, **quiet))[..., 0] for each in (cluster, point))
     assert rms(found / rms(found) + wanted / rms(wanted)) < 1e-3
+
+
+@pytest.mark.validation
+def test_a_gaussian_foreground_has_the_same_power_on_the_sphere():
+    dust = {"type": "dust", "frequency": "30 GHz", "TT": 100, "EE": 5}
+    mosaic = {"type": "mosaic", "pattern": "square", "shape": [8, 8], "spacing": "0.9 deg"}
+    found = []
+    for geometry in ("flat", "curved"):
+        sky = {"spectrum": NO_CMB, "geometry": geometry, "components": [dust]}
+        found.append(np.abs(samples(small(mosaic, instrument=dishes(40), sky=sky, **QUIET))) ** 2)
+    # Each has about 300 independent values, so the ratio scatters by 8%.
+    np.testing.assert_allclose(*(each.sum(axis=(0, 1)) @ [[1, 0], [0, 1], [0, 1]] for each in found), rtol=0.25)
+
+
+@pytest.mark.parametrize("latitude", [0, 1.4])
+def test_offsets_that_are_on_the_sphere_cover_it_once(latitude):
+    steps = np.arange(-4, 4, 0.01)
+    area = on_sphere(np.stack(np.meshgrid(steps, steps), axis=-1), latitude).sum() * 0.01**2
+    assert area == pytest.approx(4 * np.pi, rel=1e-3)
 
 
 @pytest.mark.parametrize("declination", [90, 89.999999, 89.9999, 89.8, -89.9999, -90])

@@ -46,7 +46,9 @@ def read_sphere(keys: SkyMap, hdus: Any, numbers: list[int], lmax: int, reading:
         harmonics, contents = read_alm(keys, hdus, coefficients, lmax, reading)
         return SphericalMap(harmonics, rotation_to(system), None), f"{contents}, {system}"
 
-    maps = [number for number in numbers if _is_map(hdus[number])] or numbers[:1]
+    maps = [number for number in numbers if _is_map(hdus[number])]
+    if not (maps := maps or [number for number in numbers if "NSIDE" in hdus[number].header]):
+        raise InputError("has no table with the length of a HEALPix map. Give such a map, a_ℓm or an image.")
     chosen = choose_layers(keys, [layer for number in maps for layer in _layers(keys, hdus, number)], "column", reading)
     leave_extensions(hdus, [layer.number for layer in chosen.values()], reading)
     systems = {MapHeader(keys, hdus, layer.number, reading).system() for layer in chosen.values()}

@@ -126,7 +126,9 @@ def _further_axes(hdu: Any) -> Iterator[tuple[int, str, Floats]]:
         if axis <= len(lengths) or f"CTYPE{axis}" in header:
             pixels = np.arange(lengths[axis - 1] if axis <= len(lengths) else 1) + 1.0
             step = header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1) * header.get(f"PC{axis}_{axis}", 1))
-            values = header.get(f"CRVAL{axis}", 0) + step * (pixels - header.get(f"CRPIX{axis}", 0))
+            # Whoever gives CRVAL alone means the first plane, though the standard's default is the one before it.
+            reference = header.get(f"CRPIX{axis}", 1 if f"CRVAL{axis}" in header else 0)
+            values = header.get(f"CRVAL{axis}", 0) + step * (pixels - reference)
             yield axis, str(header.get(f"CTYPE{axis}", "")).strip().upper(), values
 
 
@@ -142,6 +144,8 @@ def _layers(keys: SkyMap, hdus: Any, number: int, reading: Reading) -> list[Laye
 
     stokes_axis, roles = 0, [role]
     for axis, kind, values in _further_axes(hdu):
+        if f"CRVAL{axis}" in hdu.header and f"CRPIX{axis}" not in hdu.header:
+            reading.assume(f"CRPIX{axis} = 1")
         if kind == "STOKES":
             stokes_axis, roles = axis, [_STOKES_CODES.get(code, "other") for code in values.round(6)]
         elif not kind and len(values) in (3, 4) and not stokes_axis and keys.channel is None:
