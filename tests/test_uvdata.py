@@ -1,5 +1,6 @@
 """UVH5, UVFITS and SACC, read and written by their own libraries."""
 
+import re
 import sys
 import warnings
 
@@ -84,8 +85,10 @@ def exported(tmp_path_factory):
 
 
 def foreign(path, mixture=None, codes=None):
-    """The file as another program would have written it, perhaps in other products."""
+    """The file as another program would have written it, with 1/σ² in nsample, perhaps in other products."""
     file = opened(path)
+    level = float(re.search(r"(\S+) / \(nsample", file.history)[1])
+    file.nsample_array *= np.outer(file.integration_time, file.channel_width)[..., None] / level
     file.history = "From somewhere else."
     for number, entry in file.phase_center_catalog.items():
         entry["cat_name"] = f"pointing {number}"
@@ -128,14 +131,20 @@ def test_files_of_other_programs_give_the_same_band_powers(exported, tmp_path, m
         file.telescope.set_feeds_from_x_orientation(x, feeds=["x", "y"])
     if noise == "correlator":
         file.nsample_array[:] = 1
-    assert_same(campaign.estimate(saved(file, tmp_path)), wanted)
+    assert_same(campaign.changed({"data.noise": noise}).estimate(saved(file, tmp_path)), wanted)
+
+
+def test_nsample_that_looks_like_the_correlators_weights_is_taken_so_with_a_warning(exported, tmp_path):
+    campaign, path, wanted = exported
+    with pytest.warns(InstrusimWarning, match="could be a count or 1/σ²"):
+        assert_same(campaign.estimate(saved(foreign(path), tmp_path)), wanted)
 
 
 def test_flags_and_nans_get_no_weight_and_are_counted(exported, tmp_path):
     campaign, path, wanted = exported
     file = foreign(path)
     file.flag_array[:5], file.data_array[:5], file.data_array[30, 0, 0] = True, 1e6, np.nan
-    result = campaign.estimate(saved(file, tmp_path))
+    result = campaign.changed({"data.noise": "weights"}).estimate(saved(file, tmp_path))
     assert result.diagnostics["left_out"] == {"flagged": 30, "not_finite": 1}
     np.testing.assert_array_less(np.abs(result.power - wanted.power), 0.7 * wanted.error)
 
@@ -163,7 +172,7 @@ def test_wrong_weights_show_in_chi_squared(exported, tmp_path):
     file = foreign(path)
     file.nsample_array *= 2
     with pytest.warns(InstrusimWarning, match="χ² is 1"):
-        campaign.estimate(saved(file, tmp_path))
+        campaign.changed({"data.noise": "weights"}).estimate(saved(file, tmp_path))
 
 
 def test_an_uncalibrated_array_on_the_ground_is_described_then_refused(exported, tmp_path):

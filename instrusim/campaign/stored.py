@@ -4,6 +4,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import groupby
 from os import PathLike
 from pathlib import Path
 
@@ -20,10 +21,11 @@ from instrusim.estimators.results import BandPowers
 from instrusim.io.files import HDF5, by_suffix, read, write
 from instrusim.io.time_ordered_hdf5 import time_ordered_provenance, write_time_ordered
 from instrusim.io.uvdata import UV_FORMATS
+from instrusim.io.uvdata_conventions import DataConventions
 from instrusim.io.uvdata_writer import BYTES_IN_MEMORY, write_uvdata
 from instrusim.observing.engine import Engine
 from instrusim.observing.kernels import Kernels
-from instrusim.observing.visibilities import Chunk, Visibilities, average_repeats
+from instrusim.observing.visibilities import Chunk, FieldGroup, Visibilities, average_repeats
 from instrusim.pixelizers.pixelizer import Compressor
 
 _BYTES_PER_VISIBILITY = 17
@@ -119,11 +121,9 @@ def _is_noiseless(visibilities: Visibilities) -> bool:
 
 
 def _pixelized(pipeline: Pipeline, source: Visibilities | str | PathLike[str]) -> Visibilities:
-    stored = (
-        source
-        if isinstance(source, Visibilities)
-        else read(source, pipeline.campaign.instrument, pipeline.campaign.data)
-    )
+    keys = pipeline.campaign.data or DataConventions()
+    keys = evolve(keys, dish=keys.dish or "stored")
+    stored = source if isinstance(source, Visibilities) else read(source, pipeline.campaign.instrument, keys)
     if isinstance(stored, BandPowers):
         raise InputError("holds band powers. Give a file of visibilities.", source=str(source))
     if not isinstance(stored, Visibilities):
@@ -131,4 +131,9 @@ def _pixelized(pipeline: Pipeline, source: Visibilities | str | PathLike[str]) -
     asked = pipeline.campaign.pixelizer
     if "pixelizer" in stored.provenance and (asked is None or to_table(asked) == stored.provenance["pixelizer"]):
         return stored
-    return evolve(Compressor(pipeline.pixelizer_for(stored)).compress(stored.groups), provenance=stored.provenance)
+    groups: list[FieldGroup] = []
+    # Cells that are left to the data follow from the dish, and one file can hold several.
+    for _, alike in groupby(stored.groups, key=lambda group: group.response.kernels.dish):
+        part = Visibilities(tuple(alike))
+        groups += Compressor(pipeline.pixelizer_for(part)).compress(part.groups).groups
+    return Visibilities(tuple(groups), stored.provenance)

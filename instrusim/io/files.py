@@ -12,12 +12,13 @@ from instrusim.hardware.instrument import Instrument
 from instrusim.io.bandpowers_hdf5 import read_band_powers, write_band_powers
 from instrusim.io.bandpowers_sacc import write_sacc
 from instrusim.io.ecsv import write_band_table
-from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, format_of
+from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES, format_of
 from instrusim.io.maps_fits import write_maps
-from instrusim.io.time_ordered_hdf5 import read_time_ordered
+from instrusim.io.stored_dish import DishChoice
+from instrusim.io.time_ordered_hdf5 import describe_time_ordered, read_time_ordered
 from instrusim.io.uvdata import UV_FORMATS
 from instrusim.io.uvdata_reader import DataConventions, describe_uvdata, read_uvdata
-from instrusim.io.visibilities_hdf5 import read_visibilities, write_visibilities
+from instrusim.io.visibilities_hdf5 import describe_visibilities, read_visibilities, write_visibilities
 from instrusim.observing.visibilities import Chunk, Visibilities
 
 T = TypeVar("T")
@@ -58,13 +59,13 @@ def read(
 ) -> BandPowers | Visibilities | Iterator[Chunk]:
     """What a file holds. Time-ordered HDF5 comes as chunks.
 
-    An instrument's dish replaces the stored one. UVH5 and UVFITS store none, and so need it.
+    A file that instrusim wrote knows its dish and its noise. An instrument's dish replaces the stored one, with a
+    warning, unless `conventions.dish` is "stored". Other programs' UVH5 and UVFITS store none, and so need it.
     """
-    path, dish = Path(path), instrument.dish if instrument else None
+    path, keys = Path(path), conventions or DataConventions()
+    dish = DishChoice(instrument.dish if instrument else None, overrules=keys.dish != "stored")
     if path.suffix.lower() in UV_FORMATS:
-        if instrument is None:
-            raise InputError("does not describe the dishes. Give an instrument too.", source=str(path))
-        return read_uvdata(path, instrument, conventions or DataConventions())
+        return read_uvdata(path, instrument, keys, dish)
     form = format_of(path)
     if form == BAND_POWERS:
         return read_band_powers(path)
@@ -72,6 +73,10 @@ def read(
 
 
 def describe(path: Path) -> str:
+    """One line on a file. No visibilities are read for it."""
     if path.suffix.lower() in UV_FORMATS:
         return describe_uvdata(path)
-    return f"{path.name}: time-ordered visibilities." if format_of(path) == TIME_ORDERED else repr(read(path))
+    form = format_of(path)
+    if form == VISIBILITIES:
+        return describe_visibilities(path)
+    return describe_time_ordered(path) if form == TIME_ORDERED else repr(read(path))

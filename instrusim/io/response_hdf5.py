@@ -1,19 +1,33 @@
 """A response in an HDF5 group."""
 
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
-from instrusim.base.config import build, to_table
-from instrusim.base.errors import InputError, located, warn
+from instrusim.base.config import to_table
 from instrusim.base.sphere import Frame
 from instrusim.hardware.dish import Dish
-from instrusim.io.hdf5 import get_json, put, put_json
+from instrusim.io.hdf5 import get_json, numbered, put, put_json
+from instrusim.io.stored_dish import DishChoice
 from instrusim.observing.kernels import Beams, Kernels
 from instrusim.observing.response import Response
 
 _TERM_UNITS = {"uv": "wavelengths", "frequency": "Hz", "offset": "rad", "sweep": "rad", "stopped": ""}
+
+
+def put_checked(group: h5py.Group, name: str, values: Any, unit: str = "", **options: Any) -> None:
+    """Store an array with a checksum, which HDF5 verifies as it reads."""
+    put(group, name, values, unit, fletcher32=True, **options)
+
+
+def consecutive(group: h5py.Group) -> list[h5py.Group]:
+    """The members 0, 1, ... of a group that must have some, and miss none."""
+    if not len(group) or set(group) != set(map(str, range(len(group)))):
+        raise ValueError(f"members of {group.name} are missing")
+    return numbered(group)
 
 
 def write_response(group: h5py.Group, response: Response) -> None:
@@ -21,27 +35,32 @@ def write_response(group: h5py.Group, response: Response) -> None:
     put_json(group, "dish", to_table(kernels.dish))
     if response.latitude is not None:
         put(group, "latitude", response.latitude, "rad")
-    put(group, "pointings", response.pointings, "rad")
-    put(group, "pointing", response.pointing)
-    put(group, "kernel", response.kernel)
-    put(group, "first_term", kernels.start)
-    put(group, "terms/weight", kernels.weight)
+    put_checked(group, "pointings", response.pointings, "rad")
+    put_checked(group, "pointing", response.pointing)
+    put_checked(group, "kernel", response.kernel)
+    put_checked(group, "first_term", kernels.start)
+    put_checked(group, "terms/weight", kernels.weight)
     for name, unit in _TERM_UNITS.items():
-        put(group, f"terms/{name}", getattr(kernels.terms, name), unit)
+        put_checked(group, f"terms/{name}", getattr(kernels.terms, name), unit)
 
 
-def read_response(group: h5py.Group, dish: Dish | None) -> Response:
-    """`dish` takes the place of the stored one."""
-    stored = get_json(group, "dish")
-    if dish is None:
-        with located(table="dish"):
-            dish = build(Dish, stored)
-    elif to_table(dish) != stored and not _builds(stored, dish):
-        warn(f"{group.file.filename} was observed with another dish. The one given is used instead.")
+def read_responses(groups: Sequence[h5py.Group], choice: DishChoice, path: Path) -> list[Response]:
+    dishes = choice.among([get_json(group, "dish") for group in groups], path)
+    return [_read_response(group, dish) for group, dish in zip(groups, dishes, strict=True)]
+
+
+def _read_response(group: h5py.Group, dish: Dish) -> Response:
     terms = Beams(**{name: group[f"terms/{name}"][()] for name in _TERM_UNITS})
     kernels = Kernels(dish, terms, group["terms/weight"][()], group["first_term"][()])
+    columns = [kernels.weight, *(getattr(terms, name) for name in _TERM_UNITS)]
+    if any(len(column) != kernels.start[-1] or not np.isfinite(column).all() for column in columns):
+        raise ValueError("its response has terms that are missing or not finite")
+    if kernels.start[0] or (np.diff(kernels.start) < 1).any() or (terms.frequency <= 0).any():
+        raise ValueError("its response has terms out of order or without a frequency")
     latitude = float(group["latitude"][()]) if "latitude" in group else None
     response = Response(group["pointings"][()], kernels, group["pointing"][()], group["kernel"][()], latitude)
+    if not np.isfinite(response.pointings).all():
+        raise ValueError("its response has pointings that are not finite")
     for index, count in ((response.pointing, len(response.pointings)), (response.kernel, len(kernels))):
         if len(index) != len(response) or not np.all((index >= 0) & (index < count)):
             raise ValueError("its response has an index out of range")
@@ -49,17 +68,10 @@ def read_response(group: h5py.Group, dish: Dish | None) -> Response:
 
 
 def write_frames(group: h5py.Group, frames: Sequence[Frame]) -> None:
-    put(group, "centres", [(frame.ra, frame.dec) for frame in frames], "rad")
-    put(group, "drifts", [frame.drifts for frame in frames])
+    put_checked(group, "centres", [(frame.ra, frame.dec) for frame in frames], "rad")
+    put_checked(group, "drifts", [frame.drifts for frame in frames])
 
 
 def read_frames(group: h5py.Group) -> tuple[Frame, ...]:
     pairs = zip(group["centres"][()].tolist(), group["drifts"][()].tolist(), strict=True)
     return tuple(Frame(ra, dec, drifts) for (ra, dec), drifts in pairs)
-
-
-def _builds(table: dict[str, object], dish: Dish) -> bool:
-    try:
-        return build(Dish, table) == dish
-    except InputError:
-        return False

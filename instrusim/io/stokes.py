@@ -1,39 +1,100 @@
-"""From correlation products to T, Q and U."""
+"""From correlation products to T, Q and U.
 
-from typing import Any
+With feeds at the position angles a and b on the two antennas (Hamaker & Bregman 1996), and I the mean of the
+parallel hands:
+
+    linear feeds   I cos(a − b) + Q cos(a + b) + U sin(a + b) − iV sin(a − b)
+    RR, LL         (I ± V) exp(∓i(a − b))
+    RL, LR         (Q ± iU) exp(∓i(a + b))
+
+These are inverted for each record.
+"""
 
 import numpy as np
+from attrs import frozen
 
-from instrusim.base.errors import InputError
+from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes, Floats
 
-# pyuvdata's codes. Each recipe is a sum of products; the first that a file can supply is used.
-_RR, _LL, _RL, _LR, _XX, _YY, _XY, _YX = range(-1, -9, -1)
-_RECIPES: dict[str, list[dict[int, complex]]] = {
-    "T": [{1: 1}, {_RR: 0.5, _LL: 0.5}, {_XX: 0.5, _YY: 0.5}, {_RR: 1}, {_LL: 1}, {_XX: 1}, {_YY: 1}],
-    "Q": [{2: 1}, {_RL: 0.5, _LR: 0.5}, {_XX: 0.5, _YY: -0.5}],
-    "U": [{3: 1}, {_RL: -0.5j, _LR: 0.5j}, {_XY: 0.5, _YX: 0.5}],
-}
+# A Stokes parameter counts as measured if no more than this share of another is mixed into it.
+_PURE = 0.02
+# A coefficient this small is rounding. Left in, it would let a flagged product spoil what does not depend on it.
+_NOTHING = 1e-6
+_PSEUDO_STOKES = {"pI": "T", "pQ": "Q", "pU": "U"}
 
 
-def to_stokes(
-    codes: list[int], data: Complexes, variance: Floats, *, summed: bool, x_is_east: bool
-) -> tuple[tuple[str, ...], Complexes, Floats]:
-    """Products are on the last axis. Their variance is infinite where they are missing.
+@frozen(eq=False)
+class Recipe:
+    """One Stokes parameter as a sum of a file's products: their `columns`, with `factors` (records, columns)."""
 
-    If they are `summed`, I = XX + YY; otherwise it is their mean.
+    columns: list[int]
+    factors: Complexes
+
+    def data(self, products: Complexes) -> Complexes:
+        """From (records, channels, products) to (records, channels)."""
+        return (products[..., self.columns] * self.factors[:, None]).sum(axis=-1)
+
+    def variance(self, products: Floats) -> Floats:
+        """The same for the variances of independent products, which are infinite where those are missing."""
+        squares = np.abs(self.factors[:, None]) ** 2
+        return (np.where(squares > 0, products[..., self.columns], 0) * squares).sum(axis=-1)
+
+
+def pseudo_stokes_recipes(products: list[str]) -> dict[str, Recipe]:
+    return {
+        stokes: Recipe([products.index(name)], np.ones((1, 1), complex))
+        for name, stokes in _PSEUDO_STOKES.items()
+        if name in products
+    }
+
+
+def feed_recipes(
+    products: list[str], feeds: str, angles: Floats, *, summed: bool, conjugated: bool
+) -> dict[str, Recipe]:
+    """The Stokes parameters that the products of `feeds` give in every record, about the north of `angles`.
+
+    Parameters
+    ----------
+    products
+        The names of all the file's products, such as "xy".
+    feeds
+        "xy" or "rl".
+    angles
+        The feeds' position angles in radians, (records, 2 antennas, 2 feeds).
+    summed
+        Whether I is the sum of the parallel hands, and not their mean.
+    conjugated
+        Whether the products are the complex conjugates of those above, so that RL measures Q − iU.
     """
-    found: dict[str, Any] = {}
-    for name, recipes in _RECIPES.items():
-        if recipe := next((recipe for recipe in recipes if set(recipe) <= set(codes)), None):
-            columns, factors = [codes.index(code) for code in recipe], np.array(list(recipe.values()))
-            factors = (
-                factors
-                * (2 if summed and min(recipe) < 0 else 1)
-                * (-1 if x_is_east and name == "Q" and _XX in recipe else 1)
-            )
-            found[name] = data[..., columns] @ factors, (variance[..., columns] * np.abs(factors) ** 2).sum(axis=-1)
-    if not found:
-        raise InputError("has no products from which Stokes I, Q or U can be made.")
-    values, variances = zip(*found.values(), strict=True)
-    return tuple(found), np.stack(values, axis=-1), np.stack(variances, axis=-1)
+    columns = [column for column, name in enumerate(products) if set(name) <= set(feeds)]
+    distinct, record = np.unique(angles, axis=0, return_inverse=True)
+    response = np.stack([_response(products[column], feeds, distinct) for column in columns], axis=1)
+    response = (response.conj() if conjugated else response) / (2 if summed else 1)
+    if len(columns) < 4:
+        response = response[..., :3]  # V cannot be solved for as well. The CMB has none.
+    inverse = np.linalg.pinv(response)
+    inverse[np.abs(inverse) < _NOTHING] = 0
+    mixing = np.abs(inverse @ response - np.eye(response.shape[-1]))
+    recipes = {
+        name: Recipe(columns, inverse[record.ravel(), row])
+        for row, name in enumerate(STOKES)
+        if mixing[:, row].max() < _PURE
+    }
+    parallel = [place for place, column in enumerate(columns) if len(set(products[column])) == 1]
+    if "T" not in recipes and len(parallel) == 1:
+        # XX or YY alone is taken as T, and the smaller Q in it is neglected.
+        gain = response[record.ravel(), parallel[0], :1]
+        if np.abs(gain).min() > 0.25:
+            recipes["T"] = Recipe([columns[parallel[0]]], 1 / gain)
+    return recipes
+
+
+def _response(product: str, feeds: str, angles: Floats) -> Complexes:
+    """What I, Q, U and V add to one product, (records, 4)."""
+    a, b = angles[:, 0, feeds.index(product[0])], angles[:, 1, feeds.index(product[1])]
+    if feeds == "xy":
+        return np.column_stack([np.cos(a - b), np.cos(a + b), np.sin(a + b), -1j * np.sin(a - b)])
+    hand = 1 if product[0] == "r" else -1
+    if product[0] == product[1]:
+        return np.outer(np.exp(-1j * hand * (a - b)), [1, 0, 0, hand])
+    return np.outer(np.exp(-1j * hand * (a + b)), [0, 1, 1j * hand, 0])

@@ -10,9 +10,16 @@ import numpy as np
 
 from instrusim.base.grouping import batches
 from instrusim.base.progress import track
-from instrusim.hardware.dish import Dish
-from instrusim.io.hdf5 import TIME_ORDERED, creating, numbered, opening, put, read_provenance
-from instrusim.io.response_hdf5 import read_frames, read_response, write_frames, write_response
+from instrusim.io.hdf5 import TIME_ORDERED, creating, opening, read_provenance
+from instrusim.io.response_hdf5 import (
+    consecutive,
+    put_checked,
+    read_frames,
+    read_responses,
+    write_frames,
+    write_response,
+)
+from instrusim.io.stored_dish import DishChoice
 from instrusim.observing.response import Response
 from instrusim.observing.visibilities import Chunk
 
@@ -42,7 +49,7 @@ def _append(group: h5py.Group, name: str, values: Any, unit: str) -> None:
         block = (int(np.clip(_VALUES_IN_BLOCK // values[0].size, 1, len(values))), *values.shape[1:])
         # Weights repeat from sample to sample; noisy data would not shrink.
         packing = {"compression": "gzip", "compression_opts": 1} if name == "weight" else {}
-        put(group, name, values, unit, maxshape=(None, *values.shape[1:]), chunks=block, **packing)
+        put_checked(group, name, values, unit, maxshape=(None, *values.shape[1:]), chunks=block, **packing)
     else:
         dataset = group[name]
         dataset.resize(len(dataset) + len(values), axis=0)
@@ -54,12 +61,31 @@ def time_ordered_provenance(path: Path) -> dict[str, Any]:
         return read_provenance(file)
 
 
-def read_time_ordered(path: Path, dish: Dish | None = None) -> Iterator[Chunk]:
+def read_time_ordered(path: Path, choice: DishChoice) -> Iterator[Chunk]:
     with opening(path, TIME_ORDERED) as file:
-        responses = [read_response(stored, dish) for stored in numbered(file["responses"])]
-        for stored in track(numbered(file["fields"]), "Reading fields"):
+        responses = read_responses(consecutive(file["responses"]), choice, path)
+        for stored in track(consecutive(file["fields"]), "Reading fields"):
             number, response = int(stored.name.rpartition("/")[2]), responses[stored.attrs["response"]]
             stokes, (samples, *shape) = tuple(map(str, stored.attrs["stokes"])), stored["data"].shape
             (frame,) = read_frames(stored)
+            if any(len(stored[name]) != samples for name in _UNITS) or stored["weight"].shape != stored["data"].shape:
+                raise ValueError(f"the columns of field {number} differ in length")
             for part in batches(samples, _VALUES_AT_ONCE / np.prod(shape)):
-                yield Chunk(number, response, stokes, **{name: stored[name][part] for name in _UNITS}, frame=frame)
+                chunk = Chunk(number, response, stokes, **{name: stored[name][part] for name in _UNITS}, frame=frame)
+                _check(chunk)
+                yield chunk
+
+
+def _check(chunk: Chunk) -> None:
+    visits = len(chunk.response) // chunk.data.shape[1]
+    if chunk.visit.min() < 0 or chunk.visit.max() >= visits:
+        raise ValueError(f"field {chunk.field} names visits that its response does not have")
+    if not (np.isfinite(chunk.data).all() and np.isfinite(chunk.weight).all() and chunk.weight.min() >= 0):
+        raise ValueError(f"field {chunk.field} has negative weights, or values that are not finite")
+
+
+def describe_time_ordered(path: Path) -> str:
+    """From the shapes of the data alone."""
+    with opening(path, TIME_ORDERED) as file:
+        samples = [len(stored["data"]) for stored in consecutive(file["fields"])]
+    return f"{path.name}: time-ordered visibilities, {sum(samples):,} samples in {len(samples):,} fields."

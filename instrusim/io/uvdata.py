@@ -1,21 +1,20 @@
 """What reading and writing UVH5 and UVFITS share."""
 
-import json
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from instrusim.base.errors import InputError, located
+import numpy as np
+
+from instrusim.base.errors import located
 from instrusim.base.extras import import_extra
+from instrusim.base.types import Indices
 
 UV_FORMATS = {".uvh5": "uvh5", ".uvfits": "uvfits", ".uvf": "uvfits"}
-LAYOUT_VERSION = 1
 # pyuvdata would otherwise compare uvw with fixed antennas, and conjugate the data of a turned platform.
 UNCHECKED = {"run_check_acceptability": False}
-_CENTRE_NAME = re.compile(r"f(\d+)s(\d+)p\d+")
 
 
 @contextmanager
@@ -36,31 +35,8 @@ def pyuvdata_offline(path: Path) -> Iterator[Any]:
             yield library
 
 
-def centre_name(field: int, sweep: int, number: int) -> str:
-    return f"f{field}s{sweep}p{number}"
-
-
-def field_and_sweep(name: str) -> tuple[int, int] | None:
-    match = _CENTRE_NAME.fullmatch(name.strip())
-    return (int(match[1]), int(match[2])) if match else None
-
-
-def layout_note(layout: dict[str, Any]) -> str:
-    """What the formats have no place for, as one word of the history. FITS may break it anywhere."""
-    text = json.dumps({"version": LAYOUT_VERSION, **layout}, separators=(",", ":"))
-    return "<instrusim>" + text.replace(" ", r"\u0020").replace("<", r"\u003c") + "</instrusim>"
-
-
-def read_layout_note(history: str) -> dict[str, Any] | None:
-    notes = set(re.findall(r"<instrusim>([^<]*)</instrusim>", "".join(history.split())))
-    if len(notes) != 1:
-        return None
-    try:
-        layout = json.loads(notes.pop())
-    except ValueError:
-        return None
-    if layout["version"] > LAYOUT_VERSION:
-        raise InputError(
-            f"has format version {layout['version']}, and this instrusim reads up to {LAYOUT_VERSION}. Upgrade it."
-        )
-    return layout
+def antenna_rows(file: Any) -> Indices:
+    """Each record's two antennas as rows of the antenna table of pyuvdata's object, (records, 2)."""
+    numbers = np.asarray(file.telescope.antenna_numbers)
+    order = np.argsort(numbers)
+    return order[np.searchsorted(numbers[order], np.column_stack([file.ant_1_array, file.ant_2_array]))]

@@ -1,17 +1,17 @@
 """From records on the celestial sphere to fields with a response."""
 
-from typing import Any
-
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.errors import InputError
 from instrusim.base.geometry import rotate
 from instrusim.base.grouping import first_of_each, label_points, label_rows
 from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.reading import Reading
 from instrusim.base.sphere import Frame, angles_of, basis, turn_polarization
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.hardware.dish import Dish
-from instrusim.io.uvdata import field_and_sweep
+from instrusim.io.uvdata_layout import Layout, fields_and_poses
 from instrusim.observing.kernels import Beams, Kernels
 from instrusim.observing.response import Response
 from instrusim.observing.visibilities import FieldGroup, Visibilities
@@ -22,31 +22,54 @@ _SAME_PLACE, _SAME_BASELINE = 1e-9, 1e-6
 _LINK = 4.0
 
 
-@frozen(eq=False)
+@frozen(kw_only=True, eq=False)
 class Records:
-    """One baseline at one time each. `data` and `variance` are (records, channels, stokes), about celestial north."""
+    """One baseline at one time each.
+
+    Attributes
+    ----------
+    data, variance
+        In Jy and Jy², (records, channels, stokes). The variance is infinite where a value is missing.
+    baselines
+        In metres, (records, 2).
+    north
+        The position angle in ICRS, in radians, of the north to which baselines, Q and U refer.
+    frequencies, widths
+        Of the channels, in Hz.
+    places
+        ICRS RA and declination in radians, (records, 2).
+    centre_names, centre
+        The names of the phase centres, and each record's index into them.
+    times, pairs
+        Julian dates, and the two antennas as rows of the file's table, (records, 2).
+    """
 
     stokes: tuple[str, ...]
     data: Complexes
     variance: Floats
     baselines: Floats
+    north: Floats
     frequencies: Floats
+    widths: Floats
     places: Floats
     centre_names: list[str]
     centre: Indices
+    times: Floats
+    pairs: Indices
 
 
-def into_fields(records: Records, dish: Dish, layout: dict[str, Any] | None) -> Visibilities:
+def into_fields(records: Records, dish: Dish, layout: Layout | None, reading: Reading) -> Visibilities:
     """`layout` is instrusim's own note on the file, if it has one."""
-    named = [field_and_sweep(name) for name in records.centre_names]
-    if layout and all(named):
-        field, sweep = np.array(named)[records.centre].T
-        frames, sweeps, curved = (
-            [Frame(*each) for each in layout["frames"]],
-            np.array(layout["sweeps"]),
-            layout["curved"],
-        )
+    named = fields_and_poses(records.centre_names)
+    if layout and named is not None:
+        field, pose = named[records.centre].T
+        if field.max() >= len(layout.frames) or pose.max() >= len(layout.sweeps):
+            raise InputError("is damaged: its phase centres name fields that its note does not list. Write it again.")
+        frames, curved = [Frame(*each) for each in layout.frames], layout.curved
+        sweeps, sweep_of_pose = _merged(np.array(layout.sweeps), _SAME_PLACE)
+        sweep = sweep_of_pose[pose]
     else:
+        reading.assume(f"dishes that point at the phase centres, which make one field if within {_LINK:g} FWHMs")
         field, frames = _linked(records.places, _LINK * dish.fwhm(float(records.frequencies.min())))
         sweep, sweeps, curved = np.zeros_like(field), np.zeros((1, 2)), True
 
@@ -55,21 +78,18 @@ def into_fields(records: Records, dish: Dish, layout: dict[str, Any] | None) -> 
     for number, chosen in members.items():
         offsets[chosen] = frames[number].from_sky(*records.places[chosen].T)
         north[chosen] = frames[number].to_sky(offsets[chosen])[2]
-    data, weight = _turned(records, north)
+    north -= records.north
+    data, weight = _turned(records, north, reading)
     pointings, pointing = _merged(offsets, _SAME_PLACE)
     baselines, baseline = _merged(rotate(records.baselines, -north), _SAME_BASELINE * np.abs(records.baselines).max())
 
     pose = label_rows(baseline, sweep)
     example, channels = first_of_each(pose), len(records.frequencies)
-    uv = (baselines[baseline[example], None] * records.frequencies[:, None] / SPEED_OF_LIGHT).reshape(-1, 2)
-    beams = Beams(
-        uv,
-        np.resize(records.frequencies, len(uv)),
-        0 * uv,
-        np.repeat(sweeps[sweep[example]], channels, axis=0),
-        np.ones(len(uv), bool),
-    )
-    kernels, groups = Kernels.of_single_beams(dish, beams), []
+    if layout:
+        averaged = layout.averaged_channels(records.frequencies, records.widths)
+    else:
+        averaged = list(records.frequencies[:, None])
+    kernels, groups = _kernels(dish, baselines[baseline[example]], sweeps[sweep[example]], averaged), []
     for number, chosen in members.items():
         row = label_rows(pointing[chosen], pose[chosen])
         total, summed = (np.zeros((row.max() + 1, *data.shape[1:]), kind) for kind in (complex, float))
@@ -94,6 +114,20 @@ def into_fields(records: Records, dish: Dish, layout: dict[str, Any] | None) -> 
     return Visibilities.collect(groups)
 
 
+def _kernels(dish: Dish, baselines: Floats, sweeps: Floats, channels: list[Floats]) -> Kernels:
+    """One for each baseline and channel. A channel is the mean of the beams at its frequencies."""
+    frequencies, counts = np.concatenate(channels), np.tile([len(each) for each in channels], len(baselines))
+    uv = (baselines[:, None] * frequencies[:, None] / SPEED_OF_LIGHT).reshape(-1, 2)
+    beams = Beams(
+        uv=uv,
+        frequency=np.tile(frequencies, len(baselines)),
+        offset=np.zeros_like(uv),
+        sweep=np.repeat(sweeps, len(frequencies), axis=0),
+        stopped=np.ones(len(uv), bool),
+    )
+    return Kernels(dish, beams, np.repeat(1 / counts, counts).astype(complex), np.concatenate([[0], np.cumsum(counts)]))
+
+
 def _linked(places: Floats, step: float) -> tuple[Indices, list[Frame]]:
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
@@ -113,7 +147,7 @@ def _merged(points: Floats, tolerance: float) -> tuple[Floats, Indices]:
     return points[first_of_each(label)], label
 
 
-def _turned(records: Records, north: Floats) -> tuple[Complexes, Floats]:
+def _turned(records: Records, north: Floats, reading: Reading) -> tuple[Complexes, Floats]:
     """The data and their weights about each field's own north."""
     data, variance = records.data.copy(), records.variance.copy()
     if {"Q", "U"} <= set(records.stokes):
@@ -124,7 +158,12 @@ def _turned(records: Records, north: Floats) -> tuple[Complexes, Floats]:
         share = np.clip(share, 1e-12, 1 - 1e-12)  # An infinite variance spoils both.
         variance[turned, :, q] = (1 - share) * both[..., q] + share * both[..., u]
         variance[turned, :, u] = (1 - share) * both[..., u] + share * both[..., q]
-    else:
-        # One of them alone cannot be turned.
-        variance[np.abs(np.sin(2 * north)) > 0.02] += np.where(np.array(records.stokes) == "T", 0, np.inf)
+    elif alone := {"Q", "U"} & set(records.stokes):
+        # One of them alone cannot be turned, except through a right angle, which negates it.
+        name = alone.pop()
+        column, mixed = records.stokes.index(name), np.abs(np.sin(2 * north)) > 0.02
+        data[..., column] *= np.sign(np.cos(2 * north))[:, None]
+        variance[mixed, :, column] = np.inf
+        if mixed.any():
+            reading.leave("Stokes parameter", [f"{name} in {mixed.sum():,} records whose north is not their field's"])
     return data, 1 / variance

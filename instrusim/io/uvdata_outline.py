@@ -1,27 +1,36 @@
 """What a file of visibilities holds: enough to describe it, and to say why it cannot give band powers."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.fits import open_fits
 from instrusim.base.geometry import length
-from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices
 
-# On one platform w is zero. This share of a baseline's length is allowed for errors.
-_FLAT = 0.01
 # AIPS numbers them from 1 up for the Stokes parameters, and from −1 down for products of feeds.
-_PRODUCTS = dict(enumerate(["yx", "xy", "yy", "xx", "lr", "rl", "ll", "rr", "", "pI", "pQ", "pU", "pV"], -8))
+PRODUCTS = dict(enumerate(["yx", "xy", "yy", "xx", "lr", "rl", "ll", "rr", "", "pI", "pQ", "pU", "pV"], -8))
+KELVIN_STERADIAN = "k str"
+# On one platform w is zero, but for errors and for dishes that stand a little high. These are the shares of a baseline
+# and of a dish's diameter D that are allowed. The second bends the phase by under 0.08 λ/D radians within the FWHM.
+_OF_BASELINE, _OF_DIAMETER = 0.01, 0.1
+_UNUSED_IN_UVH5 = ("eq_coeffs",)
 
 
 @frozen(kw_only=True, eq=False)
 class Outline:
-    """`antennas` is (records, 2) and `uvw` (records, 3) in metres."""
+    """All that is known of a file without its visibilities.
 
+    `antennas` is (records, 2), `uvw` (records, 3) in metres, and `frequencies` are in Hz. `stated` names those of
+    feed_angle, x_orientation and mount_type that the file itself gives: pyuvdata fills in the others in silence.
+    `unused` lists its parts of each kind that nothing reads, and `problem` is why it cannot be read any further.
+    """
+
+    form: str
     telescope: str
     antennas: Indices
     uvw: Floats
@@ -30,38 +39,27 @@ class Outline:
     frequencies: Floats
     products: list[str]
     unit: str
+    history: str
+    stated: frozenset[str]
+    unused: Mapping[str, list[str]] = field(factory=dict)
+    problem: str = ""
 
-    @classmethod
-    def of_uvdata(cls, file: Any) -> "Outline":
-        return cls(
-            telescope=file.telescope.name,
-            antennas=np.column_stack([file.ant_1_array, file.ant_2_array]),
-            uvw=np.nan_to_num(file.uvw_array),
-            times=file.Ntimes,
-            centres=file.Nphase,
-            frequencies=np.ravel(file.freq_array),
-            products=file.get_pols(),
-            unit=str(file.vis_units),
-        )
+    def __attrs_post_init__(self) -> None:
+        if not len(self.antennas) or self.uvw.shape != (len(self.antennas), 3):
+            raise ValueError("it has no records, or not one uvw for each")
+        if not (len(self.frequencies) and np.all(np.isfinite(self.frequencies) & (self.frequencies > 0))):
+            raise ValueError("its frequencies are not all positive")
 
-    @classmethod
-    def of_random_groups(cls, path: Path) -> "Outline":
-        """For older UVFITS, whose order of axes or whose antenna table pyuvdata does not take."""
-        with open_fits(path) as hdus:
-            header, groups = hdus[0].header, hdus[0].data
-            names = {name.strip("- ").partition("-")[0]: name for name in groups.parnames}
-            axes = {header[f"CTYPE{n}"].strip(): _axis(header, n) for n in range(2, header["NAXIS"] + 1)}
-            offsets = np.ravel(hdus["AIPS FQ"].data["IF FREQ"][0]) if "AIPS FQ" in hdus else np.zeros(1)
-            return cls(
-                telescope=str(header.get("TELESCOP", "unnamed")),
-                antennas=np.column_stack(np.divmod(groups.par("BASELINE").astype(int), 256)),
-                uvw=np.nan_to_num(np.column_stack([groups.par(names[n]) for n in ("UU", "VV", "WW")])) * SPEED_OF_LIGHT,
-                times=len(np.unique(groups.par("DATE"))),
-                centres=len(np.unique(groups.par("SOURCE"))) if "SOURCE" in names else 1,
-                frequencies=np.add.outer(offsets, axes["FREQ"]).ravel(),
-                products=[_PRODUCTS[round(code)] for code in axes["STOKES"]],
-                unit=str(header.get("BUNIT", "uncalib")).lower(),
-            )
+    @property
+    def size(self) -> int:
+        """The number of visibilities."""
+        return len(self.antennas) * len(self.frequencies) * len(self.products)
+
+    @property
+    def resampled_in_time(self) -> bool:
+        """Whether pyuvdata did that, as its words in the history show."""
+        word = "".join(self.history.split())
+        return "Downsampleddata" in word or "Upsampleddata" in word
 
     def __str__(self) -> str:
         gigahertz = self.frequencies / 1e9
@@ -69,26 +67,62 @@ class Outline:
             f"{self.telescope}, {len(np.unique(self.antennas))} antennas, baselines up to "
             f"{length(self.uvw[:, :2]).max():.3g} m, {self.times:,} times, {self.centres:,} phase centres, "
             f"{len(gigahertz):,} channels at {gigahertz.min():.4g}–{gigahertz.max():.4g} GHz, "
-            f"products {' '.join(self.products)}, unit {self.unit}."
+            f"products {' '.join(self.products)}, unit {self.unit}"
         )
 
-    def refuse_unusable(self, *, in_jansky: bool) -> None:
+    def refuse_unusable(self, *, in_jansky: bool, diameter: float, check_w: bool) -> None:
+        """`diameter` is the dish's, in metres."""
         reasons, uvw = [], self.uvw[self.antennas[:, 0] != self.antennas[:, 1]]
+        allowed = np.maximum(_OF_BASELINE * length(uvw), _OF_DIAMETER * diameter)
         if not len(uvw):
             reasons.append("It has only autocorrelations.")
-        elif (np.abs(uvw[:, 2]) > _FLAT * length(uvw)).any():
+        elif check_w and (np.abs(uvw[:, 2]) > allowed).any():
             reasons.append(
                 f"Its antennas are not co-mounted: w reaches {np.abs(uvw[:, 2]).max():.3g} m, "
-                "and on one platform it is zero."
+                "and on one platform it is under a tenth of a dish's diameter."
             )
-        if self.unit.lower() != "jy" and not in_jansky:
+        if self.unit.lower() not in ("jy", KELVIN_STERADIAN) and not in_jansky:
             reasons.append(
                 f'It is uncalibrated: its unit is "{self.unit}". If the data are in Jy, set data.in_jansky = true.'
             )
         if reasons:
             raise InputError(f"cannot be used for band powers. {' '.join(reasons)}")
+        if self.problem:
+            raise InputError(self.problem)
 
 
-def _axis(header: Any, number: int) -> Floats:
-    steps = np.arange(1, header[f"NAXIS{number}"] + 1) - header.get(f"CRPIX{number}", 1)
-    return header.get(f"CRVAL{number}", 0) + steps * header.get(f"CDELT{number}", 1)
+def outline_of_uvh5(path: Path) -> Outline:
+    """Reads the group Header, and of the data only their shapes."""
+    with h5py.File(path, "r") as file:
+        header = file["Header"]
+        frequencies = np.ravel(header["freq_array"][()])
+        antennas = np.column_stack([header["ant_1_array"][()], header["ant_2_array"][()]])
+        sizes = {file["Data"][name].size for name in ("visdata", "flags", "nsamples")}
+        if sizes != {len(antennas) * len(frequencies) * header["polarization_array"].size}:
+            raise ValueError("its data do not have the shape that its header gives")
+        # Where each spectral window has its own product, the usual list holds only a placeholder.
+        codes = header.get("flex_spw_polarization_array", header["polarization_array"])[()]
+        return Outline(
+            form="uvh5",
+            telescope=_text(header["telescope_name"]),
+            antennas=antennas,
+            uvw=np.nan_to_num(header["uvw_array"][()]),
+            times=len(np.unique(header["time_array"][()])),
+            centres=len(np.unique(header.get("phase_center_id_array", 0))),
+            frequencies=frequencies,
+            products=[PRODUCTS[code] for code in dict.fromkeys(codes.tolist())],
+            unit=_text(header["vis_units"]) if "vis_units" in header else "uncalib",
+            history=_text(header["history"]),
+            stated=frozenset(name for name in ("feed_angle", "x_orientation", "mount_type") if name in header),
+            unused={
+                "dataset": [name for name in _UNUSED_IN_UVH5 if name in header]
+                + [name for name in file["Data"] if name not in ("visdata", "flags", "nsamples")],
+                "group": [name for name in file if name not in ("Header", "Data")],
+                "extra keyword": list(header.get("extra_keywords", ())),
+            },
+        )
+
+
+def _text(dataset: Any) -> str:
+    value = dataset[()]
+    return value if isinstance(value, str) else bytes(value).decode("utf8", "replace")

@@ -1,6 +1,12 @@
-"""Reading UVH5 and UVFITS, whoever wrote them."""
+"""Reading UVH5 and UVFITS, whoever wrote them.
 
-from contextlib import suppress
+The steps are: the outline, which is enough to refuse most unusable files; then, for pyuvdata's object of the whole file
+or of any selection of its records, the places, the Stokes parameters and the noise; and last the fields.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,171 +15,231 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError, located, warn
-from instrusim.base.geometry import length
-from instrusim.base.keys import choice, flag
+from instrusim.base.grouping import label_rows
 from instrusim.base.memory import require_memory
-from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.physics import BOLTZMANN, JANSKY, SPEED_OF_LIGHT
 from instrusim.base.progress import inform
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.reading import Reading
+from instrusim.base.types import Floats, Indices, Mask
+from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
-from instrusim.io.stokes import to_stokes
-from instrusim.io.uvdata import UNCHECKED, UV_FORMATS, pyuvdata_offline, read_layout_note
+from instrusim.io.stored_dish import DishChoice
+from instrusim.io.uvdata import UNCHECKED, UV_FORMATS, antenna_rows, pyuvdata_offline
+from instrusim.io.uvdata_conventions import DataConventions as DataConventions
 from instrusim.io.uvdata_fields import Records, into_fields
-from instrusim.io.uvdata_outline import Outline
+from instrusim.io.uvdata_layout import Layout, read_layouts
+from instrusim.io.uvdata_noise import Noise
+from instrusim.io.uvdata_outline import KELVIN_STERADIAN, Outline, outline_of_uvh5
+from instrusim.io.uvdata_places import places_of
+from instrusim.io.uvdata_products import stokes_recipes
+from instrusim.io.uvfits_outline import outline_of_uvfits, verify_checksums
 from instrusim.observing.visibilities import Visibilities
 
-_MEMORY_PER_BYTE = 30
+_BYTES_PER_VISIBILITY = 300
+_SAME_DIAMETER = 0.02
 
 
-@frozen(kw_only=True)
-class DataConventions:
-    """How to take UVH5 and UVFITS files that do not say."""
+@frozen(eq=False)
+class Source:
+    """A file, and all that is settled before its visibilities are read. `layout` is instrusim's own note on it."""
 
-    noise: str = choice(
-        "auto",
-        "weights",
-        "correlator",
-        default="auto",
-        doc="The file's weights are 1/σ² of the real part in Jy⁻²; or σ is the correlator's. "
-        "auto: the latter if all are 1.",
-    )
-    products: str | None = choice(
-        "mean",
-        "sum",
-        default=None,
-        doc="Whether I is the mean or the sum of XX and YY, or of RR and LL. Default: the file's.",
-    )
-    in_jansky: bool = flag(default=False, doc="Take the data as Jy although the file calls them uncalibrated.")
+    outline: Outline
+    layout: Layout | None
+    instrument: Instrument | None
+    keys: DataConventions
+    reading: Reading
+
+    @property
+    def uvw_overwritten(self) -> bool:
+        """Whether pyuvdata has put dishes on the ground in place of a platform that the note can restore."""
+        return self.layout is not None and self.layout.version > 1 and self.outline.resampled_in_time
 
 
 def describe_uvdata(path: Path) -> str:
-    return f"{path.name}: {_opened(path)[1]}"
+    return f"{path.name}: {read_outline(path)}."
 
 
-def read_uvdata(path: Path, instrument: Instrument, keys: DataConventions) -> Visibilities:
-    file, outline = _opened(path)
-    inform(f"Read {path.name}: {outline}")
+def read_uvdata(path: Path, instrument: Instrument | None, keys: DataConventions, choice: DishChoice) -> Visibilities:
+    outline = read_outline(path)
     with located(source=str(path)):
-        outline.refuse_unusable(in_jansky=keys.in_jansky)
-        if isinstance(file, InputError):
-            raise file
-        crossed = file.ant_1_array != file.ant_2_array
-        layout, weights = read_layout_note(file.history), file.nsample_array[crossed].astype(float)
-        data, flagged = file.data_array[crossed].astype(complex), file.flag_array[crossed]
-        broken = ~(
-            np.isfinite(data) & np.isfinite(weights) & np.isfinite(file.uvw_array[crossed]).all(axis=1)[:, None, None]
+        source = Source(outline, _own_layout(outline, keys), instrument, keys, Reading(path))
+        dish = choice.among([source.layout.dish], path)[0] if source.layout else choice.given
+        if dish is None:
+            raise InputError("does not describe the dishes. Give an instrument too.")
+        _check_outline(source, dish)
+        with pyuvdata_offline(path) as pyuvdata:
+            file = _load(pyuvdata, path, outline)
+            records, left_out, noise = records_of(file, source)
+        if not source.layout:
+            _check_diameters(file, dish, path)
+        visibilities = into_fields(records, dish, source.layout, source.reading)
+    source.reading.report(
+        f"{', '.join(records.stokes)} in {visibilities.fields:,} fields, with the noise {noise}: {outline}. "
+        f"{left_out['flagged']:,} values are flagged, {left_out['not_finite']:,} not finite and "
+        f"{left_out['zero_weight']:,} without weight"
+    )
+    shifting = _weights_shift(records.times, records.pairs, 1 / records.variance)
+    stored = source.layout.provenance if source.layout else {}
+    return evolve(visibilities, provenance={**stored, "left_out": dict(left_out), "shifting_weights": shifting})
+
+
+def read_outline(path: Path) -> Outline:
+    if not path.is_file():
+        raise InputError("there is no such file. Correct the path.", source=str(path))
+    with _refusing_damage(path):
+        return outline_of_uvh5(path) if UV_FORMATS[path.suffix.lower()] == "uvh5" else outline_of_uvfits(path)
+
+
+def records_of(file: Any, source: Source) -> tuple[Records, Counter[str], str]:
+    """The cross-correlations of pyuvdata's object, the counts of values left out, and the origin of the noise."""
+    outline, layout, keys, reading = source.outline, source.layout, source.keys, source.reading
+    places, pairs = places_of(file, reading), antenna_rows(file)
+    crossed = pairs[:, 0] != pairs[:, 1]
+    if not crossed.all():
+        reading.leave("record", ["of autocorrelations"])
+    good, left_out = _usable(file, crossed)
+
+    uvw = np.nan_to_num(file.uvw_array)
+    if layout and source.uvw_overwritten:
+        reading.assume("the uvw that instrusim wrote, in place of those from pyuvdata's resampling in time")
+        antennas = list(map(str, file.telescope.antenna_names))
+        uvw = np.pad(layout.baselines(places.names, places.centre, places.icrs, antennas, pairs), [(0, 0), (0, 1)])
+
+    jansky = _unit_in_jansky(file.freq_array, outline, reading)
+    # Phasing has taken the delay w/c out of all but unprojected data.
+    delay = np.where(places.unprojected, uvw[:, 2], 0) / SPEED_OF_LIGHT
+    factor = jansky * np.exp(-2j * np.pi * np.outer(delay, file.freq_array))
+    products = np.where(good, file.data_array, 0) * factor[..., None]
+
+    recipes = stokes_recipes(file, places, outline, keys, reading)
+    if not layout and {"pQ", "pU"} & set(outline.products):
+        reading.assume("pQ and pU in the IAU's convention, about the north of the uvw")
+    noise = Noise(file, good, uvw[:, :2], jansky, outline, source.instrument, keys, reading)
+    variance, origin = noise.of_stokes(recipes, layout)
+    records = Records(
+        stokes=tuple(recipes),
+        data=np.stack([recipe.data(products) for recipe in recipes.values()], axis=-1)[crossed],
+        variance=variance[crossed],
+        baselines=uvw[crossed, :2],
+        north=places.north[crossed],
+        frequencies=file.freq_array,
+        widths=np.abs(file.channel_width),
+        places=places.icrs[crossed],
+        centre_names=places.names,
+        centre=places.centre[crossed],
+        times=file.time_array[crossed],
+        pairs=pairs[crossed],
+    )
+    return records, left_out, origin
+
+
+@contextmanager
+def _refusing_damage(path: Path) -> Iterator[None]:
+    """The libraries raise errors of every kind on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        form = UV_FORMATS[path.suffix.lower()].upper()
+        raise InputError(
+            f"is damaged, or is not {form} that pyuvdata can read ({type(error).__name__}: {error}). "
+            "Copy or export it again.",
+            source=str(path),
+        ) from error
+
+
+def _own_layout(outline: Outline, keys: DataConventions) -> Layout | None:
+    layouts = read_layouts(outline.history)
+    if len(layouts) > 1 and keys.noise == "auto":
+        cure = "weights" if all(layout.version == 1 for layout in layouts) else "correlator"
+        raise InputError(
+            f"joins {len(layouts)} files that instrusim wrote, each with its own fields and noise. Give them "
+            f'separately. Or, to read it as any other program\'s file, set data.noise = "{cure}".'
         )
-        good = ~flagged & ~broken & (weights > 0)
-        from_weights = keys.noise == "weights" or (keys.noise == "auto" and bool(layout or (weights[good] != 1).any()))
-        if not from_weights and (layout or UV_FORMATS[path.suffix.lower()] == "uvfits"):
-            weights = np.ones_like(weights)  # These are no counts of samples.
-        variance = np.divide(1, weights, out=np.full(weights.shape, np.inf), where=good)
-        stokes, data, variance = _stokes(file, np.where(good, data, 0), variance, keys, from_weights, instrument)
+    return layouts[0] if len(layouts) == 1 else None
 
-        baselines = np.nan_to_num(file.uvw_array[crossed, :2])
-        if not from_weights:
-            variance *= (
-                _correlator_variance(file, baselines, stokes, instrument) / file.integration_time[crossed, None, None]
-            )
-        counts = {"flagged": int(flagged.sum()), "not_finite": int((broken & ~flagged).sum())}
-        counts["zero_weight"] = int((~good).sum()) - sum(counts.values())
-        inform(
-            f"Its noise comes from {'its weights' if from_weights else 'the correlator'}. Of {good.size:,} values, "
-            f"{counts['flagged']:,} are flagged, "
-            f"{counts['not_finite']:,} not finite and {counts['zero_weight']:,} without weight."
+
+def _check_outline(source: Source, dish: Dish) -> None:
+    outline, path = source.outline, source.reading.path
+    try:
+        diameter = float(dish.diameter.to_value(u.m))
+        outline.refuse_unusable(in_jansky=source.keys.in_jansky, diameter=diameter, check_w=not source.uvw_overwritten)
+    except InputError:
+        inform(f"{path.name} holds {outline}.")
+        raise
+    require_memory(_BYTES_PER_VISIBILITY * float(outline.size), f"reading {path}", "Average or split it first.")
+    for kind, names in outline.unused.items():
+        source.reading.leave(kind, names)
+    if "AIPS FG" in outline.unused.get("extension", ()):
+        warn(f"{path.name} has a table of flags, AIPS FG, which is not applied. Export it with the flags applied.")
+
+
+def _load(pyuvdata: Any, path: Path, outline: Outline) -> Any:
+    with _refusing_damage(path):
+        if outline.form == "uvfits":
+            verify_checksums(path)
+        # Left to itself, pyuvdata calls an unstated mount "other", and gives old files the uvw of fixed antennas.
+        options = {"default_mount_type": None, "fix_use_ant_pos": False, "run_check": False, **UNCHECKED}
+        file = pyuvdata.UVData.from_file(str(path), file_type=outline.form, **options)
+        records = len(file.ant_1_array)
+        per_record = (file.time_array, file.lst_array, file.phase_center_app_ra, file.phase_center_app_dec)
+        if any(np.shape(values) != (records,) or not np.isfinite(values).all() for values in per_record):
+            raise ValueError("its records do not each have a time and a place")
+        if np.shape(file.phase_center_id_array) != (records,) or np.size(file.integration_time) not in (1, records):
+            raise ValueError("its records do not each have a phase centre and an integration time")
+        if not np.isin(file.phase_center_id_array, list(file.phase_center_catalog)).all():
+            raise ValueError("its records name phase centres that it does not list")
+        if not np.isin([file.ant_1_array, file.ant_2_array], file.telescope.antenna_numbers).all():
+            raise ValueError("its records name antennas that it does not list")
+        if not set(file.polarization_array.tolist()) <= {*range(-8, 0), *range(1, 5)}:
+            raise ValueError("it has products of unknown kinds")
+    return file
+
+
+def _usable(file: Any, crossed: Mask) -> tuple[Mask, Counter[str]]:
+    """The values to use, (records, channels, products), and how many are left out for each reason."""
+    placed = np.isfinite(file.uvw_array).all(axis=1)[:, None, None]
+    finite = np.isfinite(file.data_array) & np.isfinite(file.nsample_array) & placed
+    unflagged = ~file.flag_array.astype(bool) & crossed[:, None, None]
+    good = unflagged & finite & (file.nsample_array > 0)
+    if not good.any():
+        raise InputError("there are no visibilities with any weight. Check the flags and the weights.")
+    left_out = Counter(
+        flagged=int(np.count_nonzero(file.flag_array[crossed])),
+        not_finite=int((unflagged & ~finite).sum()),
+        zero_weight=int((unflagged & finite & ~good).sum()),
+    )
+    return good, left_out
+
+
+def _unit_in_jansky(frequencies: Floats, outline: Outline, reading: Reading) -> Floats:
+    """For each channel."""
+    if outline.unit.lower() != KELVIN_STERADIAN:
+        return np.ones(len(frequencies))
+    reading.assume("Rayleigh–Jeans temperature in K str")
+    return 2 * BOLTZMANN * (frequencies / SPEED_OF_LIGHT) ** 2 / JANSKY
+
+
+def _check_diameters(file: Any, dish: Dish, path: Path) -> None:
+    if file.telescope.antenna_diameters is None:
+        return
+    listed = np.asarray(file.telescope.antenna_diameters, float)[np.unique(antenna_rows(file))]
+    other = listed[(listed > 0) & (np.abs(listed / dish.diameter.to_value(u.m) - 1) > _SAME_DIAMETER)]
+    if len(other):
+        warn(
+            f"{path.name} has dishes of {other[0]:.3g} m, and is read with the campaign's, of {dish.diameter:g}. "
+            "Check that the campaign's instrument is the file's."
         )
-        records = Records(stokes, data, variance, baselines, np.ravel(file.freq_array), *_phase_centres(file, crossed))
-        visibilities = into_fields(records, instrument.dish, layout)
-    shifting = _weights_shift(file.time_array[crossed], file.baseline_array[crossed], 1 / variance)
-    found = {"left_out": counts, "shifting_weights": shifting}
-    return evolve(visibilities, provenance={**(layout or {}).get("provenance", {}), **found})
 
 
-def _weights_shift(times: Floats, pairs: Any, weight: Floats) -> bool:
+def _weights_shift(times: Floats, pairs: Indices, weight: Floats) -> bool:
     """Whether any antenna pair's share of the weight changes with time. Merging redundant pairs hides that."""
     time = np.unique(times, return_inverse=True)[1]
-    distinct, pair = np.unique(pairs, return_inverse=True)
+    pair = label_rows(*np.sort(pairs, axis=1).T)
     own = weight.sum(axis=(1, 2))
     total = np.bincount(time, own)[time]
     share, used = own / np.where(total > 0, total, 1), total > 0
-    usual = np.zeros(len(distinct))
+    usual = np.zeros(pair.max() + 1)
     np.maximum.at(usual, pair, share)
     return not np.allclose(share[used], usual[pair][used], rtol=1e-4, atol=0)
-
-
-def _opened(path: Path) -> tuple[Any, Outline]:
-    """pyuvdata's object and its outline. If only the outline can be had, the error stands in for the object."""
-    if not path.is_file():
-        raise InputError("there is no such file. Correct the path.", source=str(path))
-    require_memory(_MEMORY_PER_BYTE * float(path.stat().st_size), f"reading {path}", "Average or split it first.")
-    with pyuvdata_offline(path) as pyuvdata:
-        form = UV_FORMATS[path.suffix.lower()]
-        try:
-            file = pyuvdata.UVData.from_file(str(path), file_type=form, run_check=False, **UNCHECKED)
-        except MemoryError:
-            raise
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            with suppress(InputError, AttributeError, LookupError, TypeError, ValueError):
-                problem = f"is a form of UVFITS that pyuvdata cannot read ({cause}). Export it again, with CASA say."
-                return InputError(problem), Outline.of_random_groups(path)
-            raise InputError(f"is damaged, or is not {form.upper()} ({cause}).") from error
-        return file, Outline.of_uvdata(file)
-
-
-def _stokes(
-    file: Any, data: Complexes, variance: Floats, keys: DataConventions, from_weights: bool, instrument: Instrument
-) -> tuple[tuple[str, ...], Complexes, Floats]:
-    codes, stated = list(map(int, file.polarization_array)), {"avg": "mean", "sum": "sum"}.get(file.pol_convention)
-    if min(codes) < 0 and not (keys.products or stated):
-        warn(
-            "A file does not say how its products make Stokes I. They are taken as I = (XX + YY)/2 = (RR + LL)/2. "
-            'If it came from pyuvsim or fftvis, set data.products = "sum"; if not, "mean".'
-        )
-    summed = (keys.products or stated) == "sum"
-    if min(codes) < 0 and not from_weights:
-        # The correlator's noise is that of a Stokes product, which two of these make if it records polarization.
-        variance = (
-            variance * (2 if len(instrument.correlator.stokes) > 1 or len(codes) > 1 else 1) / (4 if summed else 1)
-        )
-    return to_stokes(
-        codes, data, variance, summed=summed, x_is_east=file.telescope.get_x_orientation_from_feeds() == "east"
-    )
-
-
-def _correlator_variance(file: Any, baselines: Floats, stokes: tuple[str, ...], instrument: Instrument) -> Floats:
-    """In one second and one of the file's channels, (records, channels, stokes)."""
-    correlator = instrument.correlator
-    if missing := [name for name in stokes if name not in correlator.stokes]:
-        raise InputError(f"has {missing[0]}, for which the campaign's correlator gives no noise. Add it to its stokes.")
-    own = correlator.frequencies.to_value(u.Hz)
-    ell = 2 * np.pi * np.outer(length(baselines), own / SPEED_OF_LIGHT)
-    noise = correlator.sensitivity(instrument.dish, ell).to_value(u.Jy * u.s**0.5)
-    noise = np.broadcast_to(noise, (*ell.shape, len(correlator.stokes)))[
-        ..., [correlator.stokes.index(name) for name in stokes]
-    ]
-    nearest = np.abs(np.ravel(file.freq_array)[:, None] - own).argmin(axis=1)
-    return noise[:, nearest] ** 2 * (correlator.channel_width.to_value(u.Hz) / np.abs(file.channel_width))[:, None]
-
-
-def _phase_centres(file: Any, crossed: Any) -> tuple[Floats, list[str], Any]:
-    """RA and declination of each record, the names of the phase centres, and each record's index into those."""
-    from astropy.coordinates import SkyCoord
-
-    numbers, index = np.unique(file.phase_center_id_array[crossed], return_inverse=True)
-    entries = [file.phase_center_catalog[number] for number in numbers]
-    fixed = np.full((len(entries), 2), np.nan)
-    for place, entry in zip(fixed, entries, strict=True):
-        if entry["cat_type"] == "sidereal":
-            place[:] = entry["cat_lon"], entry["cat_lat"]
-            if entry["cat_frame"] != "icrs":
-                equinox = f"{'B' if entry['cat_frame'] == 'fk4' else 'J'}{entry['cat_epoch'] or 2000}"
-                found = SkyCoord(*place, unit="rad", frame=entry["cat_frame"], equinox=equinox).icrs
-                place[:] = found.ra.rad, found.dec.rad
-    # A centre that is fixed to the ground has a new place at each time.
-    apparent = np.column_stack([file.phase_center_app_ra[crossed], file.phase_center_app_dec[crossed]])
-    return (
-        np.where(np.isnan(fixed[index]), apparent, fixed[index]),
-        [str(entry["cat_name"]) for entry in entries],
-        index,
-    )

@@ -6,16 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
+import h5py
 import numpy as np
 
 from instrusim.base.atomic import atomic
+from instrusim.base.config import to_table
 from instrusim.base.errors import InputError
 from instrusim.base.geometry import rotate
-from instrusim.base.grouping import first_of_each, label_points, label_rows
+from instrusim.base.grouping import first_of_each, label_close, label_points, label_rows
 from instrusim.base.physics import STOKES
 from instrusim.base.sphere import basis, turn_polarization
+from instrusim.base.types import Floats
 from instrusim.hardware.instrument import Instrument
-from instrusim.io.uvdata import UNCHECKED, UV_FORMATS, centre_name, layout_note, pyuvdata_offline
+from instrusim.io.hdf5_failures import guarding_other_writers
+from instrusim.io.uvdata import UNCHECKED, UV_FORMATS, pyuvdata_offline
+from instrusim.io.uvdata_layout import Layout, centre_name
 from instrusim.observing.kernels import SAME_ANGLE
 from instrusim.observing.survey import Survey
 from instrusim.observing.visibilities import Chunk
@@ -31,11 +36,16 @@ def write_uvdata(chunks: Iterable[Chunk], survey: Survey, raw: bool, path: Path,
         samples = [_on_the_sky(chunk, survey, raw) for chunk in chunks]
         columns = {name: np.concatenate([each[name] for each in samples]) for name in samples[0]}
         del samples
-        sweep = label_points(columns["sweep"], SAME_ANGLE)
-        centre = label_rows(columns["field"], sweep, label_points(columns["place"], SAME_ANGLE))
+        pose = label_rows(
+            label_points(columns["sweep"], SAME_ANGLE),
+            label_close(columns["orientation"], SAME_ANGLE),
+            columns["configuration"],
+        )
+        # pyuvdata never averages across phase centres, so it cannot mix two poses of the platform.
+        centre = label_rows(columns["field"], pose, label_points(columns["place"], SAME_ANGLE))
         catalogue = {
             number + 1: {
-                "cat_name": centre_name(columns["field"][first], sweep[first], number),
+                "cat_name": centre_name(columns["field"][first], pose[first], number),
                 "cat_type": "sidereal",
                 "cat_lon": float(columns["place"][first, 0]),
                 "cat_lat": float(columns["place"][first, 1]),
@@ -44,17 +54,27 @@ def write_uvdata(chunks: Iterable[Chunk], survey: Survey, raw: bool, path: Path,
             }
             for number, first in enumerate(first_of_each(centre))
         }
-        layout = {
-            "frames": [[frame.ra, frame.dec, frame.drifts] for frame in survey.frames],
-            "sweeps": columns["sweep"][first_of_each(sweep)].tolist(),
-            "curved": survey.visits[0].response.latitude is not None,
-            "provenance": dict(provenance),
-        }
+        width = float(correlator.channel_width.to_value(u.Hz))
+        counts, noise = _counts_and_noise(columns["weight"], columns["duration"], width)
+        layout = Layout(
+            frames=[[frame.ra, frame.dec, frame.drifts] for frame in survey.frames],
+            sweeps=columns["sweep"][first_of_each(pose)].tolist(),
+            orientations=columns["orientation"][first_of_each(pose)].tolist(),
+            configurations=columns["configuration"][first_of_each(pose)].tolist(),
+            positions=[places.to_value(u.m).tolist() for places in instrument.array.configurations],
+            curved=survey.visits[0].response.latitude is not None,
+            provenance=dict(provenance),
+            dish=to_table(instrument.dish),
+            band=correlator.band.to_value(u.Hz).tolist(),
+            channels=correlator.channels,
+            noise=noise,
+            uniform_noise=bool((counts == 1).all()),
+        )
         order = np.argsort([STOKES.index(name) for name in correlator.stokes])
         shape = (len(centre) * len(pairs), correlator.channels, len(order))
         file = pyuvdata.UVData.new(
             freq_array=correlator.frequencies.to_value(u.Hz),
-            channel_width=float(correlator.channel_width.to_value(u.Hz)),
+            channel_width=width,
             polarization_array=np.sort([1 + STOKES.index(name) for name in correlator.stokes]),
             telescope=_telescope(pyuvdata, instrument),
             times=np.repeat(columns["date"], len(pairs)),
@@ -63,23 +83,62 @@ def write_uvdata(chunks: Iterable[Chunk], survey: Survey, raw: bool, path: Path,
             blts_are_rectangular=False,
             integration_time=np.repeat(columns["duration"], len(pairs)),
             data_array=columns["data"][..., order].reshape(shape),
-            nsample_array=columns["weight"][..., order].reshape(shape),
+            nsample_array=counts[..., order].reshape(shape),
             flag_array=np.zeros(shape, bool),
             vis_units="Jy",
             phase_center_catalog=catalogue,
             phase_center_id_array=np.repeat(centre + 1, len(pairs)),
-            history="Simulated by instrusim. The weights are 1/variance of the real part, in 1/Jy^2.\n"
-            f"{layout_note(layout)}\n",
+            history="Simulated by instrusim. The variance of the real part, in Jy^2, is\n"
+            f"{noise:.9g} / (nsample * integration_time * channel_width).\n{layout.note()}\n",
             update_telescope_from_known=False,
         )
         file.uvw_array = np.pad(columns["baselines"].reshape(-1, 2), [(0, 0), (0, 1)])
         file.pol_convention = "avg"
         with atomic(path) as scratch:
             if UV_FORMATS[path.suffix.lower()] == "uvh5":
-                file.write_uvh5(str(scratch), **UNCHECKED)
+                with guarding_other_writers(), _hdf5_checksums():
+                    file.write_uvh5(str(scratch), **UNCHECKED)
             else:
                 with _unpadded_names():
                     file.write_uvfits(str(scratch), **UNCHECKED)
+                _add_fits_checksums(scratch)
+
+
+def _counts_and_noise(weight: Floats, duration: Floats, width: float) -> tuple[Floats, float]:
+    """Split 1/σ² into counts of at most 1 and one noise level, σ² × count × time × width in Jy² s Hz.
+
+    Averaging in pyuvdata weights by count × time, and conserves count × time × width. So it is the optimal average,
+    and the same level holds after it.
+    """
+    rate = weight / (duration[:, None, None] * width)
+    counts = rate / rate.max()
+    counts[counts > 1 - 1e-9] = 1  # Equal noise gives counts that differ by rounding alone.
+    return counts, float(1 / rate.max())
+
+
+@contextmanager
+def _hdf5_checksums() -> Iterator[None]:
+    """Give every array of numbers a checksum, for which pyuvdata has no option."""
+    from unittest import mock
+
+    original = h5py.Group.create_dataset
+
+    def create_dataset(group: h5py.Group, *arguments: Any, **options: Any) -> Any:
+        values = options.get("data")
+        if isinstance(values, np.ndarray) and values.ndim and values.size and values.dtype.kind in "biufc":
+            options["fletcher32"] = True
+        return original(group, *arguments, **options)
+
+    with mock.patch.object(h5py.Group, "create_dataset", create_dataset):
+        yield
+
+
+def _add_fits_checksums(path: Path) -> None:
+    from astropy.io import fits
+
+    with fits.open(path, mode="update") as hdus:
+        for hdu in hdus:
+            hdu.add_checksum(when="")
 
 
 @contextmanager
@@ -111,6 +170,8 @@ def _on_the_sky(chunk: Chunk, survey: Survey, raw: bool) -> dict[str, Any]:
         "field": np.full(len(ra), chunk.field),
         "place": np.column_stack([ra, dec]),
         "sweep": visits.sweeps[chunk.visit],
+        "orientation": visits.orientations[chunk.visit],
+        "configuration": visits.schedule.configurations[chunk.visit],
         "date": survey.julian_dates(chunk.field, chunk.time, visits.schedule.passes if raw else 1),
         "duration": chunk.duration,
         "baselines": rotate(visits.baselines(chunk.visit), north[:, None]),
