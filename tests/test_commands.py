@@ -42,7 +42,18 @@ def test_run_writes_its_files_and_repeats_from_the_resolved_campaign(folder):
     }
     assert {file.name for file in (folder / "out").iterdir()} == names
     printed = json.loads((folder / "printed.json").read_text())
-    assert list(printed["bands"][0]) == ["spectrum", "ell_min", "ell_max", "ell_eff", "power", "error", "expected"]
+    assert list(printed["bands"][0]) == [
+        "spectrum",
+        "ell_min",
+        "ell_max",
+        "ell_eff",
+        "power",
+        "error",
+        "expected",
+        "lower",
+        "upper",
+        "limit",
+    ]
     assert Campaign.load(folder / "out" / "campaign.toml").run().to_dict() == printed
     assert instrusim.read(folder / "out" / "bandpowers.h5").to_dict() == printed
     assert list(Table.read(folder / "out" / "bandpowers.ecsv")["power"]) == [band["power"] for band in printed["bands"]]

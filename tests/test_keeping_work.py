@@ -318,3 +318,12 @@ def test_a_closed_pipe_is_no_traceback():
     os.close(write)
     assert ended.returncode in (1, 141)
     assert not ended.stderr
+
+
+def test_the_second_version_of_a_sweeps_tables():
+    folder = FIRST_RELEASE.with_name("v2") / "sweep"
+    rows, statistics = (Table.read(folder / name) for name in ("summary.ecsv", "statistics.ecsv"))
+    assert rows.meta["format_version"] == statistics.meta["format_version"] == 2
+    assert set(rows["instrument.name"]) == {"=a"}
+    covered = (rows["lower"] <= rows["expected"]) & (rows["expected"] <= rows["upper"])
+    np.testing.assert_allclose(statistics["coverage"], covered.reshape(-1, len(statistics)).mean(axis=0))
