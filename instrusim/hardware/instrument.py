@@ -112,9 +112,10 @@ class Instrument:
 
     def _check_size(self, dishes: int) -> None:
         baselines, channels = dishes * (dishes - 1) // 2, self.correlator.channels
-        job = f"of {dishes:,} dishes, with {baselines:,} baselines and correlator.channels = {channels:,},"
         require_memory(
-            baselines * (_BYTES_PER_BASELINE + _BYTES_PER_CHANNEL * channels), job, "Use fewer dishes or channels."
+            baselines * (_BYTES_PER_BASELINE + _BYTES_PER_CHANNEL * channels),
+            f"of {dishes:,} dishes, with {baselines:,} baselines and correlator.channels = {channels:,},",
+            "Use fewer dishes or channels.",
         )
 
     def _check_clearance(self, configuration: int) -> None:
