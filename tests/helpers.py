@@ -9,6 +9,8 @@ from typer.testing import CliRunner
 
 from instrusim import Campaign
 from instrusim.cli import app
+from instrusim.covariance.dense import build_spaces
+from instrusim.covariance.halves import split
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -49,6 +51,15 @@ def samples(campaign, field=0):
     """One value for each visit, (visits, baselines · channels, stokes)."""
     chunks = campaign._pipeline.engine.chunks(campaign.seed)
     return np.concatenate([chunk.data for chunk in chunks if chunk.field == field])
+
+
+def textbook(campaign):
+    """The whitened data, the held covariance and each band's derivative, as whole matrices."""
+    analysis = campaign._pipeline.analysis
+    (part,), model = analysis.parts, analysis.model
+    (space,) = build_spaces(part, model, split(part, whole=True))
+    data = space.take(part.whiten(campaign.observe().groups[0].data))
+    return data, space.signal(0 * model.start), np.array([space.assemble([each]) for each in space.derivatives])
 
 
 def rms(values):

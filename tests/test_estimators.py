@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
-from helpers import HEXAGON, pulls, small
+from helpers import HEXAGON, pulls, small, textbook
 from scipy.optimize import minimize
 
 from instrusim import InstrusimWarning, QuadraticEstimator, Sky, Spectrum
 from instrusim.base.physics import SPECTRA
 from instrusim.covariance import dense
-from instrusim.covariance.dense import build_spaces
-from instrusim.covariance.halves import split
 
 FAST = {"type": "fast-unbiased"}
 ESTIMATORS = {
@@ -18,15 +16,6 @@ ESTIMATORS = {
     "diagonal": FAST | {"diagonal": True},
     "fast-iterative": FAST | {"solver": "iterative", "precision": 0.03},
 }
-
-
-def textbook(campaign):
-    """The whitened data, the held covariance and each band's derivative, as whole matrices."""
-    analysis = campaign._pipeline.analysis
-    (part,), model = analysis.parts, analysis.model
-    (space,) = build_spaces(part, model, split(part, whole=True))
-    data = space.take(part.whiten(campaign.observe().groups[0].data))
-    return data, space.signal(0 * model.start), np.array([space.assemble([each]) for each in space.derivatives])
 
 
 def test_the_estimate_is_the_maximum_that_a_general_optimizer_finds():

@@ -19,6 +19,7 @@ V1 = ROOT / "tests" / "formats" / "v1"
 PRINTED = json.loads((V1 / "printed.json").read_text())
 POWER, ERROR = ([band[name] for band in PRINTED["bands"]] for name in ("power", "error"))
 CAMPAIGN = Campaign.load(V1 / "campaign.toml")
+pytestmark = pytest.mark.filterwarnings("ignore:Each channel is 32% wide")
 
 
 def test_band_powers():
@@ -60,6 +61,17 @@ def test_tables_and_maps_name_their_format():
     }
     with fits.open(V1 / "maps.fits.gz") as maps:
         assert (maps[0].header["FORMATV"], maps["WIENER_T"].header["BUNIT"]) == (1, "uK")
+
+
+def test_band_powers_of_version_2():
+    folder = V1.parent / "v2"
+    result, table = instrusim.read(folder / "bandpowers.h5"), Table.read(folder / "bandpowers.ecsv")
+    stored = sacc.Sacc.load_fits(str(folder / "bandpowers.sacc"))
+    assert (table.meta["format_version"], stored.metadata["formatv"]) == (2, 2)
+    assert result.pte == pytest.approx(table.meta["pte"])
+    for name in ("lower", "upper", "limit"):
+        np.testing.assert_allclose(getattr(result, name), table[name])
+        np.testing.assert_allclose(stored.get_tag(name), table[name])
 
 
 def test_a_later_version_is_refused_by_name(tmp_path):

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
-import numpy as np
 from attrs import evolve
 
 from instrusim.base.config import to_table
-from instrusim.base.errors import InputError, located, noting_warnings, warn
+from instrusim.base.errors import InputError, located, noting_warnings
 from instrusim.base.memory import require_memory
 from instrusim.base.version import package_version
+from instrusim.campaign import cautions
 from instrusim.estimators.analysis import Analysis
 from instrusim.estimators.results import BandPowers
 from instrusim.observing.engine import Engine
@@ -24,11 +24,6 @@ from instrusim.sky.sky import check_reach
 
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign
-
-_NOISELESS = (
-    'These visibilities have no noise (simulation.noise = "none"), but the estimator subtracts the correlator\'s, so '
-    "the band powers are biased. To make noise negligible, lower the correlator's or observe for longer."
-)
 
 
 class Pipeline:
@@ -72,6 +67,7 @@ class Pipeline:
     def analysis(self) -> Analysis:
         design = self.design
         with noting_warnings(self._standing):
+            cautions.check_channels(self.campaign.instrument.correlator)
             return self.analysis_of(design)
 
     def resolved(self) -> "Campaign":
@@ -127,6 +123,9 @@ class Pipeline:
         seed, heard = self.campaign.seed, list[str]()
         with noting_warnings(heard):
             result = self.campaign.estimator.forecast(self.analysis, seed)
+            left_out = cautions.left_out_of_forecast(self.campaign.sky, self.campaign.effects)
+        if left_out and isinstance(result, BandPowers):
+            result = evolve(result, provenance={**result.provenance, "not_in_forecast": left_out})
         return self._finished(result, self.resolved(), seed, heard, self.analysis, self.design, output)
 
     def run(self, seed: int, output: Path | None) -> BandPowers:
@@ -135,7 +134,7 @@ class Pipeline:
         with noting_warnings(heard):
             estimator.check(self.analysis)
             if self.campaign.simulation.noise == "none":
-                warn(_NOISELESS)
+                cautions.warn_of_no_noise()
             observed = self.observe(seed)
             analysis = self.analysis if observed.is_like(self.design) else self.analysis_of(observed)
             result = estimator.fit(analysis, observed, seed)
@@ -147,11 +146,11 @@ class Pipeline:
         with noting_warnings(heard):
             visibilities = gather()
             if visibilities.provenance["noiseless"]:
-                warn(_NOISELESS)
+                cautions.warn_of_no_noise()
             check_reach(campaign.sky.power, visibilities.reach[1])
             analysis = self.analysis_of(visibilities)
             result = campaign.estimator.fit(analysis, visibilities, campaign.seed)
-            _check_noise(result)
+            cautions.check_chi_squared(result)
         left_out = visibilities.provenance["left_out"]
         diagnostics = {**result.diagnostics, **({"left_out": left_out} if left_out else {})}
         result = evolve(result, provenance={"files": visibilities.provenance["files"]}, diagnostics=diagnostics)
@@ -192,13 +191,3 @@ class Pipeline:
 
             write_outputs(Outcome(resolved, result, analysis, visibilities, self.engine if simulated else None), output)
         return result
-
-
-def _check_noise(result: BandPowers) -> None:
-    chi_squared, freedom = (result.diagnostics.get(name) for name in ("chi_squared", "degrees_of_freedom"))
-    if chi_squared and freedom and abs(chi_squared / freedom - 1) > max(0.1, 6 * np.sqrt(2 / freedom)):
-        warn(
-            f"χ² is {chi_squared / freedom:.3g} per datum, so the noise or the sky is not as assumed. "
-            "Check data.noise, "
-            "and look for sources and ground pickup."
-        )

@@ -173,6 +173,11 @@ class DenseCovariance(Covariance):
         self.part, self.model = part, model
         self.spaces = build_spaces(part, model, split(part)) if spaces is None else spaces
 
+    @property
+    def is_small(self) -> bool:
+        """Whether an exact Fisher matrix takes only a moment."""
+        return all(len(self.model) * len(space.root) ** 2 <= _PROBED_SIZE for space in self.spaces)
+
     def given(self, data: Complexes | None, seed: int) -> Likelihood:
         return _DenseLikelihood(self, data)
 

@@ -44,6 +44,8 @@ class Analysis:
             bands.chosen(design.stokes)
         multipoles = Segments(design.reach[1])
         (trace, count), u = _noise_trace(design, multipoles), multipoles.middle
+        if not (np.isfinite(trace).all() and trace.max() > 1e-100):
+            raise InputError("the data have next to no weight. Check the time, the noise and their units.")
         self.noise_windows = trace / np.maximum(count, 1)
         with located(table="bands"):
             self.bands = bands.resolved(design.stokes, u, trace.sum(axis=0) * u**2, resolution(design))
@@ -141,7 +143,8 @@ class Analysis:
         further fields of the result.
         """
         model, count = self.model, self.reported
-        response = np.tensordot(self.inverse(model.onto_parameters(sensitivity)), sensitivity[:, 0], 1)[:count]
+        mixing = model.onto_parameters(sensitivity)
+        response = np.tensordot(self.inverse(mixing), sensitivity[:, 0], 1)[:count]
         free = np.zeros(model.held.shape[1:], bool)
         for band in self._bands:
             free[band.spectrum] |= self.segments.within(band)
@@ -152,6 +155,10 @@ class Analysis:
             name: (1.0 if values is None else float(values[index]), float(errors[index]))
             for index, name in enumerate(self._fitted, len(self._bands))
         }
+        offset = None
+        if values is not None and bias is not None:
+            # A band's own statistic, in units of its power: the power, the noise and what it sees of the other bands.
+            offset = (mixing @ (values + bias) / np.diag(mixing) - values)[:count] - shift
         bands = self._bands[:count]
         return BandPowers(
             spectrum=tuple(SPECTRA[band.spectrum] for band in bands),
@@ -159,7 +166,7 @@ class Analysis:
             ell_max=np.array([2 * np.pi * band.high for band in bands]),
             power=None if values is None else values[:count] + shift,
             covariance=(covariance + covariance.T)[:count, :count] / 2,
-            offset=None if bias is None else bias[:count] - shift,
+            offset=offset,
             ell=self.segments.ell,
             fiducial=self.spectrum(self.segments.ell),
             windows=self.segments.summed(response * free),

@@ -13,6 +13,7 @@ from instrusim.covariance.model import attainable
 from instrusim.covariance.unweighted import DenseStatistics, FreeStatistics, Statistics
 from instrusim.estimators.analysis import Analysis
 from instrusim.estimators.estimator import Estimator
+from instrusim.estimators.intervals import SamplingDistribution
 from instrusim.estimators.results import BandPowers
 from instrusim.observing.visibilities import Visibilities
 
@@ -20,6 +21,9 @@ from instrusim.observing.visibilities import Visibilities
 _DISAGREEMENT = 5.0
 _SLACK = 0.03
 _USUAL_MOCKS = {"mocks": 1000, "closed-form": 64}
+_MOST_MOCKS = 1_000_000
+# A band with this many modes is known to a tenth of its noise, so a negative estimate hardly changes its error.
+_MODES_WITHOUT_CLIPPING = 200
 
 
 @frozen(kw_only=True)
@@ -42,6 +46,11 @@ class FastUnbiasedEstimator(Estimator):
     )
 
     def __attrs_post_init__(self) -> None:
+        if self.mocks is not None and self.mocks > _MOST_MOCKS:
+            raise InputError(
+                f"is {self.mocks:,}, and would take days. Use at most {_MOST_MOCKS:,}, which give errors to 0.1%.",
+                "mocks",
+            )
         if self.mocks is not None and self.mocks < 10 and (self.mocks or self.errors == "mocks"):
             raise InputError(
                 f"is {self.mocks}, too few to give errors. Use 10 or more, or 0 with the closed form.", "mocks"
@@ -80,12 +89,15 @@ class FastUnbiasedEstimator(Estimator):
         )
 
         values = None if measured is None else inverse @ (measured - bias)
-        power = (
+        fitted = (
             model.fiducial if values is None else _smooth_power(analysis, values, np.tensordot(inverse, sensitivity, 1))
         )
-        found = {
-            "closed-form": inverse @ analysis.total([part.covariance(power, key) for part, key in parts]) @ inverse.T
-        }
+        power = attainable(fitted)
+
+        def closed_form(at: Floats) -> Floats:
+            return inverse @ analysis.total([part.covariance(at, key) for part, key in parts]) @ inverse.T
+
+        found = {"closed-form": closed_form(power)}
         wanted = _USUAL_MOCKS[self.errors] if self.mocks is None else self.mocks
         if wanted and (values is not None or self.errors == "mocks"):
             mocks = [part.mocks(power, key, wanted) @ inverse.T for part, key in parts]
@@ -101,11 +113,24 @@ class FastUnbiasedEstimator(Estimator):
         result = analysis.result(
             values, found[self.errors] + added, sensitivity, None if values is None else inverse @ bias
         )
+        if values is not None and diagnostics["solver"] == "dense":
+            at_fiducial = analysis.cached(("fast, fiducial", self.diagonal), lambda: closed_form(model.fiducial))
+            result = evolve(result, fiducial_covariance=at_fiducial[:count, :count])
+            if result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING and not np.array_equal(fitted, power):
+                result = _with_bounds_from(result, closed_form(fitted)[:count, :count])
         return evolve(result, diagnostics=diagnostics)
 
 
+def _with_bounds_from(result: BandPowers, covariance: Floats) -> BandPowers:
+    """Clipping negative power makes errors too large on average, so the intervals use the covariance without it."""
+    if result.power is None or np.linalg.eigvalsh(covariance / np.outer(result.error, result.error)).min() <= 0:
+        return result
+    scatter = SamplingDistribution(result.spectrum, result.power, covariance, result.offset)
+    return evolve(result, bounds=scatter.bounds() / result.error)
+
+
 def _smooth_power(analysis: Analysis, values: Floats, windows: Floats) -> Floats:
-    """The fiducial power, bent smoothly until its expected values are the estimates, and then made attainable.
+    """The fiducial power, bent smoothly until its expected values are the estimates. It may be negative.
 
     The bend is linear in ℓ between the bands' centres. It multiplies TT, EE and BB, and adds to TE or to a zero.
     """
@@ -127,7 +152,7 @@ def _smooth_power(analysis: Analysis, values: Floats, windows: Floats) -> Floats
     gain = np.tensordot(windows, bends, ((1, 2, 3), (1, 2, 3)))
     scale = np.abs(np.diag(gain))
     amounts = np.linalg.lstsq(gain / scale, values - np.tensordot(windows, model.fiducial - model.held, 3))[0] / scale
-    return attainable(model.fiducial + np.tensordot(amounts, bends, 1))
+    return model.fiducial + np.tensordot(amounts, bends, 1)
 
 
 def _compare(analysis: Analysis, closed: Floats, sampled: Floats, mocks: list[Floats]) -> None:

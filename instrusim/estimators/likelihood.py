@@ -1,15 +1,13 @@
 """The likelihood of a theory, given band powers."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 from instrusim.base.errors import InputError, suggest
 from instrusim.base.types import Floats
+from instrusim.estimators.intervals import SamplingDistribution
 from instrusim.sky.spectrum import Spectrum
-
-if TYPE_CHECKING:
-    from instrusim.estimators.results import BandPowers
 
 _FORMS = ("gaussian", "offset-lognormal")
 
@@ -18,33 +16,26 @@ class BandLikelihood:
     """Call it with a Spectrum to get ln L, which is 0 for a theory that predicts the band powers exactly.
 
     The offset-lognormal form (Bond, Jaffe & Knox 2000) is Gaussian in ln(power + offset) for TT, EE and BB, and
-    in the power itself for TE. A forecast stands in its expected values for the data.
+    in the power itself for TE. As they advise, it is applied to decorrelated bands. A forecast stands in its expected
+    values for the data.
     """
 
-    def __init__(self, result: "BandPowers", form: str = "gaussian") -> None:
+    def __init__(self, scatter: SamplingDistribution, predict: Callable[[Spectrum], Floats], form: str) -> None:
         if form not in _FORMS:
             raise InputError(f'is "{form}", which is unknown. {suggest(form, _FORMS)}', "form")
-        self._result = result
-        self._data = result.expected if result.power is None else result.power
-        self._whitening = np.linalg.inv(np.linalg.cholesky(result.correlation)) / result.error
-        self._offset, self._logarithmic = np.zeros(len(result)), np.zeros(len(result), bool)
-        if form == "offset-lognormal":
-            if result.offset is None:
-                raise InputError(
-                    'is "offset-lognormal", but these band powers have no offsets. Use "gaussian".', "form"
-                )
-            self._offset = result.offset
-            # Strongly correlated neighbours can push a band below its offset, where it has no logarithm.
-            self._logarithmic = (np.array(result.spectrum) != "TE") & (self._data + self._offset > 0)
+        self._scatter, self._predict = scatter, predict
+        self._logarithmic = np.isfinite(scatter.modes) & (form == "offset-lognormal")
 
     def __call__(self, theory: Spectrum) -> float:
-        return self.of_band_powers(self._result.predict(theory))
+        """ln L of a theory's spectra."""
+        return self.of_band_powers(self._predict(theory))
 
     def of_band_powers(self, predicted: Floats) -> float:
-        """ln L of a theory that has already been through the windows."""
-        residual, chosen = predicted - self._data, self._logarithmic
-        scale = (self._data + self._offset)[chosen]
-        if (residual[chosen] <= -scale).any():
+        """ln L of a theory that has already been through the windows, (bands,) in µK²."""
+        deviates = self._scatter.decorrelated(predicted)
+        # Power plus offset, in units of its error.
+        total = np.sqrt(self._scatter.modes[self._logarithmic] / 2)
+        if (deviates[self._logarithmic] <= -total).any():
             return -np.inf
-        residual[chosen] = scale * np.log1p(residual[chosen] / scale)
-        return float(-np.sum((self._whitening @ residual) ** 2) / 2)
+        deviates[self._logarithmic] = total * np.log1p(deviates[self._logarithmic] / total)
+        return -self._scatter.chi_squared(deviates) / 2

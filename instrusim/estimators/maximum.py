@@ -16,6 +16,7 @@ from instrusim.covariance.interface import Covariance, Information, Likelihood, 
 from instrusim.covariance.iterative import Effort, IterativeCovariance
 from instrusim.covariance.probing import error_scatter
 from instrusim.estimators.analysis import Analysis
+from instrusim.estimators.profile import with_profile_intervals
 from instrusim.estimators.results import BandPowers
 from instrusim.observing.visibilities import Visibilities
 
@@ -111,7 +112,21 @@ def maximize(
 
     scatter = point.sharpen()
     found = found or [weighting.information() for weighting in point.weightings]
-    return _result(analysis, likelihoods, point, found, scatter, iterations + 1, 3 * tolerance, iterations == most)
+    result = _result(analysis, likelihoods, point, found, scatter, iterations + 1, 3 * tolerance, iterations == most)
+    result = evolve(result, fiducial_covariance=_fiducial_covariance(analysis, parts))
+    return with_profile_intervals(result, parts, data, point.values)
+
+
+def _fiducial_covariance(analysis: Analysis, parts: Sequence[Covariance]) -> Floats | None:
+    """The inverse Fisher matrix at the fiducial power, where it is quick to find exactly."""
+    if not all(isinstance(part, DenseCovariance) and part.is_small for part in parts):
+        return None
+
+    def make() -> Floats:
+        fisher = analysis.total([part.given(None, 0).at(None).fisher() for part in parts])
+        return analysis.inverse(fisher)[: analysis.reported, : analysis.reported]
+
+    return analysis.cached((*parts, "fiducial covariance"), make)
 
 
 def _start(analysis: Analysis, likelihoods: Sequence[Likelihood]) -> _Point:

@@ -33,6 +33,10 @@ def spectra(result: "BandPowers", axes: Any, residuals: bool, style: dict[str, A
         axes_for(below, len(groups))
     figure, axes = axes_for(axes, len(groups), max(4.2, 6 / len(groups)))
     shown = result.expected if result.power is None else result.power
+    bars = np.array([result.error] * 2)
+    if result.lower is not None and result.upper is not None:
+        bars = np.maximum([shown - result.lower, result.upper - shown], 0)
+    detected = shown > 2 * bars[0]
     marks = {"fmt": "o", "color": BLUE, "markersize": 4, "elinewidth": 1.1, "zorder": 3} | style
     for column, (name, bands) in enumerate(groups.items()):
         panel, (low, high) = axes[column], _ell_range(result, bands)
@@ -48,12 +52,18 @@ def spectra(result: "BandPowers", axes: Any, residuals: bool, style: dict[str, A
         panel.hlines(
             shown[bands], result.ell_min[bands], result.ell_max[bands], color=marks["color"], linewidth=0.6, alpha=0.5
         )
-        panel.errorbar(
-            at,
-            shown[bands],
-            result.error[bands],
-            **{"label": "Forecast" if result.power is None else "Estimate"} | marks,
-        )
+        label = "Forecast" if result.power is None else "Estimate, 68%"
+        panel.errorbar(at, shown[bands], bars[:, bands], **{"label": label} | marks)
+        if result.limit is not None and len(undetected := bands[~detected[bands]]) and name[0] == name[1]:
+            panel.plot(
+                result.ell_eff[undetected],
+                result.limit[undetected],
+                "v",
+                color=marks["color"],
+                markerfacecolor="none",
+                markersize=5,
+                label="95% limit" if first else None,
+            )
         if result.power is not None and first:
             panel.plot(
                 at, result.expected[bands], "D", color=RED, markerfacecolor="none", markersize=5, label="Expected"
@@ -61,12 +71,20 @@ def spectra(result: "BandPowers", axes: Any, residuals: bool, style: dict[str, A
         if below is not None:
             below[column].axhspan(-1, 1, color="0.92")
             below[column].axhline(0, color=GREY, linewidth=0.6)
-            pulls = (shown - result.expected)[bands] / result.error[bands]
+            # The error at a low estimate would make it look like an outlier.
+            scatter = result.covariance if result.fiducial_covariance is None else result.fiducial_covariance
+            pulls = ((shown - result.expected) / np.sqrt(np.diag(scatter)))[bands]
             below[column].errorbar(at, pulls, 1, **marks)
             limit = max(3.5, np.abs(pulls).max() + 1.2)
             below[column].set(ylabel=r"Residual / $\sigma$", ylim=(-limit, limit))
         (panel if below is None else below[column]).set_xlabel(ELL_LABEL)
-    axes[0].legend(frameon=False)
+    entries = {
+        label: handle for panel in axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    if below is None:
+        axes[0].legend(entries.values(), entries, frameon=False)
+    else:
+        figure.legend(entries.values(), entries, frameon=False, loc="outside upper center", ncols=len(entries))
     return figure
 
 

@@ -12,12 +12,15 @@ _UNITS = {
     "power": "uK2",
     "covariance": "uK4",
     "offset": "uK2",
+    "bounds": "",
+    "fiducial_covariance": "uK4",
     "ell": "",
     "fiducial": "uK2",
 }
+_OPTIONAL = ("power", "offset", "bounds", "fiducial_covariance")
 _WINDOWS = ("windows", "leakage", "noise_windows")
 # These follow from the rest, and are stored for other programs.
-_DERIVED = {"ell_eff": "", "error": "uK2", "expected": "uK2"}
+_DERIVED = {"ell_eff": "", "pte": ""} | dict.fromkeys(("error", "expected", "lower", "upper", "limit"), "uK2")
 
 
 def write_band_powers(result: BandPowers, path: Path) -> None:
@@ -35,13 +38,15 @@ def write_band_powers(result: BandPowers, path: Path) -> None:
 
 def read_band_powers(path: Path) -> BandPowers:
     with opening(path, BAND_POWERS) as file:
+        provenance = read_provenance(file)
+        if file.attrs["format_version"] == 1 and "offset" in file:
+            provenance["offset_is_noise_alone"] = True
         return BandPowers(
             spectrum=tuple(file["spectrum"].asstr()),
-            power=file["power"][()] if "power" in file else None,
-            offset=file["offset"][()] if "offset" in file else None,
-            **{name: file[name][()] for name in (*_UNITS, *_WINDOWS) if name not in ("power", "offset")},
+            **{name: file[name][()] if name in file else None for name in _OPTIONAL},
+            **{name: file[name][()] for name in (*_UNITS, *_WINDOWS) if name not in _OPTIONAL},
             amplitudes={name: (value, error) for name, (value, error) in get_json(file, "amplitudes").items()},
             converged=bool(file.attrs["converged"]),
             diagnostics=get_json(file, "diagnostics"),
-            provenance=read_provenance(file),
+            provenance=provenance,
         )

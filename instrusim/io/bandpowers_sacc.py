@@ -7,6 +7,7 @@ import numpy as np
 from instrusim.base.atomic import atomic
 from instrusim.base.extras import import_extra
 from instrusim.base.physics import SPECTRA
+from instrusim.base.progress import inform
 from instrusim.base.version import package_version
 from instrusim.estimators.results import BandPowers
 
@@ -15,16 +16,19 @@ _TRACER = "instrusim"
 
 
 def write_sacc(result: BandPowers, path: Path) -> None:
-    """A SACC window acts on its own spectrum alone. What other spectra add at the fiducial power is folded into it."""
+    """A SACC window acts on its own spectrum alone, so what the other spectra add to a band is taken off its value.
+
+    That is done at the fiducial spectrum. Each data point's tags keep the band power and what was taken off.
+    """
     sacc = import_extra("sacc", "sacc")
-    own = result.fiducial[[SPECTRA.index(name) for name in result.spectrum]]
+    own_fiducial = result.fiducial[[SPECTRA.index(name) for name in result.spectrum]]
     windows = result.own_windows
-    others = result.expected - (windows * own).sum(axis=1)
-    shape = np.abs(windows) * own
-    size = (shape * own).sum(axis=1)
-    windows = windows + shape * np.divide(others, size, out=np.zeros(len(result)), where=size > 0)[:, None]
-    # Where the band's own fiducial power is zero there is nothing to fold it into, so it is taken off the value.
-    values = (result.expected if result.power is None else result.power) - others * (size == 0)
+    from_others = result.expected - (windows * own_fiducial).sum(axis=1)
+    power = result.expected if result.power is None else result.power
+    inform(
+        f"{path.name} holds each band less what the other spectra add to it at the fiducial spectrum: up to "
+        f"{np.abs(from_others / result.error).max():.2g}σ."
+    )
 
     file = sacc.Sacc()
     file.metadata.update(
@@ -32,7 +36,7 @@ def write_sacc(result: BandPowers, path: Path) -> None:
         unit="uK^2",
         forecast=result.power is None,
         creator=f"instrusim {package_version()}",
-        formatv=1,
+        formatv=2,
     )
     middle, (low, high) = np.mean(band := result.provenance.get("band_ghz", [0.0, 0.0])), band
     for spin, quantity in ((0, "cmb_temperature"), (2, "cmb_polarization")):
@@ -51,9 +55,19 @@ def write_sacc(result: BandPowers, path: Path) -> None:
     for name in dict.fromkeys(result.spectrum):
         bands, (kind, first, second) = np.flatnonzero(np.array(result.spectrum) == name), _KINDS[name]
         window = sacc.BandpowerWindow(result.ell, windows[bands].T)
-        file.add_ell_cl(
-            kind, f"{_TRACER}_s{first}", f"{_TRACER}_s{second}", result.ell_eff[bands], values[bands], window=window
-        )
+        for place, band in enumerate(bands):
+            tags = {"band_power": power[band], "from_other_spectra": from_others[band]}
+            if result.power is not None:
+                tags |= {tag: getattr(result, tag)[band] for tag in ("lower", "upper", "limit")}
+            file.add_data_point(
+                kind,
+                (f"{_TRACER}_s{first}", f"{_TRACER}_s{second}"),
+                power[band] - from_others[band],
+                ell=result.ell_eff[band],
+                window=window,
+                window_ind=place,
+                **tags,
+            )
     file.add_covariance(result.covariance)
     with atomic(path) as scratch:
         file.save_fits(str(scratch))

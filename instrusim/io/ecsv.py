@@ -35,7 +35,8 @@ def _is_plain(text: str | None) -> bool:
 
 def write_band_table(result: BandPowers, path: Path) -> None:
     seed = {name: result.provenance[name] for name in ("seed",) if name in result.provenance}
-    write_table(result.to_table(), path, "instrusim-band-table", 1, converged=result.converged, **seed)
+    pte = {} if result.power is None else {"pte": result.pte}
+    write_table(result.to_table(), path, "instrusim-band-table", 2, converged=result.converged, **seed, **pte)
 
 
 def records(table: "Table") -> list[dict[str, Any]]:

@@ -16,7 +16,7 @@ from instrusim.io.hdf5_failures import stop_if_failed, writing
 
 BAND_POWERS, VISIBILITIES, TIME_ORDERED = "instrusim-bandpowers", "instrusim-visibilities", "instrusim-time-ordered"
 # The version of each format that this release writes. It reads those up to it.
-VERSIONS = {BAND_POWERS: 1, VISIBILITIES: 1, TIME_ORDERED: 1}
+VERSIONS = {BAND_POWERS: 2, VISIBILITIES: 1, TIME_ORDERED: 1}
 _IN_HEADER = ("campaign", "seed", "package_version")
 
 

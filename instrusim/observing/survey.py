@@ -5,7 +5,7 @@ import copy
 import astropy.units as u
 import numpy as np
 
-from instrusim.base.errors import InputError, located
+from instrusim.base.errors import InputError, located, warn
 from instrusim.base.memory import require_memory
 from instrusim.base.sphere import Frame
 from instrusim.base.types import Floats
@@ -17,6 +17,7 @@ from instrusim.observing.visits import Visits
 
 # Without a calendar, the fields follow each other from this Julian date, the start of 2000.
 _FIRST_DATE = 2_451_544.5
+_TIME_ROUNDING = 1e-3
 
 
 class Survey:
@@ -91,4 +92,10 @@ def _schedule(instrument: Instrument, strategy: Strategy, declination: float) ->
     schedule = strategy.schedule(instrument)
     if not isinstance(schedule, Schedule):
         raise InputError(f"is a {type(strategy).__name__}, whose schedule() must return a Schedule.")
+    spent, allowed = (time.sum().to_value(u.h) for time in (schedule.durations, strategy.time_per_field))
+    if abs(spent / allowed - 1) > _TIME_ROUNDING:
+        warn(
+            f"The schedule of {type(strategy).__name__} spends {spent:.4g} h on a field, and time_per_field is "
+            f"{allowed:.4g} h. The schedule's time is used. Its durations are for each visit, summed over the passes."
+        )
     return schedule
