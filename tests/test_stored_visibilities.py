@@ -172,6 +172,18 @@ def test_one_wrong_bit_in_the_data_is_refused(tmp_path, name, dataset):
         STORED.estimate(path)
 
 
+def test_a_damaged_index_of_chunks_is_refused(tmp_path):
+    whole = (FORMATS / "v2" / "raw.uvh5").read_bytes()
+    with h5py.File(FORMATS / "v2" / "raw.uvh5") as file:
+        chunk = file["Data/visdata"].id.get_chunk_info(0)
+    # In HDF5's B-tree, a chunk's size, its filters and four coordinates come before its address.
+    size_at = whole.index(chunk.byte_offset.to_bytes(8, "little")) - 40
+    assert whole[size_at : size_at + 4] == chunk.size.to_bytes(4, "little")
+    (tmp_path / "x.uvh5").write_bytes(whole[:size_at] + bytes(4) + whole[size_at + 4 :])
+    with pytest.raises(InputError, match="damaged"):
+        instrusim.read(tmp_path / "x.uvh5")
+
+
 def test_uvfits_saved_again_by_pyuvdata_has_no_stale_checksum(tmp_path):
     path = rewritten(FORMATS / "v2" / "raw.uvfits", tmp_path / "x.uvfits", lambda file: file.data_array.__imul__(2))
     whole = instrusim.read(FORMATS / "v2" / "raw.uvfits")

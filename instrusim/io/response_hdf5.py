@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -11,16 +10,12 @@ from instrusim.base.config import to_table
 from instrusim.base.sphere import Frame
 from instrusim.hardware.dish import Dish
 from instrusim.io.hdf5 import get_json, numbered, put, put_json
+from instrusim.io.hdf5_checksums import put_checked
 from instrusim.io.stored_dish import DishChoice
 from instrusim.observing.kernels import Beams, Kernels
 from instrusim.observing.response import Response
 
 _TERM_UNITS = {"uv": "wavelengths", "frequency": "Hz", "offset": "rad", "sweep": "rad", "stopped": ""}
-
-
-def put_checked(group: h5py.Group, name: str, values: Any, unit: str = "", **options: Any) -> None:
-    """Store an array with a checksum, which HDF5 verifies as it reads."""
-    put(group, name, values, unit, fletcher32=True, **options)
 
 
 def consecutive(group: h5py.Group) -> list[h5py.Group]:

@@ -11,9 +11,9 @@ import numpy as np
 from instrusim.base.grouping import batches
 from instrusim.base.progress import track
 from instrusim.io.hdf5 import TIME_ORDERED, creating, opening, read_provenance
+from instrusim.io.hdf5_checksums import check_chunk_index, put_checked
 from instrusim.io.response_hdf5 import (
     consecutive,
-    put_checked,
     read_frames,
     read_responses,
     write_frames,
@@ -63,6 +63,7 @@ def time_ordered_provenance(path: Path) -> dict[str, Any]:
 
 def read_time_ordered(path: Path, choice: DishChoice) -> Iterator[Chunk]:
     with opening(path, TIME_ORDERED) as file:
+        check_chunk_index(file)
         responses = read_responses(consecutive(file["responses"]), choice, path)
         for stored in track(consecutive(file["fields"]), "Reading fields"):
             number, response = int(stored.name.rpartition("/")[2]), responses[stored.attrs["response"]]

@@ -11,6 +11,7 @@ from attrs import field, frozen
 from instrusim.base.errors import InputError
 from instrusim.base.geometry import length
 from instrusim.base.types import Floats, Indices
+from instrusim.io.hdf5_checksums import check_chunk_index
 
 # AIPS numbers them from 1 up for the Stokes parameters, and from −1 down for products of feeds.
 PRODUCTS = dict(enumerate(["yx", "xy", "yy", "xx", "lr", "rl", "ll", "rr", "", "pI", "pQ", "pU", "pV"], -8))
@@ -94,6 +95,7 @@ class Outline:
 def outline_of_uvh5(path: Path) -> Outline:
     """Reads the group Header, and of the data only their shapes."""
     with h5py.File(path, "r") as file:
+        check_chunk_index(file)
         header = file["Header"]
         frequencies = np.ravel(header["freq_array"][()])
         antennas = np.column_stack([header["ant_1_array"][()], header["ant_2_array"][()]])

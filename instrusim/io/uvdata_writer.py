@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-import h5py
 import numpy as np
 
 from instrusim.base.atomic import atomic
@@ -18,6 +17,7 @@ from instrusim.base.physics import STOKES
 from instrusim.base.sphere import basis, turn_polarization
 from instrusim.base.types import Floats
 from instrusim.hardware.instrument import Instrument
+from instrusim.io.hdf5_checksums import adding_checksums
 from instrusim.io.hdf5_failures import guarding_other_writers
 from instrusim.io.uvdata import UNCHECKED, UV_FORMATS, pyuvdata_offline
 from instrusim.io.uvdata_layout import Layout, centre_name
@@ -96,7 +96,7 @@ def write_uvdata(chunks: Iterable[Chunk], survey: Survey, raw: bool, path: Path,
         file.pol_convention = "avg"
         with atomic(path) as scratch:
             if UV_FORMATS[path.suffix.lower()] == "uvh5":
-                with guarding_other_writers(), _hdf5_checksums():
+                with guarding_other_writers(), adding_checksums():
                     file.write_uvh5(str(scratch), **UNCHECKED)
             else:
                 with _unpadded_names():
@@ -116,29 +116,12 @@ def _counts_and_noise(weight: Floats, duration: Floats, width: float) -> tuple[F
     return counts, float(1 / rate.max())
 
 
-@contextmanager
-def _hdf5_checksums() -> Iterator[None]:
-    """Give every array of numbers a checksum, for which pyuvdata has no option."""
-    from unittest import mock
-
-    original = h5py.Group.create_dataset
-
-    def create_dataset(group: h5py.Group, *arguments: Any, **options: Any) -> Any:
-        values = options.get("data")
-        if isinstance(values, np.ndarray) and values.ndim and values.size and values.dtype.kind in "biufc":
-            options["fletcher32"] = True
-        return original(group, *arguments, **options)
-
-    with mock.patch.object(h5py.Group, "create_dataset", create_dataset):
-        yield
-
-
 def _add_fits_checksums(path: Path) -> None:
     from astropy.io import fits
 
     with fits.open(path, mode="update") as hdus:
         for hdu in hdus:
-            hdu.add_checksum(when="")
+            hdu.add_datasum(when="")
 
 
 @contextmanager

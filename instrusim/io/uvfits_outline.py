@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from instrusim.base.errors import InputError
 from instrusim.base.fits import open_fits
 from instrusim.base.grouping import batches
 from instrusim.base.physics import SPEED_OF_LIGHT
@@ -63,14 +64,17 @@ def outline_of_uvfits(path: Path) -> Outline:
 
 
 def verify_checksums(path: Path) -> None:
-    """Refuse a file that has checksums which are wrong. Unlike the outline, this reads all of it."""
+    """Refuse a file whose data have wrong checksums. Headers may be edited. Unlike the outline, this reads it all."""
     with open_fits(path) as hdus:
         # pyuvdata copies the first header's checksums into the files that it derives, and gives their tables none.
-        if "pyuvdata" in str(hdus[0].header.get("HISTORY", "")) and "CHECKSUM" not in hdus[-1].header:
+        if "pyuvdata" in str(hdus[0].header.get("HISTORY", "")) and "DATASUM" not in hdus[-1].header:
             return
         for hdu in hdus:
-            if hdu.verify_datasum() == 0 or hdu.verify_checksum() == 0:
-                raise ValueError(f"the checksum of {hdu.name} is wrong")
+            if hdu.verify_datasum() == 0:
+                raise InputError(
+                    f"is damaged: the data of {hdu.name} do not match their checksum. Copy it again. If you changed "
+                    "them on purpose, save it with astropy's checksum=True."
+                )
 
 
 def _check_length(hdus: Any, path: Path) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 
 from instrusim.base.errors import InputError
 from instrusim.io.hdf5 import VISIBILITIES, creating, opening, read_provenance
+from instrusim.io.hdf5_checksums import check_chunk_index, put_checked
 from instrusim.io.response_hdf5 import (
     consecutive,
-    put_checked,
     read_frames,
     read_responses,
     write_frames,
@@ -36,6 +36,7 @@ def write_visibilities(visibilities: Visibilities, path: Path) -> None:
 
 def read_visibilities(path: Path, choice: DishChoice) -> Visibilities:
     with opening(path, VISIBILITIES) as file:
+        check_chunk_index(file)
         members = consecutive(file["groups"])
         responses = read_responses([stored["response"] for stored in members], choice, path)
         groups = tuple(
