@@ -98,6 +98,27 @@ def test_a_selection_is_as_good_as_flags(raw, tmp_path):
     assert_same(campaign.estimate(selected), campaign.estimate(flagged))
 
 
+def test_version_1_averaged_in_time_is_refused(tmp_path):
+    source = FORMATS / "v1" / "raw.uvh5"
+    with pyuvdata_offline(source):
+        uvw = UVData.from_file(str(source), **UNCHECKED).uvw_array
+
+    def average(file):
+        file.downsample_in_time(n_times_to_avg=2)
+        file.uvw_array = np.concatenate([uvw[:21], uvw[-21:]])
+
+    with pytest.raises(InputError, match="resampling in time has spoiled"):
+        STORED.estimate(rewritten(source, tmp_path / "x.uvh5", average))
+
+
+def test_joined_runs_are_refused_with_the_key(tmp_path):
+    def join(file):
+        file.history += file.history.replace('"seed":5', '"seed":6')
+
+    with pytest.raises(InputError, match=r"joins 2 files.*data\.noise"):
+        STORED.estimate(rewritten(FORMATS / "v2" / "raw.uvh5", tmp_path / "x.uvh5", join))
+
+
 def test_the_stored_noise_is_not_the_campaigns_unless_asked(raw):
     campaign, path, wanted = raw
     noisier = campaign.changed({"instrument.correlator.noise": ["0.004 Jy", "0.008 Jy"]})
