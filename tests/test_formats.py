@@ -19,7 +19,7 @@ V1 = ROOT / "tests" / "formats" / "v1"
 PRINTED = json.loads((V1 / "printed.json").read_text())
 POWER, ERROR = ([band[name] for band in PRINTED["bands"]] for name in ("power", "error"))
 CAMPAIGN = Campaign.load(V1 / "campaign.toml")
-pytestmark = pytest.mark.filterwarnings("ignore:Each channel is 32% wide")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Each channel is 32% wide")
 
 
 def test_band_powers():
