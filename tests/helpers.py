@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 from instrusim import Campaign
 from instrusim.cli import app
-from instrusim.covariance.dense import build_spaces
-from instrusim.covariance.halves import split
+from instrusim.covariance.dense.parity import split
+from instrusim.covariance.dense.solver import build_blocks
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -57,7 +57,7 @@ def textbook(campaign):
     """The whitened data, the held covariance and each band's derivative, as whole matrices."""
     analysis = campaign._pipeline.analysis
     (part,), model = analysis.parts, analysis.model
-    (space,) = build_spaces(part, model, split(part, whole=True))
+    (space,) = build_blocks(part, model, split(part, whole=True))
     data = space.take(part.whiten(campaign.observe().groups[0].data))
     return data, space.signal(0 * model.start), np.array([space.assemble([each]) for each in space.derivatives])
 

@@ -9,7 +9,7 @@ from helpers import DRIFT, HEXAGON, SINGLE, C, baselines_of, planck_slope, pulls
 
 from instrusim import InputError, InstrusimWarning, Sky
 from instrusim.observing import curved
-from instrusim.sky.healpix_files import pixel_window
+from instrusim.readers.maps.healpix import pixel_window
 
 NSIDE, LMAX = 256, 500
 # A small AMiBA at a low frequency, whose baselines a map of this size can hold: λ/D = 3.2°.

@@ -8,7 +8,7 @@ import pytest
 from helpers import ARCMIN, DRIFT, HEXAGON, NO_CMB, SINGLE, C, baselines_of, planck_slope, rms, samples, small, square
 
 from instrusim import Campaign, InstrusimWarning, Sky, Spectrum
-from instrusim.base.streams import stream
+from instrusim.running.random_streams import stream
 from instrusim.sky.modes import GaussianSky, Patch
 
 ANGLES = np.arange(0, 61.0, 2)

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from instrusim import InstrusimWarning, QuadraticEstimator, Sky, Spectrum
 from instrusim.base.physics import SPECTRA
-from instrusim.covariance import dense
+from instrusim.covariance.dense import solver as dense
 
 FAST = {"type": "fast-unbiased"}
 ESTIMATORS = {

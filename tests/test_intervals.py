@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import instrusim
 from instrusim import Campaign, InputError, InstrusimWarning, Schedule, Spectrum, Strategy
-from instrusim.estimators.intervals import CHANCES_BELOW, SamplingDistribution
+from instrusim.results.intervals import CHANCES_BELOW, SamplingDistribution
 
 FAST = {"type": "fast-unbiased", "mocks": 0}
 ESTIMATORS = {"quadratic": {}, "eigenmode": {"type": "eigenmode"}, "fast": FAST, "diagonal": FAST | {"diagonal": True}}

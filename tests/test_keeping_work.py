@@ -21,12 +21,12 @@ from matplotlib.figure import Figure
 
 import instrusim
 from instrusim import Campaign, InputError, InstrusimWarning
-from instrusim.base.atomic import atomic, staged
-from instrusim.base.figures import png
 from instrusim.campaign.authorship import FIGURE, signed_png, written_as
 from instrusim.estimators.quadratic import QuadraticEstimator
+from instrusim.figures.style import png
 from instrusim.io.ecsv import write_table
 from instrusim.io.hdf5 import VISIBILITIES, creating, put
+from instrusim.running.atomic import atomic, staged
 from instrusim.sweeps.results import tabulate
 from instrusim.sweeps.store import Store
 
@@ -124,7 +124,7 @@ def test_the_scratch_of_a_killed_job_is_cleared_and_that_of_a_live_one_is_not(tm
         return len(list(tmp_path.glob(".partial-*")))
 
     script = (
-        "import pathlib, sys\nfrom instrusim.base.atomic import staged\n"
+        "import pathlib, sys\nfrom instrusim.running.atomic import staged\n"
         "with staged(pathlib.Path(sys.argv[1])):\n    print(flush=True)\n    input()"
     )
     with subprocess.Popen(

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from instrusim import InputError, InstrusimWarning, ListedArray, Sky, TabulatedDish
 from instrusim.base import text
-from instrusim.hardware.layout_files import read_layout
-from instrusim.sky.spectrum_files import read_spectrum
+from instrusim.readers.layouts import read_layout
+from instrusim.readers.spectra.files import read_spectrum
 
 quick = settings(
     max_examples=50,

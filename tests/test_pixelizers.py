@@ -3,7 +3,7 @@ import pytest
 from helpers import DRIFT, HEXAGON, NO_CMB, SINGLE, rms, small
 
 from instrusim import GridPixelizer
-from instrusim.observing.sampling import ModeSampler
+from instrusim.response.sampling import ModeSampler
 
 TURNED = SINGLE | {"orientations": [f"{angle} deg" for angle in range(0, 180, 4)]}
 CASES = {

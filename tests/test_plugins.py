@@ -9,8 +9,8 @@ from attrs import evolve, frozen
 from helpers import command, json_of, small
 
 import instrusim as sim
-from instrusim.base import plugins
 from instrusim.campaign.catalogue import PLUGIN_KINDS, entries
+from instrusim.declarations import plugins
 from instrusim.testing import assert_conforms, check
 from instrusim_strategies import SinglePointing
 

@@ -8,12 +8,12 @@ import pytest
 from helpers import ARCMIN, REFERENCE, C, json_of
 
 from instrusim import AiryDish, Response, Sky
+from instrusim.analysis.parameters import Band, Segments, build_model
 from instrusim.base.physics import STOKES, intensity_per_microkelvin
-from instrusim.covariance.dense import build_spaces
-from instrusim.covariance.halves import split
-from instrusim.covariance.model import Part
-from instrusim.estimators.parameters import Band, Segments, build_model
-from instrusim.observing.kernels import Beams, Kernels
+from instrusim.covariance.dense.parity import split
+from instrusim.covariance.dense.solver import build_blocks
+from instrusim.covariance.model import IndependentPart
+from instrusim.response.kernels import Beams, Kernels
 
 SPOT = json.loads((REFERENCE / "spot-values.json").read_text())
 
@@ -54,10 +54,10 @@ def test_a_source_has_the_spot_visibility(spot):
 
 @pytest.mark.parametrize("spot", SPOT["covariance"])
 def test_covariance_matches_the_spot_value(spot):
-    part = Part(response_of(spot["a"], spot["b"]), STOKES, np.ones((2, 3)), 1)
+    part = IndependentPart(response_of(spot["a"], spot["b"]), STOKES, np.ones((2, 3)), 1)
     segments = Segments(700)
     model = build_model([Band(0, 0, 700)], False, segments, Sky().power, np.ones((4, len(segments.middle))), [])
-    (space,) = build_spaces(part, model, split(part, whole=True))
+    (space,) = build_blocks(part, model, split(part, whole=True))
     a, b = np.zeros((2, 3, len(space.half)), complex)
     for row, (vector, name) in enumerate([(a, "a"), (b, "b")]):
         vector[STOKES.index(spot[name]["stokes"])] = (space.half.row == row) * np.where(space.half.imaginary, 1j, 1)

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from instrusim import InputError, InstrusimWarning, SkyMap
-from instrusim.sky.map_files import read_map
+from instrusim.readers.maps.files import read_map
 
 NSIDE, LMAX = 16, 20
 TQU = np.random.default_rng(1).normal(size=(3, 12 * NSIDE**2))

@@ -12,7 +12,7 @@ from helpers import NO_CMB, SINGLE, C, baselines_of, rms, samples, small
 from scipy.ndimage import map_coordinates
 
 from instrusim import InstrusimWarning
-from instrusim.base.sphere import on_sphere
+from instrusim.numerics.sphere import on_sphere
 from instrusim.observing import observation
 
 QUIET = {"fields": 1, "simulation__noise": "none", "instrument__correlator__channels": 1}

@@ -16,9 +16,9 @@ from pyuvdata import UVData
 import instrusim
 from instrusim import Campaign, InputError, InstrusimWarning
 from instrusim.io.files import describe
-from instrusim.io.uvdata import UNCHECKED, pyuvdata_offline
-from instrusim.io.uvdata_writer import _unpadded_names
-from instrusim.observing.response import Binning
+from instrusim.io.uvdata.common import UNCHECKED, pyuvdata_offline
+from instrusim.io.uvdata.writer import _unpadded_names
+from instrusim.response.response import Binning
 
 FORMATS = ROOT / "tests" / "formats"
 STORED = Campaign.load(FORMATS / "v1" / "campaign.toml")

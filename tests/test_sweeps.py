@@ -19,8 +19,8 @@ from filelock import FileLock
 from helpers import command, json_of, small
 
 from instrusim import Effect, InputError, InstrusimWarning, sweep
+from instrusim.analysis.analysis import Analysis
 from instrusim.campaign.variations import parse_values
-from instrusim.estimators.analysis import Analysis
 from instrusim.sweeps import store
 
 VARY = {"strategy.time_per_field": ["20 h", "2 d"]}

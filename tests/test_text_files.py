@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from instrusim import Campaign, Cosmology, InputError, InstrusimWarning, ListedArray, Sky, TabulatedDish
 from instrusim.base import text
-from instrusim.base.tables import parse_table
-from instrusim.base.units import to_quantity
-from instrusim.hardware.layout_files import read_layout
-from instrusim.sky.spectrum_files import read_spectrum
+from instrusim.declarations.units import to_quantity
+from instrusim.readers.layouts import read_layout
+from instrusim.readers.spectra.files import read_spectrum
+from instrusim.readers.text.tables import parse_table
 
 quick = settings(
     max_examples=150,

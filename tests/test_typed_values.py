@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from instrusim import Campaign, Cosmology, InputError, hexagon
-from instrusim.base.config import parse_value
 from instrusim.base.physics import CMB_TEMPERATURE
-from instrusim.base.units import to_quantity
+from instrusim.declarations.config import parse_value
+from instrusim.declarations.units import to_quantity
 
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 

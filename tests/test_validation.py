@@ -7,7 +7,7 @@ import pytest
 from helpers import DRIFT, HEXAGON, SINGLE, assert_honest, pulls, small
 
 from instrusim import Campaign, Sky
-from instrusim.estimators import strips
+from instrusim.analysis import strips
 
 pytestmark = pytest.mark.validation
 

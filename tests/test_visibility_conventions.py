@@ -19,9 +19,9 @@ from pyuvdata import Telescope, UVData, utils
 
 import instrusim
 from instrusim import DataConventions, InputError, InstrusimWarning
-from instrusim.io.stokes import feed_recipes
-from instrusim.io.uvdata import UNCHECKED, pyuvdata_offline
-from instrusim.io.uvdata_writer import _unpadded_names
+from instrusim.io.uvdata.common import UNCHECKED, pyuvdata_offline
+from instrusim.io.uvdata.stokes import feed_recipes
+from instrusim.io.uvdata.writer import _unpadded_names
 
 INSTRUMENT = small().instrument
 SITE = EarthLocation.from_geodetic(20 * u.deg, -30 * u.deg, 1000 * u.m)

@@ -1,1 +1,1 @@
-"""Errors, units, keys and plugins: what every other layer stands on."""
+"""What every layer shares: errors, physical constants, array types and the decoding of text."""

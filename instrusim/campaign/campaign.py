@@ -10,28 +10,28 @@ from typing import TYPE_CHECKING, Any
 
 from attrs import Factory, field, frozen
 
-from instrusim.base.atomic import check_name
-from instrusim.base.config import Table, build, opened, override, read_toml, table, tables, to_table
+from instrusim.analysis.bands import Bands
+from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError, located, suggest
-from instrusim.base.keys import integer, key, text
-from instrusim.base.plugins import registered
-from instrusim.base.streams import new_seed
 from instrusim.campaign.pipeline import Pipeline
-from instrusim.estimators.bands import Bands
+from instrusim.declarations.config import Table, build, opened, override, read_toml, table, tables, to_table
+from instrusim.declarations.keys import integer, key, text
+from instrusim.declarations.plugins import registered
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.maps import FieldMaps
-from instrusim.estimators.nuisance import Nuisance
 from instrusim.estimators.quadratic import QuadraticEstimator
-from instrusim.estimators.results import BandPowers
 from instrusim.hardware.instrument import INSTRUMENTS, Instrument, instrument_table
-from instrusim.io.uvdata_reader import DataConventions
-from instrusim.observing.calendar import Calendar
+from instrusim.imaging.maps import FieldMaps
+from instrusim.io.uvdata.reader import DataConventions
 from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Simulation
-from instrusim.observing.strategy import Strategy
-from instrusim.observing.visibilities import Chunk, Visibilities
+from instrusim.observing.sky import Sky
 from instrusim.pixelizers.pixelizer import Pixelizer
-from instrusim.sky.sky import Sky
+from instrusim.response.visibilities import Chunk, Visibilities
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.atomic import check_name
+from instrusim.running.random_streams import new_seed
+from instrusim.survey.calendar import Calendar
+from instrusim.survey.strategy import Strategy
 
 if TYPE_CHECKING:
     from astropy.table import Table as Catalogue
@@ -70,7 +70,7 @@ class Campaign:
     calendar: Calendar | None = table(Calendar, default=None, doc="When the fields can be seen from the site.")
     effects: tuple[Effect, ...] = tables(Effect, doc="Errors of the instrument, and ground pickup.")
     simulation: Simulation = table(Simulation, default=Simulation(), doc="How visibilities are made.")
-    data: DataConventions | None = table(DataConventions, default=None, doc="How to take UVH5 and UVFITS files.")
+    data: DataConventions | None = table(DataConventions, default=None, doc="How to take files of visibilities.")
     pixelizer: Pixelizer | None = table(
         Pixelizer,
         default_type="grid",

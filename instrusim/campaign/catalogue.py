@@ -6,30 +6,30 @@ from collections.abc import Iterator
 import attrs
 from attrs import frozen
 
-from instrusim.base.config import expects, keys_of, read_toml, to_table
+from instrusim.analysis.bands import Bands
+from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError
-from instrusim.base.plugins import Plugin, clash, find_file, load_class, registered
-from instrusim.base.units import shown
 from instrusim.campaign.campaign import Campaign, bundled_campaigns
 from instrusim.contaminants.counts import Counts
-from instrusim.estimators.bands import Bands
+from instrusim.declarations.config import expects, keys_of, read_toml, to_table
+from instrusim.declarations.plugins import Plugin, clash, find_file, load_class, registered
+from instrusim.declarations.units import shown
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.nuisance import Nuisance
 from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import INSTRUMENTS, Instrument, Site
-from instrusim.io.uvdata_reader import DataConventions
-from instrusim.observing.calendar import Calendar
+from instrusim.io.uvdata.reader import DataConventions
+from instrusim.observing.component import SkyComponent
 from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Simulation
-from instrusim.observing.strategy import Strategy
+from instrusim.observing.sky import Sky
 from instrusim.pixelizers.pixelizer import Pixelizer
-from instrusim.sky.component import SkyComponent
+from instrusim.readers.maps.keys import SkyMap
+from instrusim.sky.bundled import BUNDLED
 from instrusim.sky.cosmology import Cosmology
-from instrusim.sky.map_keys import SkyMap
-from instrusim.sky.sky import Sky
-from instrusim.sky.spectrum_files import BUNDLED
+from instrusim.survey.calendar import Calendar
+from instrusim.survey.strategy import Strategy
 
 PLUGIN_KINDS: dict[str, type[Plugin]] = {
     "dish": Dish,

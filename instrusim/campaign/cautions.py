@@ -4,12 +4,12 @@ import astropy.units as u
 import numpy as np
 
 from instrusim.base.errors import warn
-from instrusim.base.plugins import name_of
-from instrusim.base.progress import inform
-from instrusim.estimators.results import BandPowers
+from instrusim.declarations.plugins import name_of
 from instrusim.hardware.correlator import Correlator
 from instrusim.observing.effect import Effect
-from instrusim.sky.sky import Sky
+from instrusim.observing.sky import Sky
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.progress import inform
 
 # A channel's width over its frequency. Against twelve channels, AMiBA's errors are up to 11% too large with channels of
 # 0.11, and 2 times with one of 0.21. The paper idealizes with that one, so it gets a note, and a wider one a warning.

@@ -3,14 +3,14 @@
 import io
 from pathlib import Path
 
-from instrusim.base.config import read_toml
 from instrusim.base.errors import InputError
 from instrusim.base.text import read_text
 from instrusim.campaign.campaign import Campaign, names_an_instrument
 from instrusim.campaign.variations import label
+from instrusim.declarations.config import read_toml
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.files import HDF5, describe
-from instrusim.io.uvdata import UV_FORMATS
+from instrusim.io.uvdata.common import UV_FORMATS
 
 _LINES_SHOWN = 10
 _WIDTH = 116

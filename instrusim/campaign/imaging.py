@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from instrusim.base.progress import track
+from instrusim.analysis.analysis import Analysis
 from instrusim.campaign.pipeline import Pipeline
 from instrusim.campaign.stored import gather
-from instrusim.contaminants.finder import find_sources
-from instrusim.estimators.analysis import Analysis
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.filtering import Filter
-from instrusim.estimators.maps import FieldMaps, field_maps
-from instrusim.observing.visibilities import Visibilities
+from instrusim.imaging.filtering import Filter
+from instrusim.imaging.finder import find_sources
+from instrusim.imaging.maps import FieldMaps, field_maps
+from instrusim.response.visibilities import Visibilities
+from instrusim.running.progress import track
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 from attrs import evolve, frozen
 
-from instrusim.base.atomic import staged
+from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError, warn
-from instrusim.base.figures import png
 from instrusim.campaign.authorship import (
     CAMPAIGN,
     FIGURE,
@@ -24,14 +23,15 @@ from instrusim.campaign.authorship import (
 from instrusim.campaign.imaging import filter_for
 from instrusim.campaign.overwriting import BAND_TABLE, check_campaign_kept, check_outputs, check_replaceable
 from instrusim.campaign.repeating import needs
-from instrusim.estimators.analysis import Analysis
-from instrusim.estimators.maps import FieldMaps, field_maps
-from instrusim.estimators.results import BandPowers
+from instrusim.figures.style import png
+from instrusim.imaging.maps import FieldMaps, field_maps
 from instrusim.io.files import write
 from instrusim.io.hdf5 import BAND_POWERS, VISIBILITIES
 from instrusim.observing.engine import Engine
-from instrusim.observing.visibilities import Visibilities
 from instrusim.report.page import report_page
+from instrusim.response.visibilities import Visibilities
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.atomic import staged
 
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from instrusim.base.atomic import check_name, check_writable
-from instrusim.base.config import parts_of
 from instrusim.base.errors import InputError
 from instrusim.campaign.authorship import CAMPAIGN, REPORT, SACC, UV_DATA, written_as
+from instrusim.declarations.config import parts_of
 from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES
+from instrusim.running.atomic import check_name, check_writable
 
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 from attrs import evolve
 
-from instrusim.base.config import to_table
+from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError, located, noting_warnings
-from instrusim.base.memory import require_memory
 from instrusim.base.version import package_version
 from instrusim.campaign import cautions
-from instrusim.estimators.analysis import Analysis
-from instrusim.estimators.results import BandPowers
+from instrusim.declarations.config import to_table
 from instrusim.observing.engine import Engine
-from instrusim.observing.visibilities import Visibilities, average_repeats
+from instrusim.observing.sky import check_reach
 from instrusim.pixelizers.auto import AutoPixelizer
 from instrusim.pixelizers.pixelizer import Compressor, Pixelizer
-from instrusim.sky.sky import check_reach
+from instrusim.response.visibilities import Visibilities, average_repeats
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.memory import require_memory
 
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from instrusim.base.config import opened
-from instrusim.base.plugins import Plugin, name_of, registered
+from instrusim.declarations.config import opened
+from instrusim.declarations.plugins import Plugin, name_of, registered
 
 
 def needs(campaign: Any, file: str) -> str:

@@ -11,22 +11,22 @@ from pathlib import Path
 import numpy as np
 from attrs import evolve
 
-from instrusim.base.atomic import check_writable, require_space
-from instrusim.base.config import to_table
 from instrusim.base.errors import InputError, warn
-from instrusim.base.memory import require_memory
 from instrusim.campaign.overwriting import check_not_read, check_same_kind
 from instrusim.campaign.pipeline import Pipeline
-from instrusim.estimators.results import BandPowers
+from instrusim.declarations.config import to_table
 from instrusim.io.files import HDF5, by_suffix, read, write
 from instrusim.io.time_ordered_hdf5 import time_ordered_provenance, write_time_ordered
-from instrusim.io.uvdata import UV_FORMATS
-from instrusim.io.uvdata_conventions import DataConventions
-from instrusim.io.uvdata_writer import BYTES_IN_MEMORY, write_uvdata
+from instrusim.io.uvdata.common import UV_FORMATS
+from instrusim.io.uvdata.conventions import DataConventions
+from instrusim.io.uvdata.writer import BYTES_IN_MEMORY, write_uvdata
 from instrusim.observing.engine import Engine
-from instrusim.observing.kernels import Kernels
-from instrusim.observing.visibilities import Chunk, FieldGroup, Visibilities, average_repeats
 from instrusim.pixelizers.pixelizer import Compressor
+from instrusim.response.kernels import Kernels
+from instrusim.response.visibilities import Chunk, FieldGroup, Visibilities, average_repeats
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.atomic import check_writable, require_space
+from instrusim.running.memory import require_memory
 
 _BYTES_PER_VISIBILITY = 17
 _REDUNDANT = 0.01  # wavelengths

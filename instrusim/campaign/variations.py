@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.units import Quantity
 
-from instrusim.base.config import opened, parse_value, to_table
 from instrusim.base.errors import InputError
-from instrusim.base.units import parse_quantity, shown
+from instrusim.declarations.config import opened, parse_value, to_table
+from instrusim.declarations.units import parse_quantity, shown
 
 if TYPE_CHECKING:
     from astropy.table import Column

@@ -40,8 +40,8 @@ def show(
     with working():
         from attrs import asdict
 
-        from instrusim.base.atomic import check_name
         from instrusim.campaign.catalogue import Entry, entries, keys
+        from instrusim.running.atomic import check_name
 
         check_name(Path(name))
         found = list(entries(name))
@@ -75,7 +75,7 @@ def new(
         print_json({"text": starter}) if as_json else print(starter, end="")
         return
     with working():
-        from instrusim.base.atomic import atomic, check_name, check_writable
+        from instrusim.running.atomic import atomic, check_name, check_writable
 
         if file and output and file != output:
             raise InputError(f"is given as both {file} and {output}. Give one.", "The file")

@@ -91,7 +91,7 @@ def working_on(name: str, settings: list[str] | None, *, or_instrument: bool = F
 
 
 def changes_from(settings: list[str] | None) -> dict[str, Any]:
-    from instrusim.base.config import parse_value
+    from instrusim.declarations.config import parse_value
 
     return {key: parse_value(value) for key, value in (assignment(each, "--set") for each in settings or ())}
 

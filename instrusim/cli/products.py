@@ -71,10 +71,10 @@ def export(
 ) -> None:
     """Write stored band powers as SACC, with windows and covariance."""
     with working():
-        from instrusim.base.atomic import check_name, check_writable
         from instrusim.campaign.overwriting import check_not_read, check_same_kind
         from instrusim.io.bandpowers_hdf5 import read_band_powers
         from instrusim.io.files import write
+        from instrusim.running.atomic import check_name, check_writable
 
         check_name(file)
         check_writable(output.parent)

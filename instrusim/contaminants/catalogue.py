@@ -10,9 +10,9 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.keys import column_names, path, quantity, text
 from instrusim.base.types import Floats, Indices
-from instrusim.contaminants.catalogue_files import FluxKeys, read_catalogue
+from instrusim.declarations.keys import column_names, path, quantity, text
+from instrusim.readers.catalogues.files import FluxKeys, read_catalogue
 
 
 @frozen(kw_only=True)

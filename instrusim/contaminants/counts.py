@@ -6,10 +6,10 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.keys import number, quantity
-from instrusim.base.memory import require_memory
 from instrusim.base.types import Floats
-from instrusim.base.units import shown
+from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.units import shown
+from instrusim.running.memory import require_memory
 
 _SQUARE_DEGREE = np.radians(1) ** 2
 

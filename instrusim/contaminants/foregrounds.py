@@ -8,9 +8,9 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.keys import number, quantity
 from instrusim.base.physics import BOLTZMANN, PLANCK, rayleigh_jeans_to_cmb
 from instrusim.base.types import Complexes, Floats
+from instrusim.declarations.keys import number, quantity
 from instrusim.observing.observation import Observation
 from instrusim.sky.spectrum import Spectrum
 

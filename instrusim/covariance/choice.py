@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from instrusim.base.memory import memory_limit, require_memory
-from instrusim.covariance.dense import dense_cost
-from instrusim.covariance.model import Model, Part
-from instrusim.covariance.operator import operator_bytes
+from instrusim.covariance.dense.solver import dense_cost
+from instrusim.covariance.matrix_free.operator import operator_bytes
+from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.running.memory import memory_limit, require_memory
 
 # Beyond this many operations in a Fisher matrix, a survey of many pointings is quicker without matrices.
 _DENSE_OPERATIONS = 4e11
@@ -13,7 +13,7 @@ _FEW_POINTINGS = 30
 _SMALLER = "Bin the data more coarsely (pixelizer.uv_cell, pixelizer.sky_cell), or use a smaller field or fewer bands."
 
 
-def use_dense(parts: Sequence[Part], model: Model, solver: str, extra: float = 0.0) -> bool:
+def use_dense(parts: Sequence[IndependentPart], model: PowerModel, solver: str, extra: float = 0.0) -> bool:
     """Settle `solver`: "auto", "dense" or "iterative". `extra` counts further N × N matrices that dense work holds."""
     data = max(part.size for part in parts)
     if solver != "iterative":

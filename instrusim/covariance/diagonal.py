@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from instrusim.base.geometry import length
-from instrusim.base.memory import require_memory
 from instrusim.base.types import Floats
-from instrusim.covariance.model import Law, Part, stokes_factors
+from instrusim.covariance.model import SED, IndependentPart, stokes_factors
 from instrusim.covariance.polar import PolarGrid
+from instrusim.numerics.geometry import length
+from instrusim.running.memory import require_memory
 
 
 class Diagonal:
@@ -15,7 +15,7 @@ class Diagonal:
     That is their mean, to be exact: they differ where a kernel overlaps its own mirror image.
     """
 
-    def __init__(self, part: Part, edges: Floats, breaks: Floats, law: Law = None) -> None:
+    def __init__(self, part: IndependentPart, edges: Floats, breaks: Floats, law: SED = None) -> None:
         kernels, stokes = part.kernels_for(law), np.array(part.stokes_indices)
         self.grid = PolarGrid(part.response.kernels, kernels.spread, edges, breaks)
         shape = (len(kernels), 4, len(stokes), len(stokes), len(self.grid.radii))
@@ -38,7 +38,7 @@ class Diagonal:
         return self.grid.onto_segments(np.tensordot(matrices, self.per_ring, ((-3, -2, -1), (0, 2, 3))))
 
 
-def noise_trace(part: Part, edges: Floats) -> tuple[Floats, Floats]:
+def noise_trace(part: IndependentPart, edges: Floats) -> tuple[Floats, Floats]:
     """The two factors of eq. 37 on segments: tr(N⁻¹ ∂S/∂D), (spectra, segments), and the data that contribute.
 
     TE has no trace, so it gets the geometric mean of TT's and EE's.

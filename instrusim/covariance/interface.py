@@ -6,7 +6,7 @@ from collections.abc import Callable
 from attrs import frozen
 
 from instrusim.base.types import Complexes, Floats
-from instrusim.covariance.model import Model, Part
+from instrusim.covariance.model import IndependentPart, PowerModel
 
 
 class NotPositiveError(ArithmeticError):
@@ -39,7 +39,7 @@ class Score:
         return self.quadratic - self.trace
 
 
-class Weighting(ABC):
+class InverseCovariance(ABC):
     """A covariance at one point of parameter space."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class Weighting(ABC):
     @abstractmethod
     def information(self) -> Information: ...
 
-    def sharpen(self) -> Floats | None:
+    def refine_traces(self) -> Floats | None:
         """Make this and later scores as precise as they will be. Return the covariance left in them, if any."""
         return None
 
@@ -64,15 +64,15 @@ class Likelihood(ABC):
     unconverged = 0
 
     @abstractmethod
-    def at(self, values: Floats | None) -> Weighting:
+    def at(self, values: Floats | None) -> InverseCovariance:
         """The weights at these parameters, or at the fiducial power. It may raise NotPositiveError."""
 
 
 class Covariance(ABC):
     """C = S + N for one part of the data. It keeps whatever does not depend on the data."""
 
-    part: Part
-    model: Model
+    part: IndependentPart
+    model: PowerModel
 
     @abstractmethod
     def given(self, data: Complexes | None, seed: int) -> Likelihood:

@@ -8,15 +8,15 @@ from attrs import evolve, frozen
 
 from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.observing.kernels import Kernels
-from instrusim.observing.response import Response
+from instrusim.response.kernels import Kernels
+from instrusim.response.response import Response
 
 # Brightness in CMB units against frequency in Hz. None is the CMB itself.
-Law = Callable[[Floats], Floats] | None
+SED = Callable[[Floats], Floats] | None
 
 
 @frozen(eq=False)
-class Model:
+class PowerModel:
     """D_ℓ in µK² as `held` + Σ value · profile, on narrow segments of |w| = ℓ/2π.
 
     Powers are (laws, spectra, segments): independent emissions, each with its frequency law, the CMB first.
@@ -26,11 +26,11 @@ class Model:
 
     edges: Floats
     breaks: Floats
-    laws: tuple[Law, ...]
+    seds: tuple[SED, ...]
     fiducial: Floats
-    held: Floats
+    fixed_power: Floats
     profiles: Floats
-    law: Indices
+    emission: Indices
     start: Floats
 
     def __len__(self) -> int:
@@ -45,18 +45,23 @@ class Model:
         """The power at these values of the parameters, or the fiducial one."""
         if values is None:
             return self.fiducial
-        return self.held + np.tensordot((self.law == np.arange(len(self.laws))[:, None]) * values, self.profiles, 1)
+        return self.fixed_power + np.tensordot(
+            (self.emission == np.arange(len(self.seds))[:, None]) * values, self.profiles, 1
+        )
 
     def onto_parameters(self, sensitivity: Floats) -> Floats:
         """Contract (..., laws, spectra, segments) with each parameter's profile."""
         return np.stack(
-            [np.tensordot(sensitivity[..., law, :, :], p, 2) for law, p in zip(self.law, self.profiles, strict=True)],
+            [
+                np.tensordot(sensitivity[..., law, :, :], p, 2)
+                for law, p in zip(self.emission, self.profiles, strict=True)
+            ],
             axis=-1,
         )
 
 
 @frozen(eq=False)
-class Part:
+class IndependentPart:
     """`fields` independent data sets with one covariance. `templates`, (count, rows, stokes), are projected out."""
 
     response: Response
@@ -71,20 +76,20 @@ class Part:
         return 2 * self.weight.size
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         """The expected χ² of one field."""
-        return 2 * int(np.count_nonzero(self.weight)) - len(self.removed)
+        return 2 * int(np.count_nonzero(self.weight)) - len(self.template_basis)
 
     @property
     def stokes_indices(self) -> list[int]:
         return [STOKES.index(name) for name in self.stokes]
 
-    def kernels_for(self, law: Law) -> Kernels:
+    def kernels_for(self, law: SED) -> Kernels:
         kernels = self.response.kernels
         return kernels if law is None else evolve(kernels, weight=kernels.weight * law(kernels.terms.frequency))
 
     @cached_property
-    def removed(self) -> Complexes:
+    def template_basis(self) -> Complexes:
         """An orthonormal basis of the whitened templates, which are combined with real amplitudes."""
         if self.templates is None:
             return np.zeros((0, *self.weight.shape), complex)
@@ -100,8 +105,8 @@ class Part:
     def whiten(self, data: Complexes) -> Complexes:
         """(fields, rows, stokes) in units of the noise (eq. 18), less the templates."""
         white = np.ascontiguousarray(data * np.sqrt(self.weight), complex)
-        if len(self.removed):
-            flat, basis = (values.reshape(len(values), -1).view(float) for values in (white, self.removed))
+        if len(self.template_basis):
+            flat, basis = (values.reshape(len(values), -1).view(float) for values in (white, self.template_basis))
             flat -= (flat @ basis.T) @ basis
         return white
 

@@ -7,10 +7,10 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from instrusim.base.geometry import length
-from instrusim.base.quadrature import gauss, unit_rule
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.observing.kernels import Kernels
+from instrusim.numerics.geometry import length
+from instrusim.numerics.quadrature import gauss, unit_rule
+from instrusim.response.kernels import Kernels
 
 # The nodes resolve separations on the sky up to the pointings' extent plus this many λ/D, for the sidelobes.
 _MARGIN_IN_BEAMS = 10.0

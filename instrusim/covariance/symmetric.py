@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from instrusim.base.grouping import batches
 from instrusim.base.types import Floats
 from instrusim.covariance.interface import NotPositiveError
+from instrusim.numerics.grouping import batches
 
 # This many rows are transposed at a time, so that they stay in the cache.
 _STRIP = 64

@@ -1,1 +1,1 @@
-"""From visibilities to band powers."""
+"""The estimators of band powers."""

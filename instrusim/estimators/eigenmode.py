@@ -3,18 +3,18 @@
 import numpy as np
 from attrs import evolve, frozen
 
+from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError, warn
-from instrusim.base.keys import number, one_of_group
 from instrusim.base.types import Floats, Indices
 from instrusim.covariance.choice import use_dense
-from instrusim.covariance.dense import DenseCovariance, build_spaces
-from instrusim.covariance.halves import split
-from instrusim.covariance.subspace import Eigenmodes, Subspace
-from instrusim.estimators.analysis import Analysis
-from instrusim.estimators.maximum import fisher_forecast, maximize
+from instrusim.covariance.dense.parity import split
+from instrusim.covariance.dense.solver import DenseCovariance, build_blocks
+from instrusim.covariance.dense.subspace import EigenmodeBlock, Eigenmodes
+from instrusim.declarations.keys import number, one_of_group
+from instrusim.estimators.maximum_likelihood.maximum import fisher_forecast, maximize
 from instrusim.estimators.quadratic import Iterated
-from instrusim.estimators.results import BandPowers
-from instrusim.observing.visibilities import Visibilities
+from instrusim.response.visibilities import Visibilities
+from instrusim.results.band_powers import BandPowers
 
 # The default cut is judged at the fiducial weights. It leaves room, below 5%, for the other weights of a fit.
 _GROWTH_ALLOWED = 1.04
@@ -79,7 +79,7 @@ class EigenmodeEstimator(Iterated):
     def _make_cut(self, analysis: Analysis) -> _Cut:
         self.check(analysis)
         model, parts = analysis.model, analysis.parts
-        modes = [[Eigenmodes(space) for space in build_spaces(part, model, split(part))] for part in parts]
+        modes = [[Eigenmodes(space) for space in build_blocks(part, model, split(part))] for part in parts]
         ranked = np.sort(np.concatenate([half.signal_to_noise for halves in modes for half in halves]))[::-1]
         thresholds = np.append(self._thresholds(ranked), 0)
 
@@ -95,13 +95,15 @@ class EigenmodeEstimator(Iterated):
             raise InputError(
                 "leaves too few modes to measure every band. Keep more, or use wider bands.", f"estimator.{given}"
             )
-        kept = [[Subspace(half, count) for half in halves if (count := int(counts(half)[chosen]))] for halves in modes]
+        kept = [
+            [EigenmodeBlock(half, count) for half in halves if (count := int(counts(half)[chosen]))] for halves in modes
+        ]
         sizes = [sum(space.elements for space in spaces) for spaces in kept]
         if not all(sizes):
             raise InputError("leaves no mode of some fields. Keep more.", f"estimator.{given}")
         return _Cut(
             covariances=[DenseCovariance(part, model, spaces) for part, spaces in zip(parts, kept, strict=True)],
-            kept=sum(part.fields * min(size, part.freedom) for part, size in zip(parts, sizes, strict=True)),
+            kept=sum(part.fields * min(size, part.degrees_of_freedom) for part, size in zip(parts, sizes, strict=True)),
             fraction=sum(sizes) / len(ranked),
             least=float(thresholds[chosen]),
             growth=growth[chosen],

@@ -3,16 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from instrusim.base.plugins import Plugin
+from instrusim.analysis.analysis import Analysis
+from instrusim.analysis.bands import Bands
+from instrusim.analysis.nuisance import Nuisance
 from instrusim.covariance.interface import Covariance
-from instrusim.covariance.iterative import Effort
-from instrusim.estimators.analysis import Analysis
-from instrusim.estimators.bands import Bands
-from instrusim.estimators.maximum import covariances, fisher_forecast
-from instrusim.estimators.nuisance import Nuisance
-from instrusim.estimators.results import BandPowers
-from instrusim.observing.visibilities import Visibilities
-from instrusim.sky.sky import Sky
+from instrusim.covariance.matrix_free.solver import SolverSettings
+from instrusim.declarations.plugins import Plugin
+from instrusim.estimators.maximum_likelihood.maximum import covariances, fisher_forecast
+from instrusim.observing.sky import Sky
+from instrusim.response.visibilities import Visibilities
+from instrusim.results.band_powers import BandPowers
 
 
 class Estimator(Plugin, ABC):
@@ -30,14 +30,14 @@ class Estimator(Plugin, ABC):
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
         """The errors and windows for the fiducial spectrum, with no data."""
-        return fisher_forecast(analysis, covariances(analysis, "auto", Effort(), fitting=False), seed)
+        return fisher_forecast(analysis, covariances(analysis, "auto", SolverSettings(), fitting=False), seed)
 
     def check(self, analysis: Analysis) -> None:
         """Refuse an estimate that cannot be done, before anything is observed."""
 
     def _covariances(self, analysis: Analysis) -> list[Covariance]:
         """Those that maps are filtered with."""
-        return covariances(analysis, "auto", Effort(), fitting=True)
+        return covariances(analysis, "auto", SolverSettings(), fitting=True)
 
     def estimate(
         self,

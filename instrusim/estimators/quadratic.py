@@ -2,17 +2,17 @@
 
 from attrs import frozen
 
-from instrusim.base.keys import choice, integer, number
+from instrusim.analysis.analysis import Analysis
 from instrusim.covariance.choice import use_dense
 from instrusim.covariance.interface import Covariance
-from instrusim.covariance.iterative import Effort
-from instrusim.estimators.analysis import Analysis
+from instrusim.covariance.matrix_free.solver import SolverSettings
+from instrusim.declarations.keys import choice, integer, number
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.maximum import covariances, fisher_forecast, maximize
-from instrusim.estimators.results import BandPowers
-from instrusim.observing.visibilities import Visibilities
+from instrusim.estimators.maximum_likelihood.maximum import covariances, fisher_forecast, maximize
+from instrusim.response.visibilities import Visibilities
+from instrusim.results.band_powers import BandPowers
 
-_USUAL = Effort()
+_USUAL = SolverSettings()
 
 
 @frozen(kw_only=True)
@@ -52,5 +52,7 @@ class QuadraticEstimator(Iterated):
         return covariances(analysis, self.solver, self._effort, fitting=True)
 
     @property
-    def _effort(self) -> Effort:
-        return Effort(draws_per_field=self.draws_per_field, precision=self.precision, solver_steps=self.solver_steps)
+    def _effort(self) -> SolverSettings:
+        return SolverSettings(
+            draws_per_field=self.draws_per_field, precision=self.precision, solver_steps=self.solver_steps
+        )

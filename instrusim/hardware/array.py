@@ -5,10 +5,10 @@ import numpy as np
 from astropy.units import Quantity
 
 from instrusim.base.errors import InputError
-from instrusim.base.grouping import label_points
-from instrusim.base.memory import require_memory
-from instrusim.base.plugins import Plugin
 from instrusim.base.types import Indices
+from instrusim.declarations.plugins import Plugin
+from instrusim.numerics.grouping import label_points
+from instrusim.running.memory import require_memory
 
 # Baselines are folded onto the side of this direction, which no regular array is perpendicular to.
 FOLDING_DIRECTION = np.array([0.0123456789, 1.0])

@@ -9,11 +9,11 @@ from astropy.units import Quantity, UnitBase
 from attrs import frozen
 
 from instrusim.base.errors import InputError, located
-from instrusim.base.geometry import hexagon, hexagon_size
-from instrusim.base.keys import column_names, integer, key, one_of_group, path, quantity, unit_name
-from instrusim.base.progress import inform
-from instrusim.base.units import to_quantity
+from instrusim.declarations.keys import column_names, integer, key, one_of_group, path, quantity, unit_name
+from instrusim.declarations.units import to_quantity
 from instrusim.hardware.array import Array, require_room_for_dishes
+from instrusim.numerics.geometry import hexagon, hexagon_size
+from instrusim.running.progress import inform
 
 
 @frozen(kw_only=True)
@@ -62,7 +62,7 @@ class ListedArray(Array):
     def __attrs_post_init__(self) -> None:
         one_of_group(self, "layout")
         if self.file:
-            from instrusim.hardware.layout_files import read_layout
+            from instrusim.readers.layouts import read_layout
 
             metres, reading = read_layout(self.file, unit=self.unit, columns=self.columns)
             inform(reading)

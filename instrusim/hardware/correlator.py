@@ -8,11 +8,11 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.keys import choices, integer, quantity
 from instrusim.base.physics import STOKES
-from instrusim.base.plugins import Plugin
 from instrusim.base.types import Floats
-from instrusim.base.units import shown
+from instrusim.declarations.keys import choices, integer, quantity
+from instrusim.declarations.plugins import Plugin
+from instrusim.declarations.units import shown
 from instrusim.hardware.dish import Dish
 
 # Each channel has its own beam and uv-points. A few hundred resolve any band, and far more would never finish.

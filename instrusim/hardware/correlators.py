@@ -6,10 +6,10 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.keys import choices, number, one_of_group, quantity
 from instrusim.base.physics import BOLTZMANN, STOKES
 from instrusim.base.types import Floats
-from instrusim.base.units import shown
+from instrusim.declarations.keys import choices, number, one_of_group, quantity
+from instrusim.declarations.units import shown
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 

@@ -8,12 +8,12 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError, warn
-from instrusim.base.grouping import batches
-from instrusim.base.keys import number, quantity
 from instrusim.base.physics import SPEED_OF_LIGHT
-from instrusim.base.plugins import Plugin
-from instrusim.base.quadrature import panels
 from instrusim.base.types import Floats
+from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.plugins import Plugin
+from instrusim.numerics.grouping import batches
+from instrusim.numerics.quadrature import panels
 
 NEGLIGIBLE = 1e-6
 # In units of D/λ and λ/D. A real aperture reaches 1 in uv; a beam that is only described may reach further.

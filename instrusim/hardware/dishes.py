@@ -10,12 +10,12 @@ from astropy.units import Quantity, UnitBase
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.keys import choice, column_names, number, one_of_group, path, quantity, unit_name
-from instrusim.base.quadrature import gauss, panels
 from instrusim.base.types import Floats
-from instrusim.base.units import shown
-from instrusim.hardware.beam_files import read_beam, to_power
+from instrusim.declarations.keys import choice, column_names, number, one_of_group, path, quantity, unit_name
+from instrusim.declarations.units import shown
 from instrusim.hardware.dish import NEGLIGIBLE, Dish, hankel
+from instrusim.numerics.quadrature import gauss, panels
+from instrusim.readers.beams import read_beam, to_power
 
 _AIRY_FWHM = 1.028994  # in λ/D
 _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from instrusim.base.figures import BLUE, COLOURS, ELL_LABEL, GREY
-from instrusim.base.geometry import length
 from instrusim.base.physics import SPEED_OF_LIGHT
-from instrusim.base.plugins import name_of
 from instrusim.base.types import Floats
+from instrusim.declarations.plugins import name_of
+from instrusim.figures.style import BLUE, COLOURS, ELL_LABEL, GREY
+from instrusim.numerics.geometry import length
 
 if TYPE_CHECKING:
     from instrusim.hardware.instrument import Instrument

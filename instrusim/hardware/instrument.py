@@ -11,19 +11,19 @@ from astropy.units import Quantity
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from instrusim.base.config import Table, build, read_toml, table
 from instrusim.base.errors import InputError, located
-from instrusim.base.figures import axes_for, new_figure
-from instrusim.base.geometry import length
-from instrusim.base.keys import FileText, quantity, text, to_path
-from instrusim.base.memory import require_memory
-from instrusim.base.plugins import find_file, registered
 from instrusim.base.types import Floats
-from instrusim.base.units import shown
+from instrusim.declarations.config import Table, build, read_toml, table
+from instrusim.declarations.keys import FileText, quantity, text, to_path
+from instrusim.declarations.plugins import find_file, registered
+from instrusim.declarations.units import shown
+from instrusim.figures.style import axes_for, new_figure
 from instrusim.hardware import display
 from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
+from instrusim.numerics.geometry import length
+from instrusim.running.memory import require_memory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from instrusim.base.physics import SPECTRA
-from instrusim.estimators.results import BandPowers
 from instrusim.io.hdf5 import BAND_POWERS, creating, get_json, opening, put, put_json, read_provenance
+from instrusim.results.band_powers import BandPowers
 
 _UNITS = {
     "ell_min": "",

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from instrusim.base.atomic import atomic
 from instrusim.base.extras import import_extra
 from instrusim.base.physics import SPECTRA
-from instrusim.base.progress import inform
 from instrusim.base.version import package_version
-from instrusim.estimators.results import BandPowers
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.atomic import atomic
+from instrusim.running.progress import inform
 
 _KINDS = {"TT": ("cl_00", 0, 0), "TE": ("cl_0e", 0, 2), "EE": ("cl_ee", 2, 2), "BB": ("cl_bb", 2, 2)}
 _TRACER = "instrusim"

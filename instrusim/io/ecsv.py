@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from instrusim.base.atomic import atomic
 from instrusim.base.version import package_version
-from instrusim.estimators.results import BandPowers
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.atomic import atomic
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from instrusim.base.errors import InputError, located
-from instrusim.estimators.maps import FieldMaps
-from instrusim.estimators.results import BandPowers
 from instrusim.hardware.instrument import Instrument
+from instrusim.imaging.maps import FieldMaps
 from instrusim.io.bandpowers_hdf5 import read_band_powers, write_band_powers
 from instrusim.io.bandpowers_sacc import write_sacc
 from instrusim.io.ecsv import write_band_table
@@ -16,10 +15,11 @@ from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES, format_of
 from instrusim.io.maps_fits import write_maps
 from instrusim.io.stored_dish import DishChoice
 from instrusim.io.time_ordered_hdf5 import describe_time_ordered, read_time_ordered
-from instrusim.io.uvdata import UV_FORMATS
-from instrusim.io.uvdata_reader import DataConventions, describe_uvdata, read_uvdata
+from instrusim.io.uvdata.common import UV_FORMATS
+from instrusim.io.uvdata.reader import DataConventions, describe_uvdata, read_uvdata
 from instrusim.io.visibilities_hdf5 import describe_visibilities, read_visibilities, write_visibilities
-from instrusim.observing.visibilities import Chunk, Visibilities
+from instrusim.response.visibilities import Chunk, Visibilities
+from instrusim.results.band_powers import BandPowers
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from instrusim.base.atomic import atomic, check_name
 from instrusim.base.errors import InputError
 from instrusim.base.version import package_version
 from instrusim.io.hdf5_failures import stop_if_failed, writing
+from instrusim.running.atomic import atomic, check_name
 
 BAND_POWERS, VISIBILITIES, TIME_ORDERED = "instrusim-bandpowers", "instrusim-visibilities", "instrusim-time-ordered"
 # The version of each format that this release writes. It reads those up to it.

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from instrusim.base.atomic import atomic
 from instrusim.base.version import package_version
-from instrusim.estimators.maps import FieldMaps
+from instrusim.imaging.maps import FieldMaps
+from instrusim.running.atomic import atomic
 
 _KINDS = {"wiener": ("TEB", "uK"), "dirty": ("TQU", "Jy/beam"), "input": ("TEB", "uK")}
 

@@ -6,14 +6,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from instrusim.base.config import to_table
-from instrusim.base.sphere import Frame
+from instrusim.declarations.config import to_table
 from instrusim.hardware.dish import Dish
 from instrusim.io.hdf5 import get_json, numbered, put, put_json
 from instrusim.io.hdf5_checksums import put_checked
 from instrusim.io.stored_dish import DishChoice
-from instrusim.observing.kernels import Beams, Kernels
-from instrusim.observing.response import Response
+from instrusim.numerics.sphere import Frame
+from instrusim.response.kernels import Beams, Kernels
+from instrusim.response.response import Response
 
 _TERM_UNITS = {"uv": "wavelengths", "frequency": "Hz", "offset": "rad", "sweep": "rad", "stopped": ""}
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from attrs import frozen
 
-from instrusim.base.config import build, to_table
 from instrusim.base.errors import InputError, located, warn
-from instrusim.base.progress import inform
+from instrusim.declarations.config import build, to_table
 from instrusim.hardware.dish import Dish
+from instrusim.running.progress import inform
 
 
 @frozen

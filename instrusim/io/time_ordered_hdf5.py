@@ -8,8 +8,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from instrusim.base.grouping import batches
-from instrusim.base.progress import track
 from instrusim.io.hdf5 import TIME_ORDERED, creating, opening, read_provenance
 from instrusim.io.hdf5_checksums import check_chunk_index, put_checked
 from instrusim.io.response_hdf5 import (
@@ -20,8 +18,10 @@ from instrusim.io.response_hdf5 import (
     write_response,
 )
 from instrusim.io.stored_dish import DishChoice
-from instrusim.observing.response import Response
-from instrusim.observing.visibilities import Chunk
+from instrusim.numerics.grouping import batches
+from instrusim.response.response import Response
+from instrusim.response.visibilities import Chunk
+from instrusim.running.progress import track
 
 _UNITS = {"visit": "", "time": "s", "duration": "s", "data": "Jy", "weight": "Jy-2"}
 _VALUES_AT_ONCE = 500_000

@@ -15,7 +15,7 @@ from instrusim.io.response_hdf5 import (
     write_response,
 )
 from instrusim.io.stored_dish import DishChoice
-from instrusim.observing.visibilities import FieldGroup, Visibilities
+from instrusim.response.visibilities import FieldGroup, Visibilities
 
 
 def write_visibilities(visibilities: Visibilities, path: Path) -> None:

@@ -1,1 +1,1 @@
-"""Schedules, responses, visibilities and the engine that observes."""
+"""The engine, which applies a survey's response to a sky, its components and the instrument's errors."""

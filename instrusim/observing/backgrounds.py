@@ -8,22 +8,22 @@ import numpy as np
 from attrs import evolve
 
 from instrusim.base.errors import warn
-from instrusim.base.sphere import Frame, basis
-from instrusim.base.streams import stream
 from instrusim.base.types import Complexes, Floats
+from instrusim.numerics.sphere import Frame, basis
 from instrusim.observing.curved import SphereGrid, highest_multipole
 from instrusim.observing.flat import FlatSky, warn_if_wide
-from instrusim.observing.real_space import beam_radius
-from instrusim.observing.response import Response
-from instrusim.observing.survey import Survey
-from instrusim.observing.visits import Visits
+from instrusim.observing.sky import Sky
+from instrusim.readers.maps.files import read_map
+from instrusim.readers.maps.healpix import SphericalMap
+from instrusim.response.real_space import beam_radius
+from instrusim.response.response import Response
+from instrusim.running.random_streams import stream
 from instrusim.sky.harmonics import Harmonics
-from instrusim.sky.healpix_files import SphericalMap
 from instrusim.sky.images import FlatImage, PlacedImage
-from instrusim.sky.map_files import read_map
 from instrusim.sky.modes import Patch, SkyModes
-from instrusim.sky.sky import Sky
 from instrusim.sky.spectrum import Spectrum
+from instrusim.survey.survey import Survey
+from instrusim.survey.visits import Visits
 
 # A transform to arbitrary points costs the same for few as for many, so fields share one up to this size.
 _POINTS_AT_ONCE = 6e6

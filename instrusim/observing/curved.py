@@ -10,17 +10,17 @@ import numpy as np
 from attrs import evolve
 from scipy import fft
 
-from instrusim.base.grouping import label_close
-from instrusim.base.memory import require_memory
 from instrusim.base.physics import intensity_per_microkelvin
-from instrusim.base.progress import track
-from instrusim.base.sphere import on_parallels, seen_from, transport_angle, turn_polarization
-from instrusim.base.threads import in_threads
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.observing.kernels import SAME_ANGLE, Kernels
-from instrusim.observing.real_space import beam_radius, beam_shapes, swept_beam
-from instrusim.observing.response import Response
-from instrusim.observing.sampling import ModeSampler
+from instrusim.numerics.grouping import label_close
+from instrusim.numerics.sphere import on_parallels, seen_from, transport_angle, turn_polarization
+from instrusim.response.kernels import SAME_ANGLE, Kernels
+from instrusim.response.real_space import beam_radius, beam_shapes, swept_beam
+from instrusim.response.response import Response
+from instrusim.response.sampling import ModeSampler
+from instrusim.running.memory import require_memory
+from instrusim.running.progress import track
+from instrusim.running.threads import in_threads
 from instrusim.sky.harmonics import Rings
 from instrusim.sky.modes import Patch, SkyModes
 

@@ -1,9 +1,9 @@
 """The base class of instrumental effects."""
 
-from instrusim.base.plugins import Plugin
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.declarations.plugins import Plugin
 from instrusim.observing.observation import Observation
-from instrusim.observing.response import Response
+from instrusim.response.response import Response
 
 
 class Effect(Plugin):

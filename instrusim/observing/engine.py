@@ -9,24 +9,24 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError, located
-from instrusim.base.grouping import batches
-from instrusim.base.keys import choice, integer
 from instrusim.base.physics import STOKES
-from instrusim.base.progress import track
-from instrusim.base.streams import complex_normal, stream
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.declarations.keys import choice, integer
 from instrusim.hardware.instrument import Instrument
+from instrusim.numerics.grouping import batches
 from instrusim.observing.backgrounds import Background, background_of
-from instrusim.observing.calendar import Calendar
 from instrusim.observing.effect import Effect
 from instrusim.observing.flat import FlatSky
 from instrusim.observing.observation import Observation
-from instrusim.observing.strategy import Strategy
-from instrusim.observing.survey import Survey
-from instrusim.observing.visibilities import Chunk, FieldGroup, Visibilities
-from instrusim.observing.visits import Visits
+from instrusim.observing.sky import Sky
+from instrusim.response.visibilities import Chunk, FieldGroup, Visibilities
+from instrusim.running.progress import track
+from instrusim.running.random_streams import complex_normal, stream
 from instrusim.sky.modes import SkyModes
-from instrusim.sky.sky import Sky
+from instrusim.survey.calendar import Calendar
+from instrusim.survey.strategy import Strategy
+from instrusim.survey.survey import Survey
+from instrusim.survey.visits import Visits
 
 
 @frozen(kw_only=True)

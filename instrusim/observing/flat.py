@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from instrusim.base.errors import warn
-from instrusim.base.memory import require_memory
 from instrusim.base.types import Complexes, Floats
-from instrusim.observing.response import Response
-from instrusim.observing.sampling import ModeSampler, bilinear
+from instrusim.response.response import Response
+from instrusim.response.sampling import ModeSampler, bilinear
+from instrusim.running.memory import require_memory
 from instrusim.sky.modes import GaussianSky, Patch, SkyModes
 from instrusim.sky.spectrum import Spectrum
 

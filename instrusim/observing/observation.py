@@ -6,20 +6,20 @@ from functools import partial
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.grouping import batches
 from instrusim.base.physics import intensity_per_microkelvin
-from instrusim.base.sphere import Frame, on_parallels
-from instrusim.base.streams import stream
 from instrusim.base.types import Complexes, Floats
 from instrusim.hardware.instrument import Instrument
+from instrusim.numerics.grouping import batches
+from instrusim.numerics.sphere import Frame, on_parallels
 from instrusim.observing.curved import SphereGrid, highest_multipole
 from instrusim.observing.flat import FlatSky
-from instrusim.observing.real_space import stokes_patterns
-from instrusim.observing.response import Response
-from instrusim.observing.schedule import Schedule
+from instrusim.response.real_space import stokes_patterns
+from instrusim.response.response import Response
+from instrusim.running.random_streams import stream
 from instrusim.sky.harmonics import Harmonics, multipoles
 from instrusim.sky.modes import SkyModes
 from instrusim.sky.spectrum import Spectrum
+from instrusim.survey.schedule import Schedule
 
 # Sources are summed one by one, the brightest first, up to this many values. The rest share one transform.
 _VALUES_SUMMED_DIRECTLY = 5e7

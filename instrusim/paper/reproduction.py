@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.atomic import atomic
 from instrusim.base.errors import InputError, suggest
-from instrusim.base.figures import png
-from instrusim.base.progress import track
 from instrusim.campaign.authorship import FIGURE, signed_png
 from instrusim.campaign.overwriting import check_outputs
+from instrusim.figures.style import png
 from instrusim.io.ecsv import records, write_table
 from instrusim.paper import mosaics, optimal_surveys, single_pointings
+from instrusim.running.atomic import atomic
+from instrusim.running.progress import track
 
 if TYPE_CHECKING:
     from astropy.table import Table

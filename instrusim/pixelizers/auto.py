@@ -4,13 +4,13 @@ import astropy.units as u
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.geometry import length
-from instrusim.base.grouping import label_close, label_rows
 from instrusim.base.types import Floats
-from instrusim.observing.kernels import SAME_ANGLE
-from instrusim.observing.response import Binning, Response
+from instrusim.numerics.geometry import length
+from instrusim.numerics.grouping import label_close, label_rows
 from instrusim.pixelizers.grid import GridPixelizer
 from instrusim.pixelizers.pixelizer import Pixelizer
+from instrusim.response.kernels import SAME_ANGLE
+from instrusim.response.response import Binning, Response
 
 # A third of eq. 28's limit, as in the paper's CBI runs.
 _CELLS_PER_UV_FWHM = 6

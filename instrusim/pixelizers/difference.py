@@ -4,12 +4,12 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.grouping import first_of_each, label_points, label_rows
-from instrusim.base.keys import number
 from instrusim.base.types import Floats
-from instrusim.observing.response import Binning, Response
+from instrusim.declarations.keys import number
+from instrusim.numerics.grouping import first_of_each, label_points, label_rows
 from instrusim.pixelizers.grid import GridPixelizer
 from instrusim.pixelizers.pixelizer import Pixelizer
+from instrusim.response.response import Binning, Response
 
 _SAME_PLACE = 1e-8  # rad
 

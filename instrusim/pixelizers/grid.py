@@ -5,13 +5,13 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.grouping import first_of_each, label_close, label_points, label_rows
-from instrusim.base.keys import flag, number, quantity
 from instrusim.base.types import Floats, Indices, Mask
+from instrusim.declarations.keys import flag, number, quantity
 from instrusim.hardware.array import FOLDING_DIRECTION
-from instrusim.observing.kernels import SAME_ANGLE, Kernels
-from instrusim.observing.response import Binning, Response
+from instrusim.numerics.grouping import first_of_each, label_close, label_points, label_rows
 from instrusim.pixelizers.pixelizer import Pixelizer
+from instrusim.response.kernels import SAME_ANGLE, Kernels
+from instrusim.response.response import Binning, Response
 
 # Baselines this close, in wavelengths, are redundant. It allows for positions typed to six decimals.
 _REDUNDANT = 1e-3

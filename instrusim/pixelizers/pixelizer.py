@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
-from instrusim.base.plugins import Plugin
 from instrusim.base.types import Floats
-from instrusim.observing.response import Binning, Response
-from instrusim.observing.visibilities import Chunk, FieldGroup, Visibilities, average_repeats
+from instrusim.declarations.plugins import Plugin
+from instrusim.response.response import Binning, Response
+from instrusim.response.visibilities import Chunk, FieldGroup, Visibilities, average_repeats
 
 
 class Pixelizer(Plugin, ABC):

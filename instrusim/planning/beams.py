@@ -5,9 +5,9 @@ import numpy as np
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
-from instrusim.base.geometry import length
 from instrusim.base.types import Complexes
 from instrusim.hardware.instrument import Instrument
+from instrusim.numerics.geometry import length
 
 
 def effective_uv_beam(instrument: Instrument, pointings: Quantity, uv: ArrayLike) -> Complexes:

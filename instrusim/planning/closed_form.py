@@ -9,12 +9,12 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import asdict, evolve, frozen
 
+from instrusim.analysis.bands import Bands
 from instrusim.base.errors import InputError, warn
-from instrusim.base.geometry import length
-from instrusim.base.keys import choice, flag, integer, number, quantity
 from instrusim.base.physics import SPECTRA, SPEED_OF_LIGHT, intensity_per_microkelvin
 from instrusim.campaign.campaign import Campaign
-from instrusim.estimators.bands import Bands
+from instrusim.declarations.keys import choice, flag, integer, number, quantity
+from instrusim.numerics.geometry import length
 from instrusim.planning.beams import resolution_limits
 
 _HOUR = 3600.0

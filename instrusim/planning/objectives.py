@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from attrs import frozen
 
+from instrusim.analysis.analysis import covered_range
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Indices
 from instrusim.campaign.campaign import Campaign
-from instrusim.estimators.analysis import covered_range
-from instrusim.estimators.results import BandPowers
+from instrusim.results.band_powers import BandPowers
 
 FORMS = "error:EE:2 (a band's error, counting from 1), error:EE@1300 (by multipole), snr:EE, or width:TT:0.3"
 _MOST_BANDS = 200

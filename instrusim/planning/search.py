@@ -12,19 +12,19 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.atomic import staged
 from instrusim.base.errors import InputError, located, warn
-from instrusim.base.figures import BLUE, RED, axes_for, literal, png
-from instrusim.base.progress import track
-from instrusim.base.units import to_quantity
 from instrusim.campaign.authorship import CAMPAIGN, FIGURE, sealed_toml, signed_png
 from instrusim.campaign.campaign import Campaign
 from instrusim.campaign.overwriting import check_outputs
 from instrusim.campaign.repeating import needs
 from instrusim.campaign.variations import column_of, holds_text, label, listed
-from instrusim.estimators.results import BandPowers
+from instrusim.declarations.units import to_quantity
+from instrusim.figures.style import BLUE, RED, axes_for, literal, png
 from instrusim.io.ecsv import records, write_table
 from instrusim.planning.objectives import Objective, objective_from
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.atomic import staged
+from instrusim.running.progress import track
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -9,13 +9,13 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from instrusim.base.figures import BLUE, GREY, axes_for, png
-from instrusim.estimators.maps import FieldMaps
-from instrusim.estimators.results import BandPowers
+from instrusim.figures.style import BLUE, GREY, axes_for, png
 from instrusim.hardware import display
 from instrusim.hardware.instrument import Instrument
-from instrusim.observing.response import Response
-from instrusim.observing.visibilities import Visibilities
+from instrusim.imaging.maps import FieldMaps
+from instrusim.response.response import Response
+from instrusim.response.visibilities import Visibilities
+from instrusim.results.band_powers import BandPowers
 
 _MOST_CIRCLES = 200
 

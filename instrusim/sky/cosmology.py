@@ -7,8 +7,8 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.extras import import_extra
-from instrusim.base.keys import flag, integer, number
 from instrusim.base.physics import CMB_TEMPERATURE
+from instrusim.declarations.keys import flag, integer, number
 from instrusim.sky.spectrum import Spectrum
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.memory import require_memory
-from instrusim.base.sphere import angles_of, basis, rotated, turn_polarization
-from instrusim.base.streams import complex_normal
-from instrusim.base.threads import thread_count
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.numerics.sphere import angles_of, basis, rotated, turn_polarization
+from instrusim.running.memory import require_memory
+from instrusim.running.random_streams import complex_normal
+from instrusim.running.threads import thread_count
 from instrusim.sky.spectrum import Spectrum, mode_amplitudes
 
 _BYTES_PER_COEFFICIENT = 250

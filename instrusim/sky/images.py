@@ -7,8 +7,8 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.sphere import Frame, angles_of, basis, turn_polarization
 from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.numerics.sphere import Frame, angles_of, basis, turn_polarization
 from instrusim.sky.modes import Patch, SkyModes
 
 # An image is taken as a regular grid if that turns no fringe and no Q + iU in the main beams by more radians than this.

@@ -3,10 +3,10 @@
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.geometry import length
 from instrusim.base.physics import spin_factors
-from instrusim.base.streams import complex_normal
 from instrusim.base.types import Complexes, Floats
+from instrusim.numerics.geometry import length
+from instrusim.running.random_streams import complex_normal
 from instrusim.sky.spectrum import Spectrum, mode_amplitudes
 
 

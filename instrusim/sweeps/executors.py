@@ -8,7 +8,7 @@ from typing import Any
 
 from instrusim.base.errors import InputError, located
 from instrusim.base.extras import import_extra
-from instrusim.base.threads import thread_count
+from instrusim.running.threads import thread_count
 from instrusim.sweeps.tasks import forget
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -54,7 +54,7 @@ def _follow(parent: int) -> None:
     import threading
     import time
 
-    from instrusim.base import progress
+    from instrusim.running import progress
 
     def watch() -> None:
         while os.getppid() == parent:

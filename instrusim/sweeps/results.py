@@ -8,8 +8,8 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.errors import warn
-from instrusim.base.figures import COLOURS, ELL_LABEL, GREY, axes_for, literal, new_figure
 from instrusim.campaign.variations import column_of, label
+from instrusim.figures.style import COLOURS, ELL_LABEL, GREY, axes_for, literal, new_figure
 from instrusim.io.ecsv import records
 
 if TYPE_CHECKING:

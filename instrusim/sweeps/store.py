@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from instrusim.base.atomic import atomic, check_writable
 from instrusim.base.errors import InputError
-from instrusim.base.scratch import clear_abandoned
+from instrusim.running.atomic import atomic, check_writable
+from instrusim.running.scratch import clear_abandoned
 
 FORMAT_VERSION = 1
 

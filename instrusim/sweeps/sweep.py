@@ -12,17 +12,17 @@ from typing import Any
 
 from attrs import frozen
 
-from instrusim.base.atomic import staged
 from instrusim.base.errors import InputError, warn
-from instrusim.base.figures import png
-from instrusim.base.memory import require_memory
-from instrusim.base.progress import inform, track
-from instrusim.base.streams import derived_seed, was_drawn
 from instrusim.campaign.authorship import FIGURE, SWEEP, signed_png
 from instrusim.campaign.campaign import Campaign
 from instrusim.campaign.overwriting import check_outputs
 from instrusim.campaign.variations import holds_text, label, listed
+from instrusim.figures.style import png
 from instrusim.io.ecsv import write_table
+from instrusim.running.atomic import staged
+from instrusim.running.memory import require_memory
+from instrusim.running.progress import inform, track
+from instrusim.running.random_streams import derived_seed, was_drawn
 from instrusim.sweeps.executors import executor_for
 from instrusim.sweeps.results import SweepResult, tabulate
 from instrusim.sweeps.store import locked_store

@@ -12,11 +12,11 @@ from typing import Any
 import cloudpickle
 from attrs import frozen
 
-from instrusim.base.config import parts_of, to_table
 from instrusim.base.errors import InputError, InstrusimWarning
-from instrusim.base.plugins import Plugin
 from instrusim.base.version import package_version
 from instrusim.campaign.campaign import Campaign
+from instrusim.declarations.config import parts_of, to_table
+from instrusim.declarations.plugins import Plugin
 from instrusim.sweeps.fingerprint import code_of
 
 _worker = threading.local()

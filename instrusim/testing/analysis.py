@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
+from instrusim.analysis.nuisance import Nuisance
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.nuisance import Nuisance
-from instrusim.estimators.results import BandPowers
+from instrusim.results.band_powers import BandPowers
 from instrusim.sky.spectrum import Spectrum
 from instrusim.testing.trials import Scan, demand, mismatch, trial
 

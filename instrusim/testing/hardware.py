@@ -8,15 +8,15 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import evolve
 
-from instrusim.base.geometry import length
 from instrusim.base.physics import SPEED_OF_LIGHT
-from instrusim.base.quadrature import panels
 from instrusim.base.types import Floats
 from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish, hankel
 from instrusim.hardware.dishes import AiryDish
 from instrusim.hardware.instrument import Instrument
+from instrusim.numerics.geometry import length
+from instrusim.numerics.quadrature import panels
 from instrusim.testing.trials import Scan, demand, trial
 
 _FREQUENCIES = (30e9, 95e9)

@@ -6,12 +6,12 @@ from typing import Any
 
 import attrs
 
-from instrusim.base.config import Table, build, expects, keys_of, override
 from instrusim.base.errors import InputError, located, suggest
-from instrusim.base.plugins import load_class, registered
-from instrusim.base.progress import inform
 from instrusim.campaign.catalogue import PLUGIN_KINDS
+from instrusim.declarations.config import Table, build, expects, keys_of, override
+from instrusim.declarations.plugins import load_class, registered
 from instrusim.hardware.instrument import INSTRUMENTS, Instrument, instrument_table
+from instrusim.running.progress import inform
 from instrusim.testing.suite import Report, check
 
 # For a required key that has no example, by what it takes.

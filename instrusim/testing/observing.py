@@ -8,12 +8,12 @@ import numpy as np
 from attrs import evolve
 
 from instrusim.hardware.instrument import Instrument
+from instrusim.observing.component import SkyComponent
 from instrusim.observing.effect import Effect
-from instrusim.observing.sampling import ModeSampler
-from instrusim.observing.schedule import Schedule
-from instrusim.observing.strategy import Strategy
 from instrusim.pixelizers.pixelizer import Pixelizer
-from instrusim.sky.component import SkyComponent
+from instrusim.response.sampling import ModeSampler
+from instrusim.survey.schedule import Schedule
+from instrusim.survey.strategy import Strategy
 from instrusim.testing.trials import Scan, demand, mismatch, signal_of, trial
 
 _EMPTY = {"ell": [2, 7000]}

@@ -11,10 +11,10 @@ import attrs
 import tomli_w
 from attrs import frozen
 
-from instrusim.base.config import build, to_table
 from instrusim.base.errors import InputError, InstrusimWarning
-from instrusim.base.plugins import Plugin
 from instrusim.campaign.catalogue import PLUGIN_KINDS
+from instrusim.declarations.config import build, to_table
+from instrusim.declarations.plugins import Plugin
 from instrusim.hardware.instrument import Instrument
 from instrusim.testing import analysis, hardware, observing
 from instrusim.testing.trials import Nonconformance, demand

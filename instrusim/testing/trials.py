@@ -6,11 +6,11 @@ import astropy.units as u
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.geometry import rectangle
 from instrusim.campaign.campaign import Campaign
 from instrusim.hardware.instrument import Instrument
-from instrusim.observing.schedule import Schedule
-from instrusim.observing.strategy import Strategy
+from instrusim.numerics.geometry import rectangle
+from instrusim.survey.schedule import Schedule
+from instrusim.survey.strategy import Strategy
 
 
 class Nonconformance(Exception):

@@ -5,11 +5,11 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.keys import number, quantity
 from instrusim.base.physics import BOLTZMANN, CMB_TEMPERATURE, PLANCK
 from instrusim.base.types import Complexes, Floats
+from instrusim.declarations.keys import number, quantity
+from instrusim.observing.component import SkyComponent
 from instrusim.observing.observation import Observation
-from instrusim.sky.component import SkyComponent
 
 
 @frozen(kw_only=True)

@@ -4,8 +4,8 @@ from attrs import frozen
 
 from instrusim.base.types import Complexes
 from instrusim.contaminants.foregrounds import DustLaw
+from instrusim.observing.component import SkyComponent
 from instrusim.observing.observation import Observation
-from instrusim.sky.component import SkyComponent
 
 
 @frozen(kw_only=True)

@@ -7,15 +7,15 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.config import table
 from instrusim.base.errors import InputError
-from instrusim.base.keys import number, one_of_group, quantity
-from instrusim.base.sphere import on_sphere, turn_polarization
 from instrusim.base.types import Complexes
 from instrusim.contaminants.catalogue import SourceList
 from instrusim.contaminants.counts import Counts
+from instrusim.declarations.config import table
+from instrusim.declarations.keys import number, one_of_group, quantity
+from instrusim.numerics.sphere import on_sphere, turn_polarization
+from instrusim.observing.component import SkyComponent
 from instrusim.observing.observation import Observation
-from instrusim.sky.component import SkyComponent
 
 
 @frozen(kw_only=True)

@@ -6,7 +6,7 @@ from attrs import evolve, frozen
 from instrusim.base.errors import warn
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
-from instrusim.observing.response import Response
+from instrusim.response.response import Response
 
 
 @frozen

@@ -5,8 +5,8 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.keys import choice, number, quantity
 from instrusim.base.types import Complexes
+from instrusim.declarations.keys import choice, number, quantity
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
 

@@ -5,12 +5,12 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.geometry import length
-from instrusim.base.keys import number, quantity
-from instrusim.base.streams import complex_normal
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.declarations.keys import number, quantity
+from instrusim.numerics.geometry import length
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
+from instrusim.running.random_streams import complex_normal
 
 _WAVES = 32
 

@@ -4,11 +4,11 @@ import astropy.units as u
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.keys import number
-from instrusim.base.streams import complex_normal
 from instrusim.base.types import Complexes
+from instrusim.declarations.keys import number
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
+from instrusim.running.random_streams import complex_normal
 
 
 @frozen(kw_only=True)

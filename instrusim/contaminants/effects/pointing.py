@@ -5,13 +5,13 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import evolve, frozen
 
-from instrusim.base.geometry import rotate
-from instrusim.base.grouping import first_of_each, label_points, label_rows
-from instrusim.base.keys import quantity
+from instrusim.declarations.keys import quantity
+from instrusim.numerics.geometry import rotate
+from instrusim.numerics.grouping import first_of_each, label_points, label_rows
 from instrusim.observing.effect import Effect
-from instrusim.observing.kernels import SAME_ANGLE
 from instrusim.observing.observation import Observation
-from instrusim.observing.response import Response
+from instrusim.response.kernels import SAME_ANGLE
+from instrusim.response.response import Response
 
 
 @frozen(kw_only=True)

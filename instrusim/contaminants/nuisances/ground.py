@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 from attrs import frozen
 
+from instrusim.analysis.nuisance import Nuisance, Templates
 from instrusim.base.errors import warn
-from instrusim.base.grouping import label_close, label_points, label_rows
-from instrusim.base.keys import choice
-from instrusim.base.memory import require_memory
-from instrusim.estimators.nuisance import Nuisance, Templates
-from instrusim.observing.kernels import SAME_UV
-from instrusim.observing.visibilities import FieldGroup, Visibilities
+from instrusim.declarations.keys import choice
+from instrusim.numerics.grouping import label_close, label_points, label_rows
+from instrusim.response.kernels import SAME_UV
+from instrusim.response.visibilities import FieldGroup, Visibilities
+from instrusim.running.memory import require_memory
 
 
 @frozen(kw_only=True)

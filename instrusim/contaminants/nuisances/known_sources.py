@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.keys import choices, number, one_of_group
-from instrusim.base.memory import require_memory
+from instrusim.analysis.nuisance import Nuisance, Templates
 from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes, Floats
 from instrusim.contaminants.catalogue import SourceList
-from instrusim.estimators.nuisance import Nuisance, Templates
-from instrusim.observing.real_space import stokes_patterns, within_beams
-from instrusim.observing.visibilities import FieldGroup
+from instrusim.declarations.keys import choices, number, one_of_group
+from instrusim.response.real_space import stokes_patterns, within_beams
+from instrusim.response.visibilities import FieldGroup
+from instrusim.running.memory import require_memory
 
 
 @frozen(kw_only=True)

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from attrs import frozen
 
-from instrusim.base.keys import flag
+from instrusim.analysis.nuisance import Emission, Nuisance
 from instrusim.contaminants.foregrounds import SynchrotronLaw
-from instrusim.estimators.nuisance import Emission, Nuisance
+from instrusim.declarations.keys import flag
 
 
 @frozen(kw_only=True)

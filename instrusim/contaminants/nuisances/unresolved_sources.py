@@ -7,12 +7,12 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.base.config import table
-from instrusim.base.keys import flag, number, one_of_group, quantity
+from instrusim.analysis.nuisance import Emission, Nuisance
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Floats
 from instrusim.contaminants.counts import Counts
-from instrusim.estimators.nuisance import Emission, Nuisance
+from instrusim.declarations.config import table
+from instrusim.declarations.keys import flag, number, one_of_group, quantity
 
 
 @frozen(kw_only=True)

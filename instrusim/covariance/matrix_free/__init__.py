@@ -1,0 +1,1 @@
+"""The covariance as an operator, solved by conjugate gradients."""

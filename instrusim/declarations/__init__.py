@@ -1,0 +1,1 @@
+"""How things are declared: checked keys, units, TOML tables and the registry of plugins."""

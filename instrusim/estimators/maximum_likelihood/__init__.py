@@ -1,0 +1,1 @@
+"""What the estimators that maximize the likelihood share."""

@@ -1,0 +1,1 @@
+"""Maps, and the search for point sources."""

@@ -1,0 +1,1 @@
+"""Other programs' visibility files, through pyuvdata."""

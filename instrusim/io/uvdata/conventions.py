@@ -1,0 +1,60 @@
+"""The keys of the table [data]."""
+
+import astropy.units as u
+from astropy.units import Quantity
+from attrs import frozen
+
+from instrusim.base.errors import InputError
+from instrusim.declarations.keys import choice, flag, quantity
+
+# Those of pyuvdata's mounts whose turning on the sky is known, then two of our own.
+MOUNTS = ("equatorial", "alt-az", "alt-az+nasmyth-r", "alt-az+nasmyth-l", "x-y", "fixed", "phased", "platform", "sky")
+
+
+@frozen(kw_only=True)
+class DataConventions:
+    """How to take files of visibilities that do not say, or that say wrongly."""
+
+    noise: str = choice(
+        "auto",
+        "weights",
+        "correlator",
+        default="auto",
+        doc="The file's weights are 1/σ² of the real part; or σ is the correlator's, for the samples that the file "
+        "counts. auto: the noise stored by instrusim; otherwise counts in UVH5, and weights in AIPS's UVFITS.",
+    )
+    products: str | None = choice(
+        "mean",
+        "sum",
+        default=None,
+        doc="Whether I is the mean or the sum of XX and YY, or of RR and LL. Default: the file's.",
+    )
+    in_jansky: bool = flag(default=False, doc="Take the data as Jy although the file calls them uncalibrated.")
+    feed_angle: Quantity | None = quantity(
+        u.rad,
+        shape=(None,),
+        default=None,
+        doc="The position angles on the mount of the x and y feeds, or of R and L; 0 deg is north and 90 deg east. "
+        "One angle is x's, with y at right angles between 0 and 180 deg, or that of both hands. Default: the file's.",
+    )
+    mount: str | None = choice(
+        *MOUNTS,
+        default=None,
+        doc="How the feeds turn on the sky. platform: with the baselines. sky: not at all, as in data that are "
+        "corrected for the parallactic angle. Default: the file's.",
+    )
+    rl: str | None = choice(
+        "Q+iU", "Q-iU", default=None, doc="What RL measures, in the numbers that the file stores. Default: Q+iU."
+    )
+    dish: str | None = choice(
+        "stored",
+        "campaign",
+        default=None,
+        doc="Whose dish is used for a file that instrusim wrote. Default: the stored one.",
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.feed_angle is not None and len(self.feed_angle) > 2:
+            raise InputError(
+                f"lists {len(self.feed_angle)} angles. Give one, or one for each of two feeds.", "feed_angle"
+            )

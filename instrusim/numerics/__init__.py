@@ -1,0 +1,1 @@
+"""Mathematics that knows nothing of interferometers: plane and spherical geometry, quadrature and grouping."""

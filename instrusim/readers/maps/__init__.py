@@ -1,0 +1,1 @@
+"""Reading skies from FITS files."""

@@ -1,0 +1,1 @@
+"""Reading angular power spectra."""

@@ -1,0 +1,131 @@
+"""The linear response of data to the sky, and how it follows them through binning."""
+
+from typing import Any
+
+import numpy as np
+from attrs import astuple, evolve, frozen
+from scipy import sparse
+
+from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.numerics.grouping import first_of_each, label_points, label_rows
+from instrusim.response.kernels import SAME_ANGLE, Kernels
+
+
+@frozen(eq=False)
+class Binning:
+    """A linear map from rows of data to cells. Each row enters at most one cell, so the noise stays independent.
+
+    Row r adds coefficient[r] times its value (conjugated first, where `conjugate`) to cell[r], or is dropped if
+    that is negative. Cells are numbered from 0 without gaps; `pointings` gives the place of each, in radians.
+    """
+
+    cell: Indices
+    coefficient: Complexes
+    conjugate: Mask
+    pointings: Floats
+
+    def _matrix(self, values: Any) -> Any:
+        rows = np.flatnonzero(self.cell >= 0)
+        return sparse.csr_array((values[rows], (self.cell[rows], rows)), (len(self.pointings), len(self.cell)))
+
+    def bin_data(self, data: Complexes) -> Complexes:
+        """(fields, rows, stokes) to (fields, cells, stokes)."""
+        matrix = self._matrix(self.coefficient)
+        return np.stack([matrix @ np.where(self.conjugate[:, None], field.conj(), field) for field in data])
+
+    def bin_weight(self, weight: Floats) -> Floats:
+        """The inverse variance of each cell (eq. 27)."""
+        variance = np.divide(1, weight, out=np.full(weight.shape, np.inf), where=weight > 0)
+        return 1 / (self._matrix(np.abs(self.coefficient) ** 2) @ variance)
+
+
+@frozen(eq=False)
+class Response:
+    """Row r measures ∫ d²w K(w) exp(−2πi w·y) X̃(w), with y = pointings[pointing[r]] and K = kernels[kernel[r]].
+
+    On a curved sky that holds about each pointing, and pointings are offsets along the parallels about `latitude`.
+    """
+
+    pointings: Floats
+    kernels: Kernels
+    pointing: Indices
+    kernel: Indices
+    latitude: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.pointing)
+
+    @property
+    def uv(self) -> Floats:
+        """The mean baseline of each row, in wavelengths."""
+        return self.kernels.centre[self.kernel]
+
+    @property
+    def frequency(self) -> Floats:
+        """The mean frequency of each row, in Hz."""
+        return self.kernels.mean(self.kernels.terms.frequency)[self.kernel]
+
+    @property
+    def extent(self) -> Floats:
+        """How far apart, east and north, the dishes ever point."""
+        return np.ptp(self.pointings, axis=0) + self.kernels.spread
+
+    def is_like(self, other: "Response") -> bool:
+        if self is other:
+            return True
+        pairs = zip(self._arrays(), other._arrays(), strict=True)
+        return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dish, self.latitude) == (
+            other.kernels.dish,
+            other.latitude,
+        )
+
+    def _arrays(self) -> tuple[Any, ...]:
+        kernels = self.kernels
+        return self.pointings, kernels.start, kernels.weight, *astuple(kernels.terms), self.pointing, self.kernel
+
+    def __getitem__(self, rows: Indices | Mask) -> "Response":
+        pointings, pointing = np.unique(self.pointing[rows], return_inverse=True)
+        kernels, kernel = np.unique(self.kernel[rows], return_inverse=True)
+        return Response(self.pointings[pointings], self.kernels[kernels], pointing, kernel, self.latitude)
+
+    def binned(self, binning: Binning) -> "Response":
+        """The response of the binned data. Cells that come out with the same kernel share it."""
+        rows = np.flatnonzero(binning.cell >= 0)
+        cell, kernel, conjugate = binning.cell[rows], self.kernel[rows], binning.conjugate[rows]
+        shift = self.pointings[self.pointing[rows]] - binning.pointings[cell]
+        shift[np.abs(shift) < SAME_ANGLE] = 0
+
+        # Many rows bring the same kernel with the same shift, so those are worked out once.
+        variant = label_rows(kernel, conjugate, label_points(shift, SAME_ANGLE))
+        first = first_of_each(variant)
+        term, owner = self.kernels.terms_of(kernel[first])
+        flipped, moved = conjugate[first][owner], shift[first][owner]
+        beams, weight = self.kernels.terms[term], self.kernels.weight[term]
+        beams = evolve(beams, uv=np.where(flipped[:, None], -beams.uv, beams.uv), offset=beams.offset + moved)
+        weight = np.where(flipped, weight.conj(), weight) * np.exp(-2j * np.pi * (beams.uv * moved).sum(axis=1))
+
+        beam = beams.labels()
+        members = sparse.csr_array((binning.coefficient[rows], (cell, variant)))
+        mixtures = members @ sparse.csr_array((weight, (owner, beam)))
+        kernel = _label_equal_rows(mixtures)
+        distinct = mixtures[first_of_each(kernel)]
+        distinct.sort_indices()
+        kernels = Kernels(
+            self.kernels.dish,
+            beams[first_of_each(beam)[distinct.indices]],
+            distinct.data.astype(complex),
+            distinct.indptr.astype(np.intp),
+        )
+        pointing = label_points(binning.pointings[:, ::-1], SAME_ANGLE)
+        return Response(binning.pointings[first_of_each(pointing)], kernels, pointing, kernel, self.latitude)
+
+
+def _label_equal_rows(matrix: Any) -> Indices:
+    """Number the rows of a sparse matrix that agree to 1e-9, in order of first appearance, by a 64-bit hash."""
+    digest = np.zeros(matrix.nnz, np.uint64)
+    for part in (matrix.indices, np.round(matrix.data.real * 2**30), np.round(matrix.data.imag * 2**30)):
+        digest += part.astype(np.int64).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for bits, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # the SplitMix64 mixer
+            digest = (digest ^ (digest >> np.uint64(bits))) * np.uint64(odd)
+    _, first, label = np.unique(np.add.reduceat(digest, matrix.indptr[:-1]), return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[label]

@@ -1,0 +1,1 @@
+"""Where an instrument points and when: strategies, schedules and the calendar."""
