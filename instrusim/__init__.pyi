@@ -29,7 +29,7 @@ from .hardware.dishes import GaussianDish as GaussianDish
 from .hardware.dishes import TabulatedDish as TabulatedDish
 from .hardware.dishes import TaperedDish as TaperedDish
 from .hardware.instrument import Instrument as Instrument
-from .hardware.instrument import Site as Site
+from .hardware.site import Site as Site
 from .imaging.maps import FieldMaps as FieldMaps
 from .io.files import read as read
 from .io.files import write as write

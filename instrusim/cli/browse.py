@@ -95,16 +95,13 @@ def _record(entry: "Entry") -> dict[str, Any]:
 
 
 def _description(entry: "Entry") -> Iterator[str]:
-    import inspect
-
     from instrusim.campaign.catalogue import keys
+    from instrusim.declarations.documented import written_doc
 
     yield f"{entry.kind} {entry.name}"
     if entry.problem:
         yield f"  PROBLEM: {entry.problem}"
-    yield textwrap.indent(
-        inspect.cleandoc(entry.cls.__doc__ or "") if entry.cls else entry.text.rstrip() or entry.summary, "  "
-    )
+    yield textwrap.indent(written_doc(entry.cls) if entry.cls else entry.text.rstrip() or entry.summary, "  ")
     for key in keys(entry.cls) if entry.cls else ():
         default = key.default if key.default in ("", "required") else f"default {key.default}"
         yield f"\n  {key.name}: {key.takes}{f' ({default})' if default else ''}"

@@ -14,13 +14,13 @@ from astropy.units import Quantity, UnitBase
 
 from instrusim.base.errors import InputError, located, suggest
 from instrusim.base.text import read_text
+from instrusim.declarations.documented import PLAIN_TYPES, keys_of
 from instrusim.declarations.keys import FileText, key, whole_if_exact
 from instrusim.declarations.plugins import Plugin, load_class, name_of, registered
 from instrusim.declarations.units import shown, to_text
 
 T = TypeVar("T")
 
-_PLAIN_TYPES = {int: "a whole number", float: "a number", bool: "true or false", str: "text in quotes"}
 # No key needs a third of this, and far deeper values would exhaust Python's stack.
 _DEEPEST = 24
 _TOO_DEEP = f"has lists or tables more than {_DEEPEST} levels deep. Check its brackets."
@@ -120,12 +120,6 @@ def opened(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
-def keys_of(cls: type) -> dict[str, "attrs.Attribute[Any]"]:
-    """The fields of a class that are its TOML keys, its own before those that it inherits."""
-    fields = [field for field in attrs.fields(cls) if field.init] if attrs.has(cls) else []
-    return {field.name: field for field in sorted(fields, key=lambda f: f.inherited) if not field.name.startswith("_")}
-
-
 def parts_of(value: Any) -> Iterator[Any]:
     """A value, and all that its keys and members hold."""
     yield value
@@ -184,7 +178,7 @@ def _check_keys(cls: type, values: dict[str, Any], keys: dict[str, Any]) -> None
             raise InputError(f"is missing. Give {expects(cls, field)}.", name)
         kind = _plain_type(cls, field)
         if name in values and kind and not _is_plain(values[name], kind):
-            raise InputError(f"is {shown(values[name])}. Write {_PLAIN_TYPES[kind]}.", name)
+            raise InputError(f"is {shown(values[name])}. Write {PLAIN_TYPES[kind]}.", name)
 
 
 def _is_plain(value: Any, kind: type) -> bool:
@@ -201,13 +195,13 @@ def _plain_type(cls: type, field: Any) -> type | None:
         kind = typing.get_type_hints(cls).get(field.name)
     except NameError:
         return None
-    return kind if kind in _PLAIN_TYPES else None
+    return kind if kind in PLAIN_TYPES else None
 
 
 def expects(cls: type, field: Any) -> str:
     """What a key takes, in words."""
     kind = _plain_type(cls, field)
-    return field.metadata.get("expects") or (_PLAIN_TYPES[kind] if kind else "a value")
+    return field.metadata.get("expects") or (PLAIN_TYPES[kind] if kind else "a value")
 
 
 def _construct(cls: Any, values: dict[str, Any]) -> Any:

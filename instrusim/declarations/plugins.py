@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from instrusim.base.errors import InputError, suggest, warn
+from instrusim.declarations.documented import HasKeys
 
 _OWN_PACKAGE = "instrusim"
 # What name_of gives for a class that is not registered. It is never imported: a stored file must not run code.
 _IMPORT_PATH = re.compile(r"\w+(\.(\w+|<locals>))+")
 
 
-class Plugin:
+class Plugin(HasKeys):
     """A class that TOML picks with `type = "name"`. Each base class names its entry-point group.
 
     `example` holds keys with which `instrusim check` can build it. Those of its ancestors count too.

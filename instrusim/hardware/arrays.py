@@ -33,6 +33,7 @@ class HexagonalArray(Array):
 
     @property
     def positions(self) -> Quantity:
+        """East and north of each dish, (dishes, 2): the centre, then each ring starting due east."""
         return self.spacing * hexagon(self.rings)
 
 
@@ -95,6 +96,7 @@ class TwoElementArray(Array):
 
     @property
     def positions(self) -> Quantity:
+        """East and north of the two dishes at the first separation, (2, 2)."""
         return self.configurations[0]
 
     @property

@@ -39,16 +39,29 @@ class Correlator(Plugin, ABC):
 
     @property
     def channel_width(self) -> Quantity:
+        """Δν, the width of the band over the number of channels, as a frequency Quantity."""
         return (self.band[1] - self.band[0]) / self.channels
 
     @property
     def frequencies(self) -> Quantity:
-        """The centre of each channel."""
+        """The centre of each channel, as a frequency Quantity, (channels,)."""
         return self.band[0] + (np.arange(self.channels) + 0.5) * self.channel_width
 
     @abstractmethod
     def sensitivity(self, dish: Dish, ell: Floats) -> Quantity:
-        """The noise on the real part of a visibility, and on the imaginary part, in Jy s^½.
+        """The noise on the real part of a visibility, and on the imaginary part.
 
-        `ell` is 2π|u| with the shape (baselines, channels). The result broadcasts to (baselines, channels, stokes).
+        A sample of duration t has the standard deviation σ = sensitivity/√t in each part.
+
+        Parameters
+        ----------
+        dish
+            The instrument's dish, for its area and its efficiency.
+        ell
+            The multipole 2π|u| of each baseline in each channel, (baselines, channels).
+
+        Returns
+        -------
+        Quantity
+            In Jy s^½, positive, of any shape that broadcasts to (baselines, channels, stokes).
         """

@@ -16,14 +16,24 @@ from instrusim.hardware.dish import Dish
 
 @frozen(kw_only=True)
 class _Radiometer(Correlator):
-    """Noise per polarization, σ_b: from eq. 10, or given directly."""
+    """Noise per polarization, σ_b: from the radiometer equation (eq. 10), or given directly."""
 
     example = {"system_temperature": "70 K"}
 
     system_temperature: Quantity | None = quantity(
-        u.K, positive=True, default=None, group="noise", doc="T_sys of eq. 10."
+        u.K,
+        positive=True,
+        default=None,
+        group="noise",
+        doc="T_sys. One polarization of a baseline then has the noise σ_b = 2k T_sys/(η_s η_a A √(2 Δν t)), for "
+        "dishes of area A, a channel of width Δν and a time t.",
     )
-    efficiency: float = number(positive=True, maximum=1, default=0.8, doc="The system efficiency η_s of eq. 10.")
+    efficiency: float = number(
+        positive=True,
+        maximum=1,
+        default=0.8,
+        doc="The system efficiency η_s. The noise that follows from system_temperature goes as 1/η_s.",
+    )
     noise: Quantity | None = quantity(
         u.Jy,
         positive=True,
@@ -51,8 +61,8 @@ class _Radiometer(Correlator):
     def _per_polarization(self, dish: Dish, ell: Floats) -> Quantity:
         if self.noise is None:
             area = np.pi * dish.diameter**2 / 4 * dish.efficiency * self.efficiency
-            flux = 2 * BOLTZMANN * u.J / u.K * self.system_temperature / area
-            return (flux / np.sqrt(2 * self.channel_width)).to(u.Jy * u.s**0.5)
+            system_flux = 2 * BOLTZMANN * u.J / u.K * self.system_temperature / area
+            return (system_flux / np.sqrt(2 * self.channel_width)).to(u.Jy * u.s**0.5)
         noise = self.noise[0] if len(self.noise) == 1 else np.interp(ell, self.noise_ell or (), self.noise)[..., None]
         return noise * np.sqrt(self.accumulation if self.noise_time is None else self.noise_time)
 

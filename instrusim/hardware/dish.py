@@ -33,10 +33,28 @@ class Dish(Plugin):
     example = {"diameter": "0.6 m"}
 
     diameter: Quantity = quantity(u.m, positive=True, doc="The physical diameter.")
-    efficiency: float = number(positive=True, maximum=1, default=0.8, doc="The aperture efficiency η_a of eq. 10.")
+    efficiency: float = number(
+        positive=True,
+        maximum=1,
+        default=0.8,
+        doc="The aperture efficiency η_a: the effective area over πD²/4. It sets the noise, not the beam.",
+    )
 
     def beam(self, angle: Floats, frequency: float) -> Floats:
-        """The power pattern A at `angle` radians from the axis, with A(0) = 1."""
+        """The power pattern A, or primary beam, with A(0) = 1.
+
+        Parameters
+        ----------
+        angle
+            From the axis, in radians. Any shape.
+        frequency
+            In Hz.
+
+        Returns
+        -------
+        Floats
+            A, which has no unit, with the shape of `angle`.
+        """
         self._require("uv_beam")
         widest = self.uv_radius(frequency)
         count = 16 + int(2 * widest * np.max(angle, initial=0))
@@ -44,25 +62,66 @@ class Dish(Plugin):
         return hankel(self.uv_beam(radius, frequency) * weight, radius, angle)
 
     def uv_beam(self, radius: Floats, frequency: float) -> Floats:
-        """The transform Ã of the beam, in steradians, at `radius` wavelengths. Its integral over the plane is 1."""
+        """The Fourier transform of the power pattern, Ã(u) = ∫ d²x A(x) exp(2πi u·x).
+
+        Its integral over the uv-plane is A(0) = 1.
+
+        Parameters
+        ----------
+        radius
+            Distance from the baseline's own place in the uv-plane, in wavelengths. Any shape.
+        frequency
+            In Hz.
+
+        Returns
+        -------
+        Floats
+            Ã in steradians, with the shape of `radius`.
+        """
         self._require("beam")
         return np.interp(radius, *_transformed_beam(_Same(self), float(frequency)), right=0)
 
     def uv_radius(self, frequency: float) -> float:
-        """The radius in wavelengths beyond which Ã is negligible (1e-6 of its peak)."""
+        """The radius in wavelengths beyond which Ã is negligible (1e-6 of its peak), and is taken as zero.
+
+        Parameters
+        ----------
+        frequency
+            In Hz.
+        """
         return _measured_uv_radius(_Same(self), float(frequency))
 
     def wavelengths(self, frequency: float) -> float:
-        """D/λ."""
+        """D/λ, the diameter in wavelengths.
+
+        Parameters
+        ----------
+        frequency
+            In Hz.
+        """
         return float(self.diameter.to_value(u.m)) * frequency / SPEED_OF_LIGHT
 
     def fwhm(self, frequency: float) -> float:
-        """The full width of the power pattern at half its maximum, in radians."""
+        """The full width of the power pattern at half its maximum, in radians.
+
+        Parameters
+        ----------
+        frequency
+            In Hz.
+        """
         angle = np.linspace(0, 8 / self.wavelengths(frequency), 4001)
         return 2 * _half_point(angle, self.beam(angle, frequency))
 
     def uv_fwhm(self, frequency: float) -> float:
-        """The full width of Ã at half its maximum, in wavelengths (twice eq. 28)."""
+        """The full width of Ã at half its maximum, in wavelengths.
+
+        For a Gaussian beam it is 4 ln 2/(π θ_fwhm). Half of it is the largest uv-cell that samples Ã.
+
+        Parameters
+        ----------
+        frequency
+            In Hz.
+        """
         radius = np.linspace(0, self.uv_radius(frequency), 2001)
         return 2 * _half_point(radius, self.uv_beam(radius, frequency))
 

@@ -23,7 +23,7 @@ _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 @frozen(kw_only=True)
 class AiryDish(Dish):
-    """An evenly illuminated circular aperture (eq. 4)."""
+    """An evenly illuminated circular aperture: A(θ) = [2 J₁(x)/x]², with x = πDθ/λ."""
 
     def beam(self, angle: Floats, frequency: float) -> Floats:
         from scipy.special import j1
@@ -42,12 +42,14 @@ class AiryDish(Dish):
 
 @frozen(kw_only=True)
 class GaussianDish(Dish):
-    """A Gaussian power pattern, whose width scales with wavelength."""
+    """A Gaussian power pattern, A(θ) = exp(−4 ln 2 θ²/θ_fwhm²), whose width scales with wavelength."""
 
     beam_fwhm: Quantity | None = quantity(
         u.rad, positive=True, default=None, doc="FWHM of the power pattern, not the field. Default: the Airy beam's."
     )
-    frequency: Quantity | None = quantity(u.Hz, positive=True, default=None, doc="Where beam_fwhm holds.")
+    frequency: Quantity | None = quantity(
+        u.Hz, positive=True, default=None, doc="The frequency at which beam_fwhm holds."
+    )
 
     def __attrs_post_init__(self) -> None:
         if (self.beam_fwhm is None) != (self.frequency is None):
@@ -116,13 +118,16 @@ class TaperedDish(Dish):
         width = np.diff(edges)[..., None]
         radius = (edges[:, :-1, None] + width * (1 - np.cos(turn)) / 2).reshape(len(shift), -1)
         weight = (width * np.sin(turn) / 2 * turn_weight).reshape(len(shift), -1)
+        # A point at (radius, angle) on one aperture is √(square − cross · cos angle) from the other's centre.
         square, cross = radius**2 + shift**2, np.maximum(2 * radius * shift, 1e-300)
+        # It is on the other aperture between the angle where it leaves the blockage and that where it meets the rim.
         first, last = (np.arccos(np.clip((square - rim**2) / cross, -1, 1)) for rim in (inner, outer))
         angle, angle_weight = gauss(first, last, 16)
         ring = 2 * (self._illumination(square[..., None] - cross[..., None] * np.cos(angle)) * angle_weight).sum(-1)
         overlap = (ring * self._illumination(radius**2) * radius * weight).sum(-1)
         radius, weight = gauss(inner, outer, 32)
-        return shift[:, 0], overlap / (2 * np.pi * (self._illumination(radius**2) * radius) @ weight) ** 2
+        field_on_axis = 2 * np.pi * (self._illumination(radius**2) * radius) @ weight
+        return shift[:, 0], overlap / field_on_axis**2
 
 
 @frozen(kw_only=True)
@@ -131,7 +136,7 @@ class TabulatedDish(Dish):
 
     example = {"frequency": "95 GHz", "unit": "arcmin", "profile": [[x, 0.5 ** (x / 10) ** 2] for x in range(0, 50, 2)]}
 
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the profile was measured.")
+    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the profile was measured.")
     profile: tuple[tuple[float, float], ...] | None = number(
         shape=(None, 2), default=None, group="table", doc="Pairs of angle and power, from the axis outwards."
     )

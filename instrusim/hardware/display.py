@@ -1,6 +1,6 @@
 """Describing and drawing an instrument."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import astropy.units as u
 import numpy as np
@@ -9,27 +9,45 @@ from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats
 from instrusim.declarations.plugins import name_of
 from instrusim.figures.style import BLUE, COLOURS, ELL_LABEL, GREY
+from instrusim.hardware.array import Array
+from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.dish import Dish
+from instrusim.hardware.site import Site
 from instrusim.numerics.geometry import length
 
-if TYPE_CHECKING:
-    from instrusim.hardware.instrument import Instrument
-
 _MOST_CIRCLES = 200
+# Points on half of a multipole's ring, in the midpoint rule for a baseline's window.
+_RING_POINTS = 200
 
 
-def facts(instrument: "Instrument") -> dict[str, str]:
+class Hardware(Protocol):
+    """The parts of an Instrument, which calls on this module to describe itself."""
+
+    @property
+    def dish(self) -> Dish: ...
+    @property
+    def array(self) -> Array: ...
+    @property
+    def correlator(self) -> Correlator: ...
+    @property
+    def site(self) -> Site | None: ...
+
+
+def facts(instrument: Hardware) -> dict[str, str]:
+    """Labelled lines of text on the dishes, the beam, the baselines, the band, the noise and the site."""
     dish, array, correlator, site = instrument.dish, instrument.array, instrument.correlator, instrument.site
     middle, (low, high) = _middle(instrument), correlator.band.to_value(u.GHz)
     metres = length(_baselines(instrument))
     ell = 2 * np.pi * np.outer(metres, correlator.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
     noise = np.median(correlator.sensitivity(dish, ell).to_value(u.Jy * u.s**0.5))
+    channels = "1 channel" if correlator.channels == 1 else f"{correlator.channels} channels"
     found = {
         "Dishes": f"{len(array.configurations[0])} × {dish.diameter.to_value(u.m):.3g} m, {name_of(dish)}",
         "Beam": f"{np.degrees(dish.fwhm(middle)) * 60:.3g}′ FWHM; {dish.uv_fwhm(middle):.3g} wavelengths in uv",
         "Baselines": f"{len(array.pairs)} ({len(set(array.redundancy()))} distinct), "
         f"{metres.min():.3g}–{metres.max():.3g} m, "
         f"ℓ = {ell.min():.0f}–{ell.max():.0f}",
-        "Band": f"{low:.4g}–{high:.4g} GHz in {correlator.channels} channel{'s' * (correlator.channels > 1)}",
+        "Band": f"{low:.4g}–{high:.4g} GHz in {channels}",
         "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {', '.join(correlator.stokes)}",
     }
     if site:
@@ -39,19 +57,21 @@ def facts(instrument: "Instrument") -> dict[str, str]:
     return found
 
 
-def baseline_windows(instrument: "Instrument", ell: Floats) -> tuple[Floats, Floats]:
+def baseline_windows(instrument: Hardware, ell: Floats) -> tuple[Floats, Floats]:
     middle = _middle(instrument)
     centres = np.unique(np.round(length(_baselines(instrument)), 4)) * middle / SPEED_OF_LIGHT
     w, radius, windows = ell[:, None] / (2 * np.pi), instrument.dish.uv_radius(middle), []
     for centre in centres:
+        # Beyond this angle from the baseline, no ring meets the uv-beam.
         widest = np.arcsin(radius / centre) if radius < centre else np.pi
-        angle = (np.arange(200) + 0.5) * widest / 200
+        angle = (np.arange(_RING_POINTS) + 0.5) * widest / _RING_POINTS
         apart = np.hypot(w * np.cos(angle) - centre, w * np.sin(angle))
-        windows.append(instrument.dish.uv_beam(apart, middle) ** 2 @ np.full(200, widest / 200 / np.pi))
+        share_of_ring = np.full(_RING_POINTS, widest / _RING_POINTS / np.pi)
+        windows.append(instrument.dish.uv_beam(apart, middle) ** 2 @ share_of_ring)
     return 2 * np.pi * centres, np.array(windows)
 
 
-def draw_array(instrument: "Instrument", panel: Any) -> None:
+def draw_array(instrument: Hardware, panel: Any) -> None:
     from matplotlib.patches import Circle
 
     radius = instrument.dish.diameter.to_value(u.m) / 2
@@ -82,12 +102,12 @@ def draw_coverage(panel: Any, uv: Floats, width: float) -> None:
     panel.set(aspect="equal", xlabel="u [wavelengths]", ylabel="v [wavelengths]")
 
 
-def draw_snapshot(instrument: "Instrument", panel: Any) -> None:
+def draw_snapshot(instrument: Hardware, panel: Any) -> None:
     uv = _baselines(instrument)[:, None] * instrument.correlator.frequencies.to_value(u.Hz)[:, None] / SPEED_OF_LIGHT
     draw_coverage(panel, uv.reshape(-1, 2), instrument.dish.uv_fwhm(_middle(instrument)))
 
 
-def draw_windows(instrument: "Instrument", panel: Any) -> None:
+def draw_windows(instrument: Hardware, panel: Any) -> None:
     middle = _middle(instrument)
     reach = length(_baselines(instrument)).max() * middle / SPEED_OF_LIGHT + instrument.dish.uv_radius(middle)
     ell = np.linspace(0, 2 * np.pi * reach, 400)
@@ -97,7 +117,7 @@ def draw_windows(instrument: "Instrument", panel: Any) -> None:
     panel.set(xlabel=ELL_LABEL, ylabel="Window of a baseline", xlim=(0, ell[-1]), ylim=(0, 1.05))
 
 
-def draw_beam(instrument: "Instrument", panel: Any) -> None:
+def draw_beam(instrument: Hardware, panel: Any) -> None:
     middle = _middle(instrument)
     angle = np.linspace(0, 2.5 * instrument.dish.fwhm(middle), 200)
     panel.plot(np.degrees(angle) * 60, instrument.dish.beam(angle, middle), color=BLUE, label=f"{middle / 1e9:.4g} GHz")
@@ -105,10 +125,10 @@ def draw_beam(instrument: "Instrument", panel: Any) -> None:
     panel.legend(frameon=False)
 
 
-def _middle(instrument: "Instrument") -> float:
+def _middle(instrument: Hardware) -> float:
     return float(instrument.correlator.band.mean().to_value(u.Hz))
 
 
-def _baselines(instrument: "Instrument") -> Floats:
+def _baselines(instrument: Hardware) -> Floats:
     array = instrument.array
     return np.vstack([array.baselines(index).to_value(u.m) for index in range(len(array.configurations))])

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from instrusim.base.errors import InputError, located
 from instrusim.base.types import Floats
 from instrusim.declarations.config import Table, build, read_toml, table
-from instrusim.declarations.keys import FileText, quantity, text, to_path
+from instrusim.declarations.documented import HasKeys
+from instrusim.declarations.keys import FileText, text, to_path
 from instrusim.declarations.plugins import find_file, registered
 from instrusim.declarations.units import shown
 from instrusim.figures.style import axes_for, new_figure
@@ -22,6 +23,7 @@ from instrusim.hardware import display
 from instrusim.hardware.array import Array
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
+from instrusim.hardware.site import Site
 from instrusim.numerics.geometry import length
 from instrusim.running.memory import require_memory
 
@@ -35,21 +37,8 @@ _ROUNDING = 1e-4
 _BYTES_PER_BASELINE, _BYTES_PER_CHANNEL = 500.0, 100.0
 
 
-@frozen(kw_only=True)
-class Site:
-    """Where an instrument stands."""
-
-    latitude: Quantity = quantity(u.deg, doc="North is positive.")
-    longitude: Quantity = quantity(u.deg, doc="East is positive.")
-    height: Quantity = quantity(u.m, default="0 m", doc="Above sea level.")
-
-    def __attrs_post_init__(self) -> None:
-        if abs(self.latitude) > 90 * u.deg:
-            raise InputError(f"is {shown(self.latitude)}. It must be between -90 deg and 90 deg.", "latitude")
-
-
 @frozen(kw_only=True, repr=False)
-class Instrument:
+class Instrument(HasKeys):
     """An interferometer whose dishes are alike and share one platform."""
 
     name: str = text(default="unnamed", doc="What results call it.")
@@ -74,16 +63,43 @@ class Instrument:
 
     @classmethod
     def load(cls, name: str | PathLike[str]) -> "Instrument":
-        """A registered instrument such as "amiba", or an instrument file."""
+        """Read an instrument.
+
+        Parameters
+        ----------
+        name
+            A registered instrument such as "amiba" (`instrusim list` shows them), or the path of an instrument file.
+        """
         with located(table="instrument"):
             return build(cls, instrument_table(name))
 
     def baseline_windows(self, ell: ArrayLike) -> tuple[Floats, Floats]:
-        """2π|u| of each length of baseline at mid-band, and its window: the mean of Ã² around each multipole's ring."""
+        """The multipoles that each length of baseline sees, at the middle of the band.
+
+        The window of a baseline u is the mean of Ã(u − w)² around the ring |w| = ℓ/2π.
+
+        Parameters
+        ----------
+        ell
+            The multipoles at which to evaluate the windows, (multipoles,).
+
+        Returns
+        -------
+        centres
+            Floats: 2π|u| of each distinct length of baseline, rising, (lengths,).
+        windows
+            Floats: In sr², (lengths, multipoles).
+        """
         return display.baseline_windows(self, np.atleast_1d(np.asarray(ell, float)))
 
     def plot(self, axes: Any = None) -> "Figure":
-        """The array, its uv coverage, its baselines' windows and its beam. `axes` takes four."""
+        """Draw the array, its uv coverage, its baselines' windows and its beam, and return the figure.
+
+        Parameters
+        ----------
+        axes
+            Four matplotlib axes to draw on. By default a new figure is made.
+        """
         figure, panels = axes_for(new_figure(8, 7).subplots(2, 2) if axes is None else axes, 4)
         drawings = (display.draw_array, display.draw_snapshot, display.draw_windows, display.draw_beam)
         for draw, panel in zip(drawings, panels, strict=True):

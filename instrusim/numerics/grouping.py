@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from instrusim.base.types import Floats, Indices
+from instrusim.base.types import Floats, Indices, Mask
 
 
 def label_close(values: Floats, tolerance: float) -> Indices:
@@ -13,7 +13,7 @@ def label_close(values: Floats, tolerance: float) -> Indices:
     return np.concatenate([[0], np.cumsum(np.diff(distinct) > tolerance)])[inverse]
 
 
-def label_rows(*columns: Indices) -> Indices:
+def label_rows(*columns: Indices | Mask) -> Indices:
     """Number the distinct rows of these integer columns, in lexical order."""
     label = np.zeros(len(columns[0]), np.int64)
     for column in columns:

@@ -18,4 +18,16 @@ class SkyComponent(Plugin, ABC):
 
     @abstractmethod
     def visibilities(self, observation: "Observation") -> Complexes:
-        """Its T, Q and U in one field, (rows, 3) in Jy. The observation's `of_` methods do the observing."""
+        """The component's visibilities in one field.
+
+        Parameters
+        ----------
+        observation
+            The field. Its methods `of_sources`, `of_profile` and `of_spectrum` do the observing, and `random` gives the
+            component's own random numbers.
+
+        Returns
+        -------
+        Complexes
+            T, Q and U in Jy, (rows, 3), for the rows of `observation.response`.
+        """

@@ -16,13 +16,54 @@ class Effect(Plugin):
     entry_point_group = "instrusim.effects"
 
     def distort(self, response: Response, observation: Observation) -> Response:
-        """The response with which the sky is really seen. It keeps the rows, each with a single beam."""
+        """The response with which the sky is really seen. By default it is unchanged.
+
+        Parameters
+        ----------
+        response
+            As planned, or as the effects before this one left it.
+        observation
+            The field that is being observed.
+
+        Returns
+        -------
+        Response
+            It keeps the rows, each with a single beam.
+        """
         return response
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
-        """What becomes of the sky's T, Q and U visibilities, (visits, products, 3)."""
+        """What becomes of the sky's visibilities. By default they are unchanged.
+
+        Parameters
+        ----------
+        signal
+            T, Q and U in Jy, (visits, products, 3). Products run over the array's `pairs` and, fastest, the channels.
+        observation
+            The field that is being observed.
+
+        Returns
+        -------
+        Complexes
+            In Jy, with the shape of `signal`.
+        """
         return signal
 
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes | None:
-        """What is added to samples of these visits, (samples, products, 3). Each spans a pair of hour angles."""
+        """What is added to samples, whatever the sky. By default nothing is.
+
+        Parameters
+        ----------
+        visit
+            The visit of the schedule that each sample belongs to, (samples,).
+        hour_angles
+            At the start and at the end of each sample, in radians, (samples, 2).
+        observation
+            The field that is being observed.
+
+        Returns
+        -------
+        Complexes or None
+            T, Q and U in Jy, (samples, products, 3), or None to add nothing.
+        """
         return None

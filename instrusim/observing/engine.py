@@ -11,6 +11,7 @@ from attrs import evolve, frozen
 from instrusim.base.errors import InputError, located
 from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, integer
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.grouping import batches
@@ -30,7 +31,7 @@ from instrusim.survey.visits import Visits
 
 
 @frozen(kw_only=True)
-class Simulation:
+class Simulation(HasKeys):
     """How the engine makes its visibilities."""
 
     noise: str = choice(

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from instrusim.base.errors import warn
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Mask
 from instrusim.response.response import Response
 from instrusim.response.sampling import ModeSampler, bilinear
 from instrusim.running.memory import require_memory
@@ -52,7 +52,7 @@ class FlatSky:
             self._gaussian = spectrum, GaussianSky(spectrum, self.patch)
         return self._gaussian[1].draw(random)
 
-    def holds(self, offsets: Floats) -> Floats:
+    def holds(self, offsets: Floats) -> Mask:
         """Whether each place is on the patch. One that is not would come in from its other side."""
         return (np.abs(offsets - self.middle) < np.array(self.patch.period) / 2).all(axis=-1)
 

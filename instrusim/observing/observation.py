@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.physics import intensity_per_microkelvin
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.grouping import batches
 from instrusim.numerics.sphere import Frame, on_parallels
@@ -28,9 +28,20 @@ _VALUES_AT_ONCE = 5e6
 
 @frozen(kw_only=True, eq=False)
 class Observation:
-    """The rows of `response` run over the schedule's visits, the array's `pairs` and the channels.
+    """One field, as sky components and effects are shown it.
 
     Plain arrays hold radians, Hz, Jy and thermodynamic µK. Offsets are east and north of the field's centre.
+
+    Attributes
+    ----------
+    field
+        The number of the field, from 0.
+    instrument
+        What observes it.
+    schedule
+        The visits to it.
+    response
+        What each row measures. Rows run over the schedule's visits, the array's `pairs` and, fastest, the channels.
     """
 
     field: int
@@ -43,25 +54,67 @@ class Observation:
     _purpose: str = ""
 
     def random(self, *, same_in_all_fields: bool = False) -> np.random.Generator:
-        """This plugin's own stream, from its start."""
+        """This plugin's own stream of random numbers, from its start. It follows from the campaign's seed.
+
+        Parameters
+        ----------
+        same_in_all_fields
+            Give every field the same stream, for what belongs to the instrument and not to the sky.
+        """
         return stream(self._seed, 0 if same_in_all_fields else self.field, self._purpose)
 
     def offsets_of(self, ra: Floats, dec: Floats) -> Floats:
+        """Where places on the sky lie in this field.
+
+        Parameters
+        ----------
+        ra, dec
+            ICRS coordinates in radians, each (n,).
+
+        Returns
+        -------
+        Floats
+            East and north of the field's centre in radians, (n, 2).
+        """
         return self._frame.from_sky(ra, dec)
 
     @property
     def bounds(self) -> Floats:
-        """The south-west and the north-east corner of the sky that is simulated, (2, 2)."""
+        """The south-west and the north-east corner of the sky that is simulated, as offsets in radians, (2, 2)."""
         return self._flat.middle + np.outer([-0.5, 0.5], self._flat.patch.period)
 
     def of_spectrum(self, spectrum: Spectrum) -> Complexes:
-        """The visibilities of a Gaussian sky with the CMB's frequency law, (rows, 3)."""
+        """The visibilities of a Gaussian sky with the CMB's frequency dependence, drawn with `random`.
+
+        Parameters
+        ----------
+        spectrum
+            Its power, D_ℓ in µK².
+
+        Returns
+        -------
+        Complexes
+            T, Q and U in Jy, (rows, 3).
+        """
         if self.response.latitude is not None:
             return self._of_harmonics(Harmonics.drawn(spectrum, self._lmax, self.random()))
         return self._flat.observe(self.response, self._flat.draw(spectrum, self.random()))
 
     def of_profile(self, offset: Floats, transform: Callable[[Floats], Floats]) -> Complexes:
-        """Those of an unpolarized round object, from its Fourier transform in µK sr against |w|."""
+        """The visibilities of an unpolarized round object with the CMB's frequency dependence.
+
+        Parameters
+        ----------
+        offset
+            Its centre in radians, (2,).
+        transform
+            Its Fourier transform in µK sr, as a function of an array of |w| = ℓ/2π in wavelengths.
+
+        Returns
+        -------
+        Complexes
+            T, Q and U in Jy, (rows, 3).
+        """
         if (latitude := self.response.latitude) is not None:
             point = Harmonics.of_points(*on_parallels(offset[None], latitude), np.eye(3, 1), self._lmax)
             profile = transform((np.arange(self._lmax + 1) + 0.5) / (2 * np.pi))
@@ -75,13 +128,27 @@ class Observation:
         return self._flat.observe(self.response, SkyModes(patch, coefficients / np.prod(patch.period)))
 
     def of_sources(self, offsets: Floats, stokes: Floats, law: Callable[[float], Floats]) -> Complexes:
-        """Those of point sources, whose I, Q and U, (n, 3) in Jy, are multiplied by `law(frequency)`, (n,).
+        """The visibilities of point sources.
 
-        Q and U are about the field's north, along which the offsets run.
+        Parameters
+        ----------
+        offsets
+            Their places in radians, (n, 2).
+        stokes
+            Their I, Q and U in Jy, (n, 3). Q and U are about the field's north, along which the offsets run.
+        law
+            Their spectral energy distributions: a function of one frequency in Hz, which gives the factor on each
+            source's `stokes`, (n,).
+
+        Returns
+        -------
+        Complexes
+            T, Q and U in Jy, (rows, 3).
         """
         rows = len(self.response)
         # Most of an all-sky catalogue is far from the field, and must not crowd out the sources that are in it.
-        order = np.lexsort((-np.abs(stokes).max(axis=1), ~self._flat.holds(offsets)))
+        brightness, off_patch = np.abs(stokes).max(axis=1), ~self._flat.holds(offsets)
+        order = np.lexsort((-brightness, off_patch))
         bright, faint = np.split(order, [max(int(_VALUES_SUMMED_DIRECTLY / rows), 100)])
         total = np.zeros((rows, 3), complex)
         for part in batches(len(bright), _VALUES_AT_ONCE / rows):
@@ -114,5 +181,5 @@ class Observation:
         return grid.observe(self.response, harmonics.on_rings(grid.rings))
 
 
-def _of_some(law: Callable[[float], Floats], sources: Floats, hertz: float) -> Floats:
+def _of_some(law: Callable[[float], Floats], sources: Indices, hertz: float) -> Floats:
     return law(hertz)[sources]

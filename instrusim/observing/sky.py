@@ -11,6 +11,7 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.declarations.config import build, table, tables
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, column_names, key, one_of_group, to_path
 from instrusim.observing.component import SkyComponent
 from instrusim.readers.maps.files import image_centre
@@ -36,7 +37,7 @@ def _spectrum_source(value: Any) -> str | Path | Spectrum:
 
 
 @frozen(kw_only=True)
-class Sky:
+class Sky(HasKeys):
     """A Gaussian CMB or a map, and other components. The spectrum is also the fiducial one of the analysis."""
 
     spectrum: str | Path | Spectrum | None = key(
@@ -46,7 +47,9 @@ class Sky:
         group="power",
         doc="lcdm-2002 (the default), planck-2018, a file, or a table of lists ell, TT, EE, BB and TE (D_ℓ in µK²).",
     )
-    cosmology: Cosmology | None = table(Cosmology, default=None, group="power", doc="Or parameters for CAMB.")
+    cosmology: Cosmology | None = table(
+        Cosmology, default=None, group="power", doc="Parameters from which CAMB computes the spectrum."
+    )
     columns: tuple[str, ...] | None = column_names(doc="The file's columns, if it does not name them.")
     unit: str | None = key(
         lambda value: unit_key(str(value)),
@@ -67,7 +70,11 @@ class Sky:
         doc="A HEALPix map, a_ℓm or a flat FITS image, observed in place of a Gaussian sky.",
     )
     geometry: str | None = choice(
-        "flat", "curved", default=None, doc="Default: curved for a HEALPix map or a_ℓm, and otherwise flat."
+        "flat",
+        "curved",
+        default=None,
+        doc="Whether the sky is a flat patch or a sphere. Default: curved for a HEALPix map or a_ℓm, and otherwise "
+        "flat.",
     )
     components: tuple[SkyComponent, ...] = tables(SkyComponent, doc="Sources and foregrounds.")
 
@@ -90,11 +97,12 @@ class Sky:
 
     @property
     def is_curved(self) -> bool:
+        """Whether the sky is simulated on the sphere, and not on a flat patch."""
         return self.image_centre is None if self.map else self.geometry == "curved"
 
     @cached_property
     def power(self) -> Spectrum:
-        """The spectrum itself, however it was given."""
+        """The Spectrum itself (D_ℓ in µK²), however it was given."""
         if self.cosmology:
             return self.cosmology.spectrum()
         if isinstance(self.spectrum, Path):

@@ -12,7 +12,8 @@ from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.response.kernels import SAME_ANGLE
 from instrusim.response.response import Binning, Response
 
-# A third of eq. 28's limit, as in the paper's CBI runs.
+# A third of the sampling theorem's limit, which is half the uv-beam's FWHM (eq. 28), as
+# in the paper's CBI runs.
 _CELLS_PER_UV_FWHM = 6
 # Binning loses a little, so it is used only where it shrinks large data by a fair share.
 _WORTHWHILE = 0.8

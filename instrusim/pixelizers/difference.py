@@ -7,7 +7,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.keys import number
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
-from instrusim.pixelizers.grid import GridPixelizer
+from instrusim.pixelizers.grid import GridPixelizer, products_present
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.response.response import Binning, Response
 
@@ -33,8 +33,9 @@ class DifferencePixelizer(Pixelizer):
 
         # Only what both sides measured can cancel.
         side, grid = trail[response.pointing], GridPixelizer(uv_cell=self.uv_cell)
-        twins = label_rows(pair[response.pointing], response.kernel, (weight > 0) @ 2 ** np.arange(weight.shape[1]))
-        kept = (np.bincount(twins, side) * np.bincount(twins, ~side) > 0)[twins]
+        twins = label_rows(pair[response.pointing], response.kernel, products_present(weight))
+        in_trail, in_lead = np.bincount(twins, side), np.bincount(twins, ~side)
+        kept = ((in_trail > 0) & (in_lead > 0))[twins]
         place, flipped = grid.uv_cells(response.kernels)
         cell = np.full(len(response), -1)
         cell[kept] = label_rows(pair[response.pointing][kept], place[response.kernel][kept], *(weight[kept] > 0).T)

@@ -20,7 +20,11 @@ _EDGE = 1e-6
 
 @frozen(kw_only=True)
 class GridPixelizer(Pixelizer):
-    """Weighted means over cells. With no cell sizes, it merges only identical baselines and pointings."""
+    """Weighted means over cells. With no cell sizes, it merges only identical baselines and pointings.
+
+    A cell at y_c holds Σ w V exp(2πi u·(y − y_c))/Σ w, over visibilities V of weight w = 1/σ², baseline u and pointing
+    y. A visibility at −u joins the cell at u as its complex conjugate.
+    """
 
     example = {"uv_cell": 30, "sky_cell": "12 arcmin"}
 
@@ -32,7 +36,7 @@ class GridPixelizer(Pixelizer):
         place, flipped = self.uv_cells(response.kernels)
         centres = self._sky_cells(response.pointings)
         # A row that lacks a Stokes product would spoil that product for the rest of its cell.
-        products = (weight > 0) @ 2 ** np.arange(weight.shape[1])
+        products = products_present(weight)
         cell = label_rows(
             label_points(centres[:, ::-1], SAME_ANGLE)[response.pointing], place[response.kernel], products
         )
@@ -61,6 +65,11 @@ class GridPixelizer(Pixelizer):
         if self.sky_cell is None:
             return pointings
         return np.column_stack([_cell_centres(column, self.sky_cell.to_value(u.rad)) for column in pointings.T])
+
+
+def products_present(weight: Floats) -> Indices:
+    """For each row of (rows, stokes) weights, a number whose bits say which Stokes products it has."""
+    return (weight > 0).astype(int) @ 2 ** np.arange(weight.shape[1])
 
 
 def _cell_centres(coordinate: Floats, size: float) -> Floats:

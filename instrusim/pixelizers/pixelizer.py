@@ -20,14 +20,44 @@ class Pixelizer(Plugin, ABC):
 
     @abstractmethod
     def binning(self, response: Response, weight: Floats) -> Binning:
-        """Which rows go into which cell, and with what coefficient. `weight` is 1/σ², (rows, stokes)."""
+        """Which rows go into which cell, and with what coefficient.
+
+        Parameters
+        ----------
+        response
+            What each row of one field's data measures: its `uv`, `frequency` and `pointing`.
+        weight
+            1/σ² in Jy⁻², (rows, stokes). It is zero where a product is missing.
+
+        Returns
+        -------
+        Binning
+            The linear map from those rows to cells.
+        """
 
     def resolved(self, response: Response) -> "Pixelizer":
-        """This pixelizer with any choices that it leaves to the data filled in."""
+        """This pixelizer with any choices that it leaves to the data filled in.
+
+        Parameters
+        ----------
+        response
+            That of one field's data, before binning.
+        """
         return self
 
     def pixelize(self, chunks: Iterable[Chunk]) -> Visibilities:
-        """Compress a stream. Only one field's distinct measurements are held at a time."""
+        """Compress a stream. Only one field's distinct measurements are held at a time.
+
+        Parameters
+        ----------
+        chunks
+            Time-ordered data, as from `Campaign.chunks` or `read`. Each field's chunks must be consecutive.
+
+        Returns
+        -------
+        Visibilities
+            The binned data of all the fields, with their weights and their response.
+        """
         return Compressor(self).compress(average_repeats(chunks))
 
 

@@ -1,9 +1,11 @@
 """uv-kernels: how much of each sky mode enters a datum."""
 
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from attrs import fields, frozen
+from numpy.typing import NDArray
 
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats, Indices, Mask
@@ -17,6 +19,8 @@ SAME_ANGLE = 1e-11
 _SAME_FREQUENCY = 1e-3
 
 _VALUES_AT_ONCE = 200_000
+
+_Values = TypeVar("_Values", bound=np.generic)
 
 
 @frozen(eq=False)
@@ -57,6 +61,7 @@ class Kernels:
 
     @classmethod
     def of_single_beams(cls, dish: Dish, beams: Beams) -> "Kernels":
+        """One kernel for each beam, as in data that have not been binned."""
         count = len(beams.frequency)
         return cls(dish, beams, np.ones(count, complex), np.arange(count + 1))
 
@@ -79,10 +84,12 @@ class Kernels:
 
     @cached_property
     def centre(self) -> Floats:
+        """The mean baseline of each kernel, in wavelengths, (kernels, 2)."""
         return self.mean(self.terms.uv)
 
     @cached_property
     def term_radius(self) -> Floats:
+        """The radius of each term's uv-beam, in wavelengths, (terms,)."""
         frequencies, channel = np.unique(self.terms.frequency, return_inverse=True)
         return np.array([self.dish.uv_radius(frequency) for frequency in frequencies])[channel]
 
@@ -140,7 +147,7 @@ class Kernels:
     def _evaluate_terms(self, term: Indices, east: Floats, north: Floats) -> Complexes:
         beams = self.terms[term]
 
-        def per_term(values: Floats) -> Floats:
+        def per_term(values: NDArray[_Values]) -> NDArray[_Values]:
             return values.reshape(-1, *[1] * (east.ndim - 1))
 
         def along(vectors: Floats) -> Floats:

@@ -15,8 +15,18 @@ from instrusim.response.kernels import SAME_ANGLE, Kernels
 class Binning:
     """A linear map from rows of data to cells. Each row enters at most one cell, so the noise stays independent.
 
-    Row r adds coefficient[r] times its value (conjugated first, where `conjugate`) to cell[r], or is dropped if
-    that is negative. Cells are numbered from 0 without gaps; `pointings` gives the place of each, in radians.
+    Row r adds coefficient[r] times its value (conjugated first, where `conjugate`) to cell[r].
+
+    Parameters
+    ----------
+    cell
+        The cell of each row, (rows,), numbered from 0 without gaps. A row whose cell is negative is dropped.
+    coefficient
+        The complex factor of each row, (rows,).
+    conjugate
+        Whether each row is conjugated, which takes its baseline from u to −u, (rows,).
+    pointings
+        The place of each cell, east and north of the field's centre in radians, (cells, 2).
     """
 
     cell: Indices
@@ -34,16 +44,27 @@ class Binning:
         return np.stack([matrix @ np.where(self.conjugate[:, None], field.conj(), field) for field in data])
 
     def bin_weight(self, weight: Floats) -> Floats:
-        """The inverse variance of each cell (eq. 27)."""
+        """The inverse variance of each cell, 1/Σ |coefficient|² σ² (eq. 27): (rows, stokes) to (cells, stokes)."""
         variance = np.divide(1, weight, out=np.full(weight.shape, np.inf), where=weight > 0)
         return 1 / (self._matrix(np.abs(self.coefficient) ** 2) @ variance)
 
 
 @frozen(eq=False)
 class Response:
-    """Row r measures ∫ d²w K(w) exp(−2πi w·y) X̃(w), with y = pointings[pointing[r]] and K = kernels[kernel[r]].
+    """What each row of data measures of the sky. `len(response)` is the number of rows.
+
+    Row r measures ∫ d²w K(w) exp(−2πi w·y) X̃(w), where X̃ is the Fourier transform of T, Q or U, w is in wavelengths,
+    y = pointings[pointing[r]] and K = kernels[kernel[r]]. For a single baseline u that tracks, K(w) = ∂B/∂T · Ã(u − w),
+    with Ã the dish's `uv_beam`.
 
     On a curved sky that holds about each pointing, and pointings are offsets along the parallels about `latitude`.
+
+    Attributes
+    ----------
+    pointings
+        The distinct pointings, east and north of the field's centre in radians, (pointings, 2).
+    pointing
+        The index into `pointings` of each row, (rows,).
     """
 
     pointings: Floats
@@ -57,20 +78,21 @@ class Response:
 
     @property
     def uv(self) -> Floats:
-        """The mean baseline of each row, in wavelengths."""
+        """The mean baseline of each row, east and north in wavelengths, (rows, 2)."""
         return self.kernels.centre[self.kernel]
 
     @property
     def frequency(self) -> Floats:
-        """The mean frequency of each row, in Hz."""
+        """The mean frequency of each row, in Hz, (rows,)."""
         return self.kernels.mean(self.kernels.terms.frequency)[self.kernel]
 
     @property
     def extent(self) -> Floats:
-        """How far apart, east and north, the dishes ever point."""
+        """How far apart, east and north, the dishes ever point, in radians, (2,)."""
         return np.ptp(self.pointings, axis=0) + self.kernels.spread
 
     def is_like(self, other: "Response") -> bool:
+        """Whether the other has the same rows, pointings, kernels and dish."""
         if self is other:
             return True
         pairs = zip(self._arrays(), other._arrays(), strict=True)

@@ -18,9 +18,27 @@ from instrusim.response.response import Binning, Response
 class Chunk:
     """Consecutive samples of one field.
 
-    `data` (Jy) and `weight` (1/σ² of the real part and of the imaginary part) are (samples, products, stokes),
-    where a product is a baseline in a channel. Product j of a sample is row visit · products + j of `response`.
-    `time` is the middle of each sample, in seconds on the sky since the field was begun.
+    A product is a baseline in a channel, and the channel runs fastest. Product j of a sample is row visit · products +
+    j of `response`.
+
+    Attributes
+    ----------
+    field
+        The number of the field, from 0.
+    response
+        What each product of each visit measures. All the chunks of a field share it.
+    stokes
+        The names along the last axis of `data`, such as ("T", "Q", "U").
+    visit
+        The visit of the schedule that each sample belongs to, (samples,).
+    time
+        The middle of each sample, in seconds on the sky since the field was begun, (samples,).
+    duration
+        Of each sample, in seconds, (samples,).
+    data
+        Complex visibilities in Jy, (samples, products, stokes).
+    weight
+        1/σ² of the real part, and of the imaginary part, in Jy⁻², with the shape of `data`.
     """
 
     field: int
@@ -38,8 +56,19 @@ class Chunk:
 class FieldGroup:
     """Fields that were observed alike, and so share a covariance.
 
-    `weight` is (rows, stokes), and zero where a product is missing. `data` is (fields, rows, stokes), or None in
-    a forecast. `frames` place the fields on the sky.
+    Attributes
+    ----------
+    response
+        What each row measures.
+    stokes
+        The names along the last axis of `weight` and `data`, such as ("T", "Q", "U").
+    weight
+        1/σ² of the real part, and of the imaginary part, in Jy⁻², (rows, stokes). It is zero where a product is
+        missing.
+    fields
+        The numbers of the fields, from 0.
+    data
+        Complex visibilities in Jy, (fields, rows, stokes), or None in a forecast.
     """
 
     response: Response
@@ -59,7 +88,7 @@ class FieldGroup:
 
     @property
     def size(self) -> int:
-        """The real numbers in one field."""
+        """How many real numbers one field holds: 2 × rows × stokes."""
         return 2 * self.weight.size
 
     def binned(self, binning: Binning, like: "FieldGroup | None" = None) -> "FieldGroup":
@@ -70,6 +99,7 @@ class FieldGroup:
         return FieldGroup(response, self.stokes, weight, self.fields, data, self.frames)
 
     def is_like(self, other: "FieldGroup") -> bool:
+        """Whether the other has the same response, products and weights."""
         return (
             self.response.is_like(other.response)
             and self.stokes == other.stokes
@@ -79,7 +109,15 @@ class FieldGroup:
 
 @frozen(eq=False)
 class Visibilities:
-    """The compressed data of a survey. `provenance` holds what a stored file says of their origin."""
+    """The compressed data of a survey.
+
+    Attributes
+    ----------
+    groups
+        A FieldGroup for each way in which fields were observed. These hold the data and the weights.
+    provenance
+        What a stored file says of their origin.
+    """
 
     groups: tuple[FieldGroup, ...]
     provenance: Mapping[str, Any] = field(factory=dict)
@@ -90,22 +128,27 @@ class Visibilities:
         kinds: list[list[FieldGroup]] = []
         for group in groups:
             kind = next((kind for kind in kinds if kind[0].is_like(group)), None)
-            kinds.append([group]) if kind is None else kind.append(group)
+            if kind is None:
+                kinds.append([group])
+            else:
+                kind.append(group)
         if not kinds:
             raise InputError("there are no visibilities with any weight. Check the flags and the weights.")
         return cls(tuple(map(_joined, kinds)))
 
     @property
     def stokes(self) -> tuple[str, ...]:
+        """The Stokes products that any field has, such as ("T", "Q", "U")."""
         return tuple(dict.fromkeys(name for group in self.groups for name in group.stokes))
 
     @property
     def fields(self) -> int:
+        """The number of fields in all the groups."""
         return sum(len(group.fields) for group in self.groups)
 
     @property
     def reach(self) -> tuple[float, float]:
-        """The range of |u| = ℓ/2π outside which the data see nothing."""
+        """The least and the greatest |u| = ℓ/2π, in wavelengths, outside which the data see nothing."""
         lows, highs = zip(*(group.response.kernels.reach for group in self.groups), strict=True)
         return min(lows), max(highs)
 

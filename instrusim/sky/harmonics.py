@@ -1,5 +1,7 @@
 """A sky on the sphere, as the coefficients a_ℓm of T, E and B."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from attrs import frozen
 
@@ -88,7 +90,7 @@ class Harmonics:
         result[2] *= -1
         return result
 
-    def on_turned_rings(self, grids: list[tuple[Rings, Floats]]) -> list[Floats]:
+    def on_turned_rings(self, grids: Sequence[tuple[Rings, Floats]]) -> list[Floats]:
         """The same for several grids at once, each with the rotation from its axes to this sky's."""
         from ducc0 import sht
 

@@ -11,9 +11,10 @@ from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, key, quantity
 from instrusim.declarations.units import shown
-from instrusim.hardware.instrument import Site
+from instrusim.hardware.site import Site
 from instrusim.numerics.sphere import Frame, basis
 from instrusim.survey.schedule import Schedule
 
@@ -72,24 +73,31 @@ class Booking:
 
 
 @frozen(kw_only=True)
-class Calendar:
+class Calendar(HasKeys):
     """Observing from the instrument's site. Each field in turn takes the earliest free times when it can be seen."""
 
     start: str = key(_moment, "a date", doc="When the survey begins, in UTC.")
-    min_elevation: Quantity = quantity(u.deg, minimum=0, default="30 deg", doc="Of a field's centre.")
-    sun_distance: Quantity = quantity(u.deg, minimum=0, default="45 deg", doc="The least, while the Sun is up.")
-    moon_distance: Quantity = quantity(u.deg, minimum=0, default="20 deg", doc="The least, while the Moon is up.")
+    min_elevation: Quantity = quantity(
+        u.deg, minimum=0, default="30 deg", doc="The lowest at which a field's centre is observed."
+    )
+    sun_distance: Quantity = quantity(
+        u.deg, minimum=0, default="45 deg", doc="The least angle from a field's centre to the Sun, while it is up."
+    )
+    moon_distance: Quantity = quantity(
+        u.deg, minimum=0, default="20 deg", doc="The least angle from a field's centre to the Moon, while it is up."
+    )
     platform: str = choice(
         "sky",
         "parallactic",
         default="sky",
-        doc="Whether it holds its angle on the sky, or turns with the parallactic angle.",
+        doc="Whether the platform holds its angle on the sky, or turns with the parallactic angle.",
     )
     angle_step: Quantity = quantity(
         u.deg, positive=True, default="5 deg", doc="Parallactic angles are rounded to this."
     )
 
     def book(self, site: Site | None, frames: Sequence[Frame], seconds: Sequence[float]) -> list[Booking]:
+        """Time slots for fields at these `frames`, each of which needs its `seconds` on the sky."""
         if site is None:
             raise InputError("needs to know where the instrument stands. Give the instrument a [site] table.")
         latitude = site.latitude.to_value(u.deg)
@@ -111,6 +119,7 @@ class Calendar:
         return bookings
 
     def summary(self, bookings: Sequence[Booking]) -> dict[str, Any]:
+        """When the survey starts and ends, how many days that is, and the share of them spent on the sky."""
         days = max(booking.dates.max() for booking in bookings) + SLOT / DAY - self._first_date
         end = datetime.fromisoformat(self.start) + timedelta(days=days)
         share = sum(booking.seconds for booking in bookings) / DAY / days

@@ -11,7 +11,7 @@ import erfa
 import numpy as np
 
 from instrusim.base.types import Floats
-from instrusim.hardware.instrument import Site
+from instrusim.hardware.site import Site
 from instrusim.numerics.sphere import basis
 
 _EARTH_RADIUS = 4.26e-5  # au

@@ -9,11 +9,12 @@ from attrs import field, frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Indices
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import integer, quantity
 
 
 @frozen(kw_only=True, eq=False)
-class Schedule:
+class Schedule(HasKeys):
     """The visits to one field, in time order. Everything but `pointings` may be one value for all of them.
 
     The whole list is run through `passes` times, and `durations` are totals over the passes. The engine cuts a
@@ -25,13 +26,37 @@ class Schedule:
     share one track from −3 h to +3 h, and one with a sweep stands still on the meridian.
     """
 
-    pointings: Quantity = quantity(u.rad, shape=(None, 2), doc="East and north of the field's centre.")
-    durations: Quantity = quantity(u.s, positive=True, shape=None)
-    orientations: Quantity = quantity(u.rad, shape=None, default="0 deg", doc="From north through east.")
-    configurations: Indices = field(default=0, converter=np.asarray)
-    sweeps: Quantity = quantity(u.rad, shape=None, default="0 deg")
-    hour_angles: Quantity | None = quantity(u.rad, shape=None, default=None)
-    passes: int = integer(default=1)
+    pointings: Quantity = quantity(u.rad, shape=(None, 2), doc="East and north of the field's centre, (visits, 2).")
+    durations: Quantity = quantity(
+        u.s, positive=True, shape=None, doc="The time spent on each visit, summed over the passes, (visits,)."
+    )
+    orientations: Quantity = quantity(
+        u.rad,
+        shape=None,
+        default="0 deg",
+        doc="The platform's angle on each visit, from north through east, (visits,).",
+    )
+    configurations: Indices = field(
+        default=0,
+        converter=np.asarray,
+        metadata={
+            "doc": "The index into the array's configurations of each visit, (visits,).",
+            "expects": "a whole number, or a list",
+        },
+    )
+    sweeps: Quantity = quantity(
+        u.rad,
+        shape=None,
+        default="0 deg",
+        doc="How far the pointing moves, east and north, during each visit, (visits, 2). Zero is tracking.",
+    )
+    hour_angles: Quantity | None = quantity(
+        u.rad,
+        shape=None,
+        default=None,
+        doc="Where the dishes point over the ground at the start and at the end of each visit, (visits, 2).",
+    )
+    passes: int = integer(default=1, doc="How many times the whole list of visits is run through.")
 
     def __attrs_post_init__(self) -> None:
         if self.configurations.dtype.kind not in "iu" or self.configurations.min() < 0:
@@ -50,9 +75,11 @@ class Schedule:
 
     @property
     def drifts(self) -> bool:
+        """Whether any visit has a sweep."""
         return bool(self.sweeps.value.any())
 
     def is_like(self, other: "Schedule") -> bool:
+        """Whether the other has the same visits and passes."""
         if self is other:
             return True
         ours, theirs = self._per_visit(), other._per_visit()

@@ -36,15 +36,41 @@ class Strategy(Plugin, ABC):
 
     @property
     def declination(self) -> Quantity:
-        """That of the field whose schedule is being asked for."""
+        """The declination of the field whose schedule is being asked for, as an angle Quantity."""
         return 0 * u.deg if self.centres is None else self.centres[0, 1]
 
     @abstractmethod
     def schedule(self, instrument: Instrument) -> Schedule:
-        """The visits to one field."""
+        """The visits to one field. It is called once for each declination at which there are fields.
+
+        Parameters
+        ----------
+        instrument
+            What observes, for a schedule that depends on its beam, its configurations or its accumulation time.
+
+        Returns
+        -------
+        Schedule
+            Its durations should add up to `time_per_field`. `visit_evenly` makes one from a list of pointings.
+        """
 
     def visit_evenly(self, pointings: Quantity, *, sweep: Quantity = 0 * u.deg, passes: int = 1) -> Schedule:
-        """Visit each of the (n, 2) pointings at each orientation, sharing `time_per_field` evenly."""
+        """Visit each pointing at each of `orientations`, sharing `time_per_field` evenly.
+
+        Parameters
+        ----------
+        pointings
+            Angles east and north of the field's centre, as a Quantity, (pointings, 2).
+        sweep
+            How far the pointing moves, east and north, during a visit: an angle Quantity, (2,). Zero is tracking.
+        passes
+            How many times the whole list is run through. It does not change the total time.
+
+        Returns
+        -------
+        Schedule
+            All the pointings at the first orientation, then all at the second, and so on.
+        """
         turns = len(self.orientations)
         visits = turns * len(pointings)
         require_memory(100.0 * visits, f"a schedule of {visits:,} visits", "Use fewer pointings or orientations.")
