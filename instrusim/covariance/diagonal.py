@@ -1,33 +1,39 @@
-"""Each visibility's own 3 × 3 covariance of T, Q and U, which depends on its kernel alone."""
+"""Each visibility's own covariance between its Stokes products, which depends on its kernel K alone.
+
+For the real part, or the imaginary part, of the products X and Y it is
+
+    S^XY = ½ Σ_s ∫ dw/w D_s(w) ∫ dχ/2π f_s^XY(χ) |K(w)|²,
+
+with s a spectrum and f the `stokes_factors`. To be exact, that is the mean of the two parts: they differ where a kernel
+overlaps its own mirror image. No pointing enters, so the cost does not grow with the size of a mosaic.
+"""
 
 import numpy as np
 
+from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
-from instrusim.covariance.model import SED, IndependentPart, stokes_factors
+from instrusim.covariance.model import EE, SED, TE, TT, IndependentPart, stokes_factors
 from instrusim.covariance.polar import PolarGrid
 from instrusim.numerics.geometry import length
 from instrusim.running.memory import require_memory
 
 
 class Diagonal:
-    """`per_ring`, (kernels, spectra, stokes, stokes, rings), is the covariance of a real part, or of an imaginary one.
+    """`per_ring`, (kernels, spectra, stokes, stokes, rings), is the angular integral above on each ring."""
 
-    That is their mean, to be exact: they differ where a kernel overlaps its own mirror image.
-    """
-
-    def __init__(self, part: IndependentPart, edges: Floats, breaks: Floats, law: SED = None) -> None:
-        kernels, stokes = part.kernels_for(law), np.array(part.stokes_indices)
+    def __init__(self, part: IndependentPart, edges: Floats, breaks: Floats, sed: SED = None) -> None:
+        kernels, stokes = part.kernels_for(sed), np.array(part.stokes_indices)
         self.grid = PolarGrid(part.response.kernels, kernels.spread, edges, breaks)
-        shape = (len(kernels), 4, len(stokes), len(stokes), len(self.grid.radii))
-        require_memory(
-            16.0 * np.prod(shape, dtype=float), f"{len(kernels):,} uv-kernels", "Bin them with pixelizer.uv_cell."
-        )
+        shape = (len(kernels), len(SPECTRA), len(stokes), len(stokes), len(self.grid.radii))
+        needed = 16.0 * float(np.prod(shape, dtype=float))  # the table and one copy, in double precision
+        require_memory(needed, f"{len(kernels):,} uv-kernels", "Bin them with pixelizer.uv_cell.")
         self.per_ring = np.zeros(shape)
         for tile in self.grid.tiles():
-            ahead, behind = tile.values(kernels)
+            at_w, at_minus_w = tile.values(kernels)
             factors = stokes_factors(np.cos(2 * tile.angles), np.sin(2 * tile.angles))[:, stokes[:, None], stokes]
-            power = (np.abs(ahead) ** 2 + np.abs(behind) ** 2) * (tile.share / 2)
-            self.per_ring[tile.touching, ..., tile.rings] += np.moveaxis(np.tensordot(power, factors, (2, 3)), 1, -1)
+            squared = (np.abs(at_w) ** 2 + np.abs(at_minus_w) ** 2) * (tile.share / 2)
+            summed_over_angles = np.tensordot(squared, factors, (2, 3))  # (kernels, rings, spectra, stokes, stokes)
+            self.per_ring[tile.touching, ..., tile.rings] += np.moveaxis(summed_over_angles, 1, -1)
 
     def covariance(self, power: Floats) -> Floats:
         """(kernels, stokes, stokes) in Jy², for a power (spectra, segments)."""
@@ -39,21 +45,27 @@ class Diagonal:
 
 
 def noise_trace(part: IndependentPart, edges: Floats) -> tuple[Floats, Floats]:
-    """The two factors of eq. 37 on segments: tr(N⁻¹ ∂S/∂D), (spectra, segments), and the data that contribute.
+    """tr(N⁻¹ ∂S/∂D), (spectra, segments), and the number of real data whose kernels reach each segment.
 
-    TE has no trace, so it gets the geometric mean of TT's and EE's.
+    Their ratio is the mean signal-to-noise of a datum for unit power (eq. 37 of the paper). TE has no trace, so it gets
+    the geometric mean of TT's and EE's.
     """
     kernels, kernel = part.response.kernels, part.response.kernel
-    weight = np.column_stack([np.bincount(kernel, column, len(kernels)) for column in part.weight.T])
-    trace = 2 * Diagonal(part, edges, edges[:0]).traces(weight[:, :, None] * np.eye(len(part.stokes)))
-
-    middle, rows = (edges[:-1] + edges[1:]) / 2, np.bincount(kernel, minlength=len(kernels))
-    count = np.zeros(len(middle) + 1)
-    for sign in (-1, 1):
-        count -= sign * np.bincount(
-            np.searchsorted(middle, length(kernels.centre) + sign * kernels.radius), rows, len(count)
-        )
-    count = 2 * np.cumsum(count)[:-1]
+    weight_per_kernel = np.column_stack([np.bincount(kernel, column, len(kernels)) for column in part.weight.T])
+    inverse_noise = weight_per_kernel[:, :, None] * np.eye(len(part.stokes))
+    # The factors of 2 count the real and the imaginary part.
+    trace = 2 * Diagonal(part, edges, breaks=edges[:0]).traces(inverse_noise)
+    count = 2 * _rows_reaching(part, (edges[:-1] + edges[1:]) / 2)
     trace = np.maximum(trace, 0) * (count > 0)
-    trace[3] = np.sqrt(trace[0] * trace[1])
+    trace[TE] = np.sqrt(trace[TT] * trace[EE])
     return part.fields * trace, part.fields * count
+
+
+def _rows_reaching(part: IndependentPart, radii: Floats) -> Floats:
+    """How many rows have a kernel that reaches each of these rising |w|."""
+    kernels = part.response.kernels
+    rows_per_kernel = np.bincount(part.response.kernel, minlength=len(kernels))
+    baseline = length(kernels.centre)
+    entering = np.bincount(np.searchsorted(radii, baseline - kernels.radius), rows_per_kernel, len(radii) + 1)
+    leaving = np.bincount(np.searchsorted(radii, baseline + kernels.radius), rows_per_kernel, len(radii) + 1)
+    return np.cumsum(entering - leaving, dtype=float)[:-1]

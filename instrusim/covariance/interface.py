@@ -1,4 +1,13 @@
-"""What an estimator asks of a covariance, dense or matrix-free. W stands for C⁻¹, and B for ∂S/∂parameter."""
+"""What an estimator asks of a covariance, dense or matrix-free.
+
+The real data d of a field are Gaussian, with the covariance C(θ) = N + S_fixed + Σ_p θ_p B_p. With W = C⁻¹,
+
+    gradient        ∂lnL/∂θ_p = ½ dᵀW B_p W d − ½ tr(W B_p)
+    Fisher matrix   F_pq      = ½ tr(W B_p W B_q)
+
+(eqs. 13 and 14 of the paper). Three objects hold what is known at each stage, so that no work is done twice: a
+`Covariance` knows the survey, its `Likelihood` also the data, and that one's `InverseCovariance` also θ.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,9 +24,9 @@ class NotPositiveError(ArithmeticError):
 
 @frozen(eq=False)
 class Information:
-    """What one field tells at some weights.
+    """What one field tells of the parameters, at one point of their space.
 
-    `fisher` is eq. 14. `sensitivity`, (parameters, laws, spectra, segments), is the same with one segment's power as
+    `fisher` is F. `sensitivity`, (parameters, emissions, spectra, segments), is the same with one segment's power as
     the second parameter. Where they come from random draws, `draws` holds the Fisher matrix of each.
     """
 
@@ -28,7 +37,7 @@ class Information:
 
 @frozen(eq=False)
 class Score:
-    """The two terms of eq. 13, summed over fields: ½ dᵀWBWd, and its mean ½ tr WB."""
+    """The two terms of the gradient, ½ dᵀWBWd and its mean ½ tr WB, and χ² = dᵀWd. All are summed over fields."""
 
     quadratic: Floats
     trace: Floats
@@ -43,14 +52,16 @@ class InverseCovariance(ABC):
     """A covariance at one point of parameter space."""
 
     @abstractmethod
-    def score(self) -> Score: ...
+    def score(self) -> Score:
+        """The gradient of the log-likelihood."""
 
     @abstractmethod
     def fisher(self) -> Floats:
         """One field's Fisher matrix, good enough to step by. It does not depend on the seed."""
 
     @abstractmethod
-    def information(self) -> Information: ...
+    def information(self) -> Information:
+        """One field's Fisher matrix and window functions, good enough to report."""
 
     def refine_traces(self) -> Floats | None:
         """Make this and later scores as precise as they will be. Return the covariance left in them, if any."""

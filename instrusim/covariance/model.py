@@ -6,22 +6,40 @@ from functools import cached_property
 import numpy as np
 from attrs import evolve, frozen
 
-from instrusim.base.physics import STOKES
+from instrusim.base.physics import SPECTRA, STOKES
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.response.kernels import Kernels
 from instrusim.response.response import Response
 
-# Brightness in CMB units against frequency in Hz. None is the CMB itself.
+# A spectral energy distribution: brightness in CMB units against frequency in Hz. None is the CMB itself.
 SED = Callable[[Floats], Floats] | None
+
+# Places along an axis of spectra.
+TT, EE, TE = (SPECTRA.index(name) for name in ("TT", "EE", "TE"))
+
+# Templates are dependent where their correlation matrix has an eigenvalue below this share of its largest. Rounding
+# gives about 10⁻¹⁶ times their number.
+_DEPENDENT_TEMPLATES = 1e-11
 
 
 @frozen(eq=False)
 class PowerModel:
-    """D_ℓ in µK² as `held` + Σ value · profile, on narrow segments of |w| = ℓ/2π.
+    """D_ℓ in µK² as fixed_power + Σ_p θ_p · profiles[p], on narrow segments of |w| = ℓ/2π.
 
-    Powers are (laws, spectra, segments): independent emissions, each with its frequency law, the CMB first.
-    Parameter p adds `profiles[p]`, (spectra, segments), to the emission `law[p]`. Powers jump only at `breaks`.
-    A fit begins at the values `start`.
+    Attributes
+    ----------
+    edges
+        Of the segments, in wavelengths. The power is constant within each.
+    breaks
+        The |w| at which the power may jump, such as the edges of bands.
+    seds
+        One for each independent emission, the CMB first.
+    fiducial, fixed_power
+        The power that is expected, and the share of it that is not fitted: (emissions, spectra, segments).
+    profiles, emission
+        ∂D/∂θ_p, (parameters, spectra, segments), and the emission that each parameter belongs to.
+    start
+        The θ at which a fit begins.
     """
 
     edges: Floats
@@ -45,24 +63,25 @@ class PowerModel:
         """The power at these values of the parameters, or the fiducial one."""
         if values is None:
             return self.fiducial
-        return self.fixed_power + np.tensordot(
-            (self.emission == np.arange(len(self.seds))[:, None]) * values, self.profiles, 1
-        )
+        belongs = self.emission == np.arange(len(self.seds))[:, None]  # (emissions, parameters)
+        return self.fixed_power + np.tensordot(belongs * values, self.profiles, 1)
 
     def onto_parameters(self, sensitivity: Floats) -> Floats:
-        """Contract (..., laws, spectra, segments) with each parameter's profile."""
-        return np.stack(
-            [
-                np.tensordot(sensitivity[..., law, :, :], p, 2)
-                for law, p in zip(self.emission, self.profiles, strict=True)
-            ],
-            axis=-1,
-        )
+        """The chain rule from ∂/∂D, (..., emissions, spectra, segments), to ∂/∂θ, (..., parameters)."""
+        per_parameter = [
+            np.tensordot(sensitivity[..., emission, :, :], profile, 2)
+            for emission, profile in zip(self.emission, self.profiles, strict=True)
+        ]
+        return np.stack(per_parameter, axis=-1)
 
 
 @frozen(eq=False)
 class IndependentPart:
-    """`fields` independent data sets with one covariance. `templates`, (count, rows, stokes), are projected out."""
+    """`fields` independent data sets with one covariance.
+
+    `weight`, (rows, stokes), is 1/σ² of a real or an imaginary part in 1/Jy². `templates`, (count, rows, stokes), are
+    projected out.
+    """
 
     response: Response
     stokes: tuple[str, ...]
@@ -84,43 +103,55 @@ class IndependentPart:
     def stokes_indices(self) -> list[int]:
         return [STOKES.index(name) for name in self.stokes]
 
-    def kernels_for(self, law: SED) -> Kernels:
+    def kernels_for(self, sed: SED) -> Kernels:
+        """The kernels through which an emission with this SED is seen."""
         kernels = self.response.kernels
-        return kernels if law is None else evolve(kernels, weight=kernels.weight * law(kernels.terms.frequency))
+        return kernels if sed is None else evolve(kernels, weight=kernels.weight * sed(kernels.terms.frequency))
 
     @cached_property
     def template_basis(self) -> Complexes:
         """An orthonormal basis of the whitened templates, which are combined with real amplitudes."""
         if self.templates is None:
             return np.zeros((0, *self.weight.shape), complex)
-        flat = np.ascontiguousarray(self.templates * np.sqrt(self.weight), complex).reshape(len(self.templates), -1)
-        flat = flat.view(float)
-        gram = flat @ flat.T
-        size = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        strength, mixture = np.linalg.eigh(gram / size / size[:, None])
-        kept = strength > 1e-11 * max(strength.max(), 1)
-        basis = (mixture[:, kept] / np.sqrt(strength[kept]) / size[:, None]).T @ flat
-        return basis.view(complex).reshape(-1, *self.weight.shape)
+        white = _real_rows(np.ascontiguousarray(self.templates * np.sqrt(self.weight), complex))
+        gram = white @ white.T
+        norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+        eigenvalues, eigenvectors = np.linalg.eigh(gram / norms / norms[:, None])
+        independent = eigenvalues > _DEPENDENT_TEMPLATES * max(eigenvalues.max(), 1)
+        combinations = eigenvectors[:, independent] / np.sqrt(eigenvalues[independent]) / norms[:, None]
+        return (combinations.T @ white).view(complex).reshape(-1, *self.weight.shape)
 
     def whiten(self, data: Complexes) -> Complexes:
-        """(fields, rows, stokes) in units of the noise (eq. 18), less the templates."""
+        """Data, (fields, rows, stokes), divided by their noise σ and with the templates projected out."""
         white = np.ascontiguousarray(data * np.sqrt(self.weight), complex)
         if len(self.template_basis):
-            flat, basis = (values.reshape(len(values), -1).view(float) for values in (white, self.template_basis))
-            flat -= (flat @ basis.T) @ basis
+            vectors, basis = _real_rows(white), _real_rows(self.template_basis)
+            vectors -= (vectors @ basis.T) @ basis
         return white
 
 
+def _real_rows(values: Complexes) -> Floats:
+    """A view of (count, ...) as (count, real numbers)."""
+    return values.reshape(len(values), -1).view(float)
+
+
 def stokes_factors(cos: Floats, sin: Floats) -> Floats:
-    """Table 1: how each of TT, EE, BB and TE enters ⟨X Y*⟩, as (spectra, 3, 3, ...), from cos 2χ and sin 2χ."""
+    """How each of TT, EE, BB and TE enters ⟨X̃ Ỹ*⟩ for X and Y among T, Q and U, as (spectra, 3, 3, ...).
+
+    `cos` and `sin` are those of 2χ, where χ is the mode's position angle. The factors (Table 1 of the paper) follow
+    from Q = E cos 2χ + B sin 2χ and U = E sin 2χ − B cos 2χ.
+    """
     zero, one = np.zeros_like(cos), np.ones_like(cos)
-    t, e, b = np.array([[one, zero, zero], [zero, cos, sin], [zero, sin, -cos]])
+    # The (T, Q, U) of a unit mode of each kind.
+    t = np.array([one, zero, zero])
+    e = np.array([zero, cos, sin])
+    b = np.array([zero, sin, -cos])
     return np.array([t[:, None] * t, e[:, None] * e, b[:, None] * b, t[:, None] * e + e[:, None] * t])
 
 
 def attainable(power: Floats) -> Floats:
     """The nearest power, (..., spectra, segments), that a sky can have: no negative part, and TE² ≤ TT·EE."""
     result = np.maximum(power, 0)
-    most = np.sqrt(result[..., 0, :] * result[..., 1, :])
-    result[..., 3, :] = np.clip(power[..., 3, :], -most, most)
+    largest_te = np.sqrt(result[..., TT, :] * result[..., EE, :])
+    result[..., TE, :] = np.clip(power[..., TE, :], -largest_te, largest_te)
     return result

@@ -1,4 +1,4 @@
-"""Factors and inverses of symmetric matrices."""
+"""Cholesky factors and inverses of symmetric positive matrices, through LAPACK so that they work in place."""
 
 from collections.abc import Callable
 
@@ -18,6 +18,7 @@ def invert(matrix: Floats) -> Floats:
     if not len(matrix):
         return matrix
     inverse = lapack.dpotri(_cholesky(matrix), lower=True, overwrite_c=True)[0].T
+    # LAPACK fills one triangle. Mirror it in place.
     for rows in batches(len(inverse), _STRIP):
         inverse[rows.stop :, rows] = inverse[rows, rows.stop :].T
         inverse[rows, rows] += np.triu(inverse[rows, rows], 1).T
@@ -33,7 +34,7 @@ def solver(matrix: Floats) -> Callable[[Floats], Floats]:
 
 
 def narrow_root(matrix: Floats, tolerance: float = -1.0) -> Floats:
-    """L with LLᵀ = matrix, and as few columns as its rank. A negative tolerance stands for rounding."""
+    """L with LLᵀ = matrix, and as few columns as its rank. Pivots below `tolerance` (default: rounding) are cut."""
     factor, order, rank, _ = lapack.dpstrf(matrix, tol=tolerance, lower=True)
     return np.tril(factor[:, :rank])[np.argsort(order)]
 
@@ -47,6 +48,7 @@ def any_root(matrix: Floats) -> Floats:
 
 
 def _cholesky(matrix: Floats) -> Floats:
+    # The transpose is the same matrix in Fortran's order, which LAPACK can overwrite without a copy.
     factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=True)
     if failed:
         raise NotPositiveError

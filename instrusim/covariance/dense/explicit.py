@@ -7,7 +7,7 @@ import numpy as np
 from instrusim.base.errors import InputError
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import build_blocks
+from instrusim.covariance.dense.block import build_blocks
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.running.memory import require_memory
 
