@@ -40,12 +40,14 @@ class DriftScan(Strategy):
                 "centres",
             )
         rates = _SIDEREAL_RATE * np.cos(declinations)
-        step = self.row_spacing / math.ceil(_ratio(self.row_spacing, rates.min() * instrument.correlator.accumulation))
+        longest_step = rates.min() * instrument.correlator.accumulation
+        step = self.row_spacing / math.ceil(_ratio(self.row_spacing, longest_step))
         columns = round(_ratio(self.size[0], step))
         if not (columns and rows):
             raise InputError("is less than one sample wide or one row high. Make it larger.", "size")
         pointings = rectangle(columns, rows) * Quantity([step, self.row_spacing])
 
+        # The time that the sky takes to drift through each visit.
         crossings = u.Quantity(np.tile(np.repeat(step / rates, columns), len(self.orientations)))
         passes = _ratio(self.time_per_field, crossings.sum())
         if passes < 1 - 1e-3:

@@ -40,7 +40,7 @@ class Mosaic(Strategy):
 
     def schedule(self, instrument: Instrument) -> Schedule:
         if self.rings is not None:
-            return self.visit_evenly(hexagon(self.rings) * self.spacing)
+            return self.visit_evenly(hexagon(self.rings) * Quantity(self.spacing))
         if self.shape is not None:
-            return self.visit_evenly(rectangle(*self.shape) * self.spacing)
+            return self.visit_evenly(rectangle(*self.shape) * Quantity(self.spacing))
         return self.visit_evenly(self.offsets)

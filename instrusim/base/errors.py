@@ -10,7 +10,15 @@ from contextvars import ContextVar
 class InputError(ValueError):
     """Input that cannot be used. The message names the place, the value and the way out.
 
-    With a `key`, `problem` continues a sentence that starts with it: "is 15, which has no unit. ...".
+    Parameters
+    ----------
+    problem
+        What is wrong, and the cure. With a `key`, it continues a sentence that starts with that: "is 15, which has no
+        unit. ...".
+    key
+        The key at fault, such as "spacing". The tables that enclose it are added as the error passes through them.
+    source
+        The file at fault, if there is one.
     """
 
     def __init__(self, problem: str, key: str = "", source: str = "") -> None:

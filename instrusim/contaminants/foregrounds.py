@@ -19,10 +19,10 @@ from instrusim.sky.spectrum import Spectrum
 class PowerLaw(ABC):
     """D_ℓ ∝ ℓ^slope."""
 
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the powers hold.")
-    TT: float = number(minimum=0, default=0.0, doc="D_ℓ at the pivot, in thermodynamic µK².")
-    EE: float = number(minimum=0, default=0.0, doc="The same for E.")
-    BB: float = number(minimum=0, default=0.0, doc="The same for B.")
+    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the powers hold.")
+    TT: float = number(minimum=0, default=0.0, doc="D_ℓ of T at the pivot, in thermodynamic µK².")
+    EE: float = number(minimum=0, default=0.0, doc="D_ℓ of E at the pivot, in thermodynamic µK².")
+    BB: float = number(minimum=0, default=0.0, doc="D_ℓ of B at the pivot, in thermodynamic µK².")
     te_correlation: float = number(minimum=-1, maximum=1, default=0.0, doc="TE / (TT·EE)^½.")
     pivot: float = number(positive=True, default=1000.0, doc="The multipole where the powers hold.")
     slope: float = number(minimum=-6, maximum=6, default=-0.5, doc="D_ℓ ∝ ℓ^slope.")
@@ -36,13 +36,10 @@ class PowerLaw(ABC):
         """The Rayleigh–Jeans temperature, on any scale."""
 
     def _law(self, hertz: Floats) -> Floats:
+        """The spectral energy distribution in thermodynamic units, which is 1 at `frequency`."""
         reference = np.asarray(self.frequency.to_value(u.Hz))
-        return (
-            self._brightness(hertz)
-            * rayleigh_jeans_to_cmb(hertz)
-            / self._brightness(reference)
-            / rayleigh_jeans_to_cmb(reference)
-        )
+        thermodynamic = self._brightness(hertz) * rayleigh_jeans_to_cmb(hertz)
+        return thermodynamic / self._brightness(reference) / rayleigh_jeans_to_cmb(reference)
 
     def _power(self, ell: Floats) -> Floats:
         te = self.te_correlation * np.sqrt(self.TT * self.EE)
@@ -71,9 +68,9 @@ class DustLaw(PowerLaw):
     spectral_index: float = number(
         minimum=-10, maximum=10, default=1.55, doc="The intensity goes as ν^this times a black body."
     )
-    temperature: Quantity = quantity(u.K, minimum=1, default="20 K", doc="That of the black body.")
+    temperature: Quantity = quantity(u.K, minimum=1, default="20 K", doc="The temperature of the black body.")
 
     def _brightness(self, hertz: Floats) -> Floats:
-        return (hertz / 1e9) ** (self.spectral_index + 1) / np.expm1(
-            PLANCK * hertz / BOLTZMANN / self.temperature.to_value(u.K)
-        )
+        # ν^β B_ν(T) goes as ν^(β + 3)/(eˣ − 1), and a Rayleigh–Jeans temperature as intensity/ν².
+        x = PLANCK * hertz / BOLTZMANN / self.temperature.to_value(u.K)
+        return (hertz / 1e9) ** (self.spectral_index + 1) / np.expm1(x)

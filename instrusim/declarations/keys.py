@@ -48,7 +48,23 @@ def key(convert: Callable[[Any], Any], expects: str, *, default: Any = REQUIRED,
 def quantity(
     unit: UnitBase, *, positive: bool = False, minimum: float | None = None, shape: Shape | None = (), **options: Any
 ) -> Any:
-    """A key that holds a Quantity convertible to `unit`. None in `shape` stands for any length."""
+    """A key that holds a Quantity. It also takes text such as "15 arcmin", and lists of either.
+
+    Parameters
+    ----------
+    unit
+        Values must be convertible to this astropy unit. They keep the unit that they were given in.
+    positive
+        Whether zero and less are refused.
+    minimum
+        The least value, in `unit`.
+    shape
+        () for one value, (2,) for a pair, (None, 2) for a list of pairs: None stands for any length. A shape of None
+        allows any.
+    **options
+        `default`, without which the key is required, and which makes it optional if it is None; `doc`, which help() and
+        `instrusim show` print; and `group`, a name shared by keys of which an override displaces the others.
+    """
 
     def convert(value: Any) -> Quantity:
         result = to_quantity(value, unit)
@@ -68,17 +84,50 @@ def number(
     shape: Shape = (),
     **options: Any,
 ) -> Any:
-    """A key that holds a plain number, or nested tuples of them."""
+    """A key that holds a plain, finite number, or nested tuples of them.
+
+    Parameters
+    ----------
+    positive
+        Whether zero and less are refused.
+    minimum, maximum
+        The least and the greatest value.
+    shape
+        () for one value, (2,) for a pair, (None, 2) for a list of pairs: None stands for any length.
+    **options
+        `default`, without which the key is required, and which makes it optional if it is None; `doc`, which help() and
+        `instrusim show` print; and `group`, a name shared by keys of which an override displaces the others.
+    """
     return _numeric(Real, "a number", shape, (positive, minimum, maximum), options)
 
 
 def integer(*, minimum: int = 1, maximum: int = 2**63 - 1, shape: Shape = (), **options: Any) -> Any:
-    """A key that holds a whole number, or a tuple of them."""
+    """A key that holds a whole number, or a tuple of them.
+
+    Parameters
+    ----------
+    minimum, maximum
+        The least and the greatest value. By default zero is refused.
+    shape
+        () for one value, (2,) for a pair, (None, 2) for a list of pairs: None stands for any length.
+    **options
+        `default`, without which the key is required, and which makes it optional if it is None; `doc`, which help() and
+        `instrusim show` print; and `group`, a name shared by keys of which an override displaces the others.
+    """
     return _numeric(Integral, "a whole number", shape, (False, minimum, maximum), options)
 
 
 def choice(*allowed: str, **options: Any) -> Any:
-    """A key that holds one of a few words."""
+    """A key that holds one of a few words.
+
+    Parameters
+    ----------
+    *allowed
+        The words. Users may write them in either case.
+    **options
+        `default`, without which the key is required, and which makes it optional if it is None; `doc`, which help() and
+        `instrusim show` print; and `group`, a name shared by keys of which an override displaces the others.
+    """
     return key(lambda value: _one_of(value, allowed), " or ".join(map(shown, allowed)), **options)
 
 
@@ -95,12 +144,26 @@ def choices(*allowed: str, **options: Any) -> Any:
 
 
 def flag(**options: Any) -> Any:
-    """A key that holds true or false."""
+    """A key that holds true or false.
+
+    Parameters
+    ----------
+    **options
+        `default`, without which the key is required, and which makes it optional if it is None; `doc`, which help() and
+        `instrusim show` print; and `group`, a name shared by keys of which an override displaces the others.
+    """
     return key(lambda value: bool(_instance(value, bool | np.bool_, "true or false")), "true or false", **options)
 
 
 def text(**options: Any) -> Any:
-    """A key that holds any text."""
+    """A key that holds any text.
+
+    Parameters
+    ----------
+    **options
+        `default`, without which the key is required, and which makes it optional if it is None; `doc`, which help() and
+        `instrusim show` print; and `group`, a name shared by keys of which an override displaces the others.
+    """
     return key(lambda value: str(_instance(value, str, "text in quotes")), "text", **options)
 
 
@@ -117,7 +180,16 @@ def column_names(**options: Any) -> Any:
 
 
 def path(**options: Any) -> Any:
-    """A key that names a file."""
+    """A key that names an existing file, and holds its absolute Path.
+
+    A relative path starts from the TOML file that gives it, or in Python from the working directory.
+
+    Parameters
+    ----------
+    **options
+        `default`, without which the key is required, and which makes it optional if it is None; `doc`, which help() and
+        `instrusim show` print; and `group`, a name shared by keys of which an override displaces the others.
+    """
     return key(to_path, "a path", **options)
 
 

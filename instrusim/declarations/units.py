@@ -133,7 +133,10 @@ def shown(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return "[" + ", ".join([*map(shown, value[:6]), *["..."] * (len(value) > 6)]) + "]"
+        items = [shown(item) for item in value[:6]]
+        if len(value) > 6:
+            items.append("...")
+        return f"[{', '.join(items)}]"
     if isinstance(value, dict):
         return "a table"
     if isinstance(value, bool):

@@ -41,10 +41,12 @@ def read_band_powers(path: Path) -> BandPowers:
         provenance = read_provenance(file)
         if file.attrs["format_version"] == 1 and "offset" in file:
             provenance["offset_is_noise_alone"] = True
+        arrays = {name: file[name][()] for name in (*_UNITS, *_WINDOWS) if name not in _OPTIONAL}
+        for name in _OPTIONAL:
+            arrays[name] = file[name][()] if name in file else None
         return BandPowers(
             spectrum=tuple(file["spectrum"].asstr()),
-            **{name: file[name][()] if name in file else None for name in _OPTIONAL},
-            **{name: file[name][()] for name in (*_UNITS, *_WINDOWS) if name not in _OPTIONAL},
+            **arrays,
             amplitudes={name: (value, error) for name, (value, error) in get_json(file, "amplitudes").items()},
             converged=bool(file.attrs["converged"]),
             diagnostics=get_json(file, "diagnostics"),

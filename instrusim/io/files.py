@@ -42,14 +42,22 @@ def by_suffix(path: Path, choices: Mapping[str, T]) -> T:
 
 
 def write(data: BandPowers | Visibilities | Sequence[FieldMaps], path: str | PathLike[str]) -> None:
-    """Store band powers (.h5, .ecsv, .sacc), pixelized visibilities (.h5) or maps (.fits), whole or not at all."""
-    writers = (
-        _BAND_WRITERS
-        if isinstance(data, BandPowers)
-        else _VISIBILITY_WRITERS
-        if isinstance(data, Visibilities)
-        else _MAP_WRITERS
-    )
+    """Store a result, whole or not at all.
+
+    Parameters
+    ----------
+    data
+        Band powers, pixelized visibilities, or a list of maps.
+    path
+        The file, whose suffix picks the format: .h5, .ecsv or .sacc for band powers, .h5 for visibilities, and .fits
+        for maps.
+    """
+    if isinstance(data, BandPowers):
+        writers = _BAND_WRITERS
+    elif isinstance(data, Visibilities):
+        writers = _VISIBILITY_WRITERS
+    else:
+        writers = _MAP_WRITERS
     with located(source=str(path)):
         by_suffix(Path(path), writers)(data, Path(path))
 
@@ -57,10 +65,22 @@ def write(data: BandPowers | Visibilities | Sequence[FieldMaps], path: str | Pat
 def read(
     path: str | PathLike[str], instrument: Instrument | None = None, conventions: DataConventions | None = None
 ) -> BandPowers | Visibilities | Iterator[Chunk]:
-    """What a file holds. Time-ordered HDF5 comes as chunks.
+    """What a file holds.
 
-    A file that instrusim wrote knows its dish and its noise. An instrument's dish replaces the stored one, with a
-    warning, unless `conventions.dish` is "stored". Other programs' UVH5 and UVFITS store none, and so need it.
+    Parameters
+    ----------
+    path
+        An HDF5 file that instrusim wrote, or UVH5 or UVFITS from any program.
+    instrument
+        Other programs' files store no dish, and so need this. A file that instrusim wrote knows its dish and its noise.
+        The instrument's dish then replaces the stored one, with a warning, unless `conventions.dish` is "stored".
+    conventions
+        How to take a file of visibilities that does not say, or that says wrongly.
+
+    Returns
+    -------
+    BandPowers, Visibilities or an iterator of Chunk
+        Time-ordered HDF5 comes as chunks, which are read as they are asked for.
     """
     path, keys = Path(path), conventions or DataConventions()
     dish = DishChoice(instrument.dish if instrument else None, overrules=keys.dish != "stored")

@@ -27,7 +27,18 @@ def hexagon_size(rings: int) -> int:
 
 
 def hexagon(rings: int) -> Floats:
-    """A filled hexagon of unit spacing, (n, 2): the centre, then each ring starting due east."""
+    """A filled hexagon of unit spacing.
+
+    Parameters
+    ----------
+    rings
+        The number of rings around the centre: 1 gives 7 points, and 2 gives 19.
+
+    Returns
+    -------
+    Floats
+        East and north, (points, 2): the centre, then each ring starting due east. Multiply it by a spacing.
+    """
     require_memory(_BYTES_PER_POINT * hexagon_size(rings), f"a hexagon of {rings} rings", "Use fewer rings.")
     i, j = np.mgrid[-rings : rings + 1, -rings : rings + 1].reshape(2, -1)
     ring = np.abs([i, j, i + j]).max(axis=0)
@@ -37,7 +48,18 @@ def hexagon(rings: int) -> Floats:
 
 
 def rectangle(columns: int, rows: int) -> Floats:
-    """A centred grid of unit spacing, (n, 2): row by row from the south, each from west to east."""
+    """A centred grid of unit spacing.
+
+    Parameters
+    ----------
+    columns, rows
+        The number of points east–west, and north–south.
+
+    Returns
+    -------
+    Floats
+        East and north, (columns × rows, 2): row by row from the south, each from west to east.
+    """
     require_memory(_BYTES_PER_POINT * columns * rows, f"a grid of {columns:,} × {rows:,} pointings", "Use fewer.")
     y, x = np.mgrid[:rows, :columns].reshape(2, -1)
     return np.column_stack([x - (columns - 1) / 2, y - (rows - 1) / 2])

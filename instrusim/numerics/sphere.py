@@ -1,10 +1,15 @@
 """A field's place on the sphere."""
 
+from typing import TypeVar
+
 import numpy as np
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from instrusim.base.types import Floats, Mask
+from instrusim.base.types import Complexes, Floats, Mask
+
+# Q and U are real on the sky, and complex as visibilities.
+_Stokes = TypeVar("_Stokes", Floats, Complexes)
 
 
 @frozen
@@ -95,7 +100,7 @@ def transport_angle(apart: Floats, latitude: Floats, centre: Floats | float) -> 
     )
 
 
-def turn_polarization(q: Floats, u: Floats, angle: ArrayLike) -> tuple[Floats, Floats]:
+def turn_polarization(q: _Stokes, u: _Stokes, angle: ArrayLike) -> tuple[_Stokes, _Stokes]:
     """Q and U about a new north, which has this position angle."""
     cos, sin = np.cos(2 * np.asarray(angle)), np.sin(2 * np.asarray(angle))
     return q * cos + u * sin, u * cos - q * sin

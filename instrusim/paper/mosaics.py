@@ -129,4 +129,6 @@ def _smoothed(result: BandPowers, spectrum: int, low: Any, high: Any) -> tuple[A
 
 
 def _rms_pull(result: BandPowers) -> float:
-    return float(np.sqrt(np.mean(((result.power - result.expected) / result.error) ** 2)))
+    assert result.power is not None  # a run, not a forecast
+    pulls = (result.power - result.expected) / result.error
+    return float(np.sqrt(np.mean(pulls**2)))

@@ -38,7 +38,23 @@ class _Request:
 
 @frozen(kw_only=True)
 class PlannedSurvey:
-    """Errors are in µK². A mosaic's `side` is in degrees, and `pointings` counts those along it."""
+    """One of the surveys in a Plan.
+
+    Attributes
+    ----------
+    fields
+        The number of independent fields.
+    hours_per_field
+        The time on each, in hours.
+    error
+        The band's error from the closed form, in µK².
+    exact_error
+        The same from a Fisher forecast of this survey, or None if there is none.
+    side
+        That of a mosaic, in degrees, or None for single pointings.
+    pointings
+        How many lie along that side.
+    """
 
     fields: int
     hours_per_field: float
@@ -49,12 +65,41 @@ class PlannedSurvey:
 
     @property
     def days(self) -> float:
+        """The time on the sky for all the fields, in days."""
         return self.fields * self.hours_per_field / 24
 
 
 @frozen(kw_only=True, repr=False)
 class Plan:
-    """`power` is D_ℓ in µK² and `sensitivity` is in Jy s^½. At `balance_hours` per field, noise equals signal."""
+    """The best surveys of one band, as `plan` finds them. Printing it gives a table.
+
+    Attributes
+    ----------
+    spectrum
+        "TT", "EE" or "BB".
+    ell_min, ell_max
+        The edges of the band.
+    power
+        The mean D_ℓ in the band, in µK².
+    sensitivity
+        The noise of one baseline over all its channels, in Jy s^½.
+    baselines
+        How many lie in the band.
+    independent_baselines
+        How many of those differ.
+    balance_hours
+        The time on a pointing after which noise equals signal, in hours.
+    sigma
+        The significance that `detection` aims at.
+    single_pointing
+        The best way to share the total time between single pointings.
+    mosaic
+        The best way to spend it on mosaics.
+    detection
+        The shortest survey of single pointings that detects the band at `sigma`.
+    resolution
+        `resolution_limits` for that mosaic.
+    """
 
     spectrum: str
     ell_min: float
@@ -71,6 +116,7 @@ class Plan:
     resolution: dict[str, float]
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain values for JSON, with each survey as a dict."""
         return asdict(self)
 
     def __repr__(self) -> str:
@@ -121,12 +167,36 @@ def plan(
     beam_fwhm: Quantity | str | None = None,
     exact: bool = True,
 ) -> Plan:
-    """The best surveys of one band for the campaign's instrument and sky.
+    """The best surveys of one band, which is one uv-beam wide, for the campaign's instrument and sky.
 
-    `total_time` defaults to the campaign's, or to 180 days. The band is one uv-beam wide, about `ell` or the shortest
-    baseline, in `spectrum` (EE if it is measured). `sensitivity` (Jy s^½, one baseline, the whole band) replaces the
-    instrument's. `time_per_field` (at which noise equals signal), `power` (µK²) and `beam_fwhm` replace those inputs
-    of the closed form alone.
+    The closed form of the band's error is D_ℓ √(2/(F M N)) (1 + M t₀/t), for F fields of M beam areas, each observed
+    for a time t with N independent baselines. After t₀ on one pointing, noise equals signal. For a fixed total time the
+    error is least where t = M t₀.
+
+    Parameters
+    ----------
+    campaign
+        It gives the instrument, the spectrum and any nuisances.
+    total_time
+        Time on the sky, such as "180 d". Default: the campaign's, or 180 days if it has no strategy.
+    spectrum
+        "TT", "EE" or "BB". Default: EE if it is measured, and otherwise TT.
+    ell
+        The multipole at the band's centre. Default: that of the shortest baseline.
+    sigma
+        The significance for which to plan a detection.
+    mosaic_fields
+        The number of mosaics that share the time.
+    sensitivity
+        The noise of one baseline over all its channels, in Jy s^½, in place of the instrument's.
+    time_per_field
+        t₀, in place of the value that follows from the noise. It changes the closed form alone.
+    power
+        D_ℓ in µK², in place of the sky's. It changes the closed form alone.
+    beam_fwhm
+        The angle of a Gaussian beam, in place of the dish's. It changes the closed form alone.
+    exact
+        Whether each survey also gets a Fisher forecast, which takes longer.
     """
     strategy = campaign.strategy
     if total_time is None:
@@ -193,17 +263,17 @@ class _Planner:
             else np.pi * fwhm**2 / np.log(16)
         )
 
-        # Eq. 32. The beam's solid angle cancels.
-        area, signal = np.pi * (high**2 - low**2) / 2, power / (2 * np.pi * self._centre**2)
-        balance = float(
-            (self._sensitivity / intensity_per_microkelvin(self._middle)) ** 2 * area / (self._count * signal)
-        )
+        # The time at which the noise's power equals the sky's (eq. 32). The beam's solid angle cancels.
+        half_annulus = np.pi * (high**2 - low**2) / 2
+        c_ell = power / (2 * np.pi * self._centre**2)
+        noise_rate = (self._sensitivity / intensity_per_microkelvin(self._middle)) ** 2
+        balance = float(noise_rate * half_annulus / (self._count * c_ell))
         if asked.time_per_field is not None:
             balance = float(asked.time_per_field.to_value(u.s))
         total = float(asked.total_time.to_value(u.s))
 
         def survey(fields: int, seconds: float, beams: float = 1.0) -> PlannedSurvey:
-            """Eqs. 31 and 34."""
+            """Sample variance, times 1 + noise/signal (eqs. 31 and 34)."""
             error = power * math.sqrt(2 / (fields * beams * self._independent)) * (1 + beams * balance / seconds)
             if not 0 < error < math.inf:
                 raise OverflowError
@@ -212,7 +282,7 @@ class _Planner:
         if not 0 < balance < math.inf or not beam > 0:
             raise OverflowError
         fields, each = max(round(total / balance), 1), total / asked.mosaic_fields
-        beams = max(each / balance, 1)  # eq. 35
+        beams = max(each / balance, 1)  # the area in beams at which noise equals signal (eq. 35)
         # The paper spaces its pointings by three quarters of the beam.
         side, spacing = math.sqrt(beams * beam), 0.75 * fwhm
         mosaic = evolve(

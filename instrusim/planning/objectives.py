@@ -58,12 +58,10 @@ def _bands(result: BandPowers, name: str) -> Indices:
 
 
 def _total_ratio(result: BandPowers, name: str) -> float:
+    """The total signal-to-noise of a spectrum, √(pᵀC⁻¹p), for its bands' powers p and their covariance C."""
     bands = _bands(result, name)
-    return float(
-        np.sqrt(
-            result.expected[bands] @ np.linalg.solve(result.covariance[np.ix_(bands, bands)], result.expected[bands])
-        )
-    )
+    power, covariance = result.expected[bands], result.covariance[np.ix_(bands, bands)]
+    return float(np.sqrt(power @ np.linalg.solve(covariance, power)))
 
 
 def _error(result: BandPowers, name: str, sign: str, value: float) -> float:

@@ -40,7 +40,21 @@ _OUTPUTS = {"best.toml": CAMPAIGN, "objective.ecsv": "instrusim-search", "object
 
 @frozen(kw_only=True, eq=False, repr=False)
 class Optimum:
-    """The winner, its `settings` and its `value`. `table` has a row for each setting that was tried."""
+    """The result of `optimize`.
+
+    Attributes
+    ----------
+    campaign
+        The winner, ready to run.
+    settings
+        Its value of each key that was varied.
+    value
+        Its value of the objective.
+    objective
+        What was sought, in words.
+    table
+        An astropy Table with a row for each setting that was tried: a column for each key, and "objective".
+    """
 
     campaign: Campaign
     settings: dict[str, Any]
@@ -50,16 +64,20 @@ class Optimum:
     _best: int
 
     def plot(self, axes: Any = None) -> "Figure":
-        """The objective against each key, with the other keys at their best values."""
+        """Draw the objective against each key, with the other keys at their best values, and return the figure.
+
+        Parameters
+        ----------
+        axes
+            One matplotlib axes for each key. By default a new figure is made.
+        """
         figure, panels = axes_for(axes, len(self.settings), 5.5 if len(self.settings) == 1 else 4.2, 3.8)
         table, best = self.table, self.table[self._best]
         for key, panel in zip(self.settings, panels, strict=True):
-            line = table[
-                np.all(
-                    [table[other] == best[other] for other in self.settings if other != key] or [np.ones(len(table))],
-                    axis=0,
-                )
-            ]
+            others_at_best = np.ones(len(table), bool)
+            for other in self.settings.keys() - {key}:
+                others_at_best &= table[other] == best[other]
+            line = table[others_at_best]
             numeric = line[key].dtype.kind in "iuf"
             panel.plot(
                 line[key] if numeric else list(map(literal, line[key])),
@@ -79,6 +97,7 @@ class Optimum:
         return figure
 
     def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON: the "best" settings, the "objective", its "value", and the rows that were "tried"."""
         settings = {
             key: value if isinstance(value, int | float | list) else label(value)
             for key, value in self.settings.items()
@@ -106,10 +125,25 @@ def optimize(
     exhaustive: bool = False,
     output: str | PathLike[str] | None = None,
 ) -> Optimum:
-    """The best of the values in `vary`, which maps keys such as "strategy.fields" to values in their natural order.
+    """Search for the best survey at a fixed total time, with an exact forecast of each that is tried.
 
-    `objective` is "error:EE:2", "error:EE@1300", "snr:EE", "width:TT:0.3", or a function of a forecast to minimize.
-    `total_time` defaults to the campaign's. The search takes each key to have one optimum, unless it is `exhaustive`.
+    Parameters
+    ----------
+    campaign
+        The starting point. It needs a strategy.
+    vary
+        For keys such as "strategy.fields", the values to choose from, in their natural order.
+    objective
+        "error:EE:2" or "error:EE@1300" for the least error of a band, given by its number from 1 or by a multipole
+        in it; "snr:EE" for the highest total signal-to-noise; "width:TT:0.3" for the narrowest bands whose neighbours
+        are correlated by less than 0.3; or a function that takes a forecast's BandPowers and gives a number to
+        minimize.
+    total_time
+        Time on the sky for all the fields, such as "180 d". Default: the campaign's.
+    exhaustive
+        Try every combination. Otherwise the search takes each key to have one optimum.
+    output
+        A folder for best.toml, objective.ecsv and objective.png.
     """
     if campaign.strategy is None or not vary:
         raise InputError("needs a campaign with a strategy, and a key to vary.", "optimize")

@@ -31,7 +31,10 @@ class Reading:
         if self._assumed:
             sentences.append(f"Assumed: {'; '.join(self._assumed)}.")
         if self._unused:
-            parts = (f"{kind}{'s' * (len(names) > 1)} {', '.join(names)}" for kind, names in self._unused.items())
+            parts = []
+            for kind, names in self._unused.items():
+                noun = f"{kind}s" if len(names) > 1 else kind
+                parts.append(f"{noun} {', '.join(names)}")
             sentences.append(f"Not used: {'; '.join(parts)}.")
         return " ".join(sentences)
 

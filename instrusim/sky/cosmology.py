@@ -8,18 +8,19 @@ from attrs import frozen
 from instrusim.base.errors import InputError
 from instrusim.base.extras import import_extra
 from instrusim.base.physics import CMB_TEMPERATURE
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import flag, integer, number
 from instrusim.sky.spectrum import Spectrum
 
 
 @frozen(kw_only=True)
-class Cosmology:
+class Cosmology(HasKeys):
     """ΛCDM under CAMB's names. The defaults are the best fit of Planck 2018 (TT, TE, EE + lowE + lensing)."""
 
     H0: float = number(minimum=20, maximum=150, default=67.32, doc="The Hubble constant in km/s/Mpc.")
-    ombh2: float = number(minimum=0.001, maximum=0.1, default=0.022383, doc="Ω_b h².")
-    omch2: float = number(minimum=0, maximum=1, default=0.12011, doc="Ω_c h².")
-    omk: float = number(minimum=-0.5, maximum=0.5, default=0.0, doc="Ω_k.")
+    ombh2: float = number(minimum=0.001, maximum=0.1, default=0.022383, doc="The density of baryons, Ω_b h².")
+    omch2: float = number(minimum=0, maximum=1, default=0.12011, doc="The density of cold dark matter, Ω_c h².")
+    omk: float = number(minimum=-0.5, maximum=0.5, default=0.0, doc="The curvature, Ω_k.")
     tau: float = number(minimum=0, maximum=0.8, default=0.0543, doc="The optical depth. 0 means no reionization.")
     As: float = number(positive=True, maximum=1e-6, default=2.1005e-9, doc="The scalar amplitude at 0.05/Mpc.")
     ns: float = number(minimum=0, maximum=2, default=0.96605, doc="The scalar index.")
@@ -30,6 +31,7 @@ class Cosmology:
     ell_max: int = integer(minimum=100, default=7000, doc="The highest multipole.")
 
     def spectrum(self) -> Spectrum:
+        """The Spectrum (D_ℓ in µK²) from ℓ = 2 to `ell_max`. It needs the extra `camb`, and is computed only once."""
         return _computed(self)
 
 
@@ -49,7 +51,7 @@ def _computed(cosmology: Cosmology) -> Spectrum:
             DoLensing=cosmology.lensed,
         )
         # The damping tail is mostly lensing, which needs small scales and a margin in ℓ.
-        parameters.set_for_lmax(cosmology.ell_max + 1000, lens_potential_accuracy=4 * cosmology.lensed)
+        parameters.set_for_lmax(cosmology.ell_max + 1000, lens_potential_accuracy=4 if cosmology.lensed else 0)
         # CAMB stops tensors at ℓ = 600 unless it is told otherwise. kη must reach beyond 2ℓ.
         parameters.max_l_tensor = cosmology.ell_max + 200
         parameters.max_eta_k_tensor = 2.5 * max(parameters.max_l_tensor, 2000)

@@ -36,7 +36,7 @@ class Projection:
     def middle(self) -> Floats:
         return (self.size - 1) / 2
 
-    def directions(self, pixels: Floats) -> Floats:
+    def directions(self, pixels: Floats | Indices) -> Floats:
         """NaN for pixels that are off the sphere."""
         return self._to_icrs(*self._world(pixels))
 
@@ -67,7 +67,7 @@ class Projection:
         step = np.where(latitude > 0, -_NORTH_STEP, _NORTH_STEP)  # never across a pole
         return (self._to_icrs(longitude, latitude + step) - self._to_icrs(longitude, latitude)) / step[..., None]
 
-    def _world(self, pixels: Floats) -> tuple[Floats, Floats]:
+    def _world(self, pixels: Floats | Indices) -> tuple[Floats, Floats]:
         world = np.radians(self._wcs.all_pix2world(pixels.reshape(-1, 2), 0)).reshape(pixels.shape)
         return world[..., self._axes[0]], world[..., self._axes[1]]
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPECTRA
-from instrusim.base.types import Floats
+from instrusim.base.types import Floats, Mask
 
 # Printed tables round each column by itself, so full correlation can read as slightly more.
 _ROUNDING = 1e-4
@@ -27,7 +27,15 @@ def _column(values: Any) -> Floats:
 class Spectrum:
     """D_ℓ = ℓ(ℓ+1)C_ℓ/2π in µK². It is linear between the given multipoles and zero outside them.
 
-    A spectrum that is left out is zero.
+    Call it with multipoles to evaluate it.
+
+    Parameters
+    ----------
+    ell
+        Two or more multipoles in rising order, (multipoles,).
+    TT, EE, BB, TE
+        D_ℓ in thermodynamic µK² at each of `ell`, or one value for all. A spectrum that is left out is zero. Only TE
+        can be negative, and TE² is at most TT·EE.
     """
 
     ell: Floats = field(converter=_column)
@@ -55,12 +63,23 @@ class Spectrum:
             "No sky has that: check the order and the units of the columns.",
         )
 
-    def _refuse(self, wrong: Floats, what: str, cure: str) -> None:
+    def _refuse(self, wrong: Mask, what: str, cure: str) -> None:
         if wrong.any():
             raise InputError(f"has {what} at ℓ = {self.ell[wrong.argmax()]:g}. {cure}")
 
     def __call__(self, ell: ArrayLike) -> Floats:
-        """TT, EE, BB and TE at the given multipoles, along a new first axis."""
+        """Evaluate the spectra: `tt, ee, bb, te = spectrum(ell)`.
+
+        Parameters
+        ----------
+        ell
+            Multipoles, which need not be whole. Any shape.
+
+        Returns
+        -------
+        Floats
+            D_ℓ of TT, EE, BB and TE in µK², (4, *ell.shape).
+        """
         at = np.asarray(ell, float)
         return np.stack([np.interp(at, self.ell, getattr(self, name), left=0, right=0) for name in SPECTRA])
 
@@ -70,7 +89,11 @@ class Spectrum:
 
 
 def mode_amplitudes(power: Floats) -> Floats:
-    """The Cholesky factor of eq. 9 for (TT, EE, BB, TE), as the entries (TT, EE, BB, ET). Zeros are allowed."""
+    """The Cholesky factor of the covariance of T, E and B (eq. 9), from the spectra TT, EE, BB and TE.
+
+    With unit normal draws g, T = √TT g₁, E = (TE/√TT) g₁ + √(EE − TE²/TT) g₂ and B = √BB g₃. The result holds the
+    factor of g₁ in T, of g₂ in E, of g₃ in B and of g₁ in E. Zeros are allowed.
+    """
     tt, ee, bb, te = power
     t = np.sqrt(np.maximum(tt, 0))
     shared = np.divide(te, t, out=np.zeros_like(t), where=t > 0)

@@ -40,7 +40,8 @@ def it_is_unbiased_and_its_errors_are_honest(estimator: Estimator) -> None:
     results: list[BandPowers] = [
         estimator.fit(analysis, observer.observe(seed=seed), seed) for seed in range(_REALIZATIONS)
     ]
-    residuals = np.array([result.power - result.predict(truth) for result in results])
+    demand(all(result.power is not None for result in results), "fit() must return band powers, not a forecast.")
+    residuals = np.array([result.power for result in results]) - [result.predict(truth) for result in results]
     error = np.sqrt(np.mean([result.error**2 for result in results], axis=0))
     bias, width = residuals.mean(axis=0) / error, residuals.std(axis=0, ddof=1) / error
     worst = np.abs(bias).argmax()

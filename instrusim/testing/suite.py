@@ -24,7 +24,17 @@ _CHECKS: dict[str, list[Callable[[Any], None]]] = hardware.CHECKS | observing.CH
 
 @frozen(repr=False)
 class Report:
-    """`findings` maps each check to what is wrong, or to None."""
+    """What the conformance checks found. Printing it gives a line for each check.
+
+    Attributes
+    ----------
+    kind
+        The kind of plugin, such as "dish" or "strategy".
+    name
+        That of its class, or of the instrument.
+    findings
+        For the name of each check, what is wrong, or None.
+    """
 
     kind: str
     name: str
@@ -32,9 +42,11 @@ class Report:
 
     @property
     def passed(self) -> bool:
+        """Whether no check found a fault."""
         return not any(self.findings.values())
 
     def to_dict(self) -> dict[str, Any]:
+        """`kind`, `name`, `passed` and `findings`, as plain values for JSON."""
         return {"kind": self.kind, "name": self.name, "passed": self.passed, "findings": self.findings}
 
     def __repr__(self) -> str:
@@ -46,7 +58,13 @@ class Report:
 
 
 def check(plugin: Plugin | Instrument) -> Report:
-    """Put an object through the checks for its kind. It need not be registered."""
+    """Put an object through the checks for its kind, and report what they find.
+
+    Parameters
+    ----------
+    plugin
+        An instance of a plugin, or an Instrument. It need not be registered.
+    """
     kinds: dict[str, type] = {**PLUGIN_KINDS, "instrument": Instrument}
     kind = next((kind for kind, base in kinds.items() if isinstance(plugin, base)), None)
     if kind is None:
@@ -60,7 +78,13 @@ def check(plugin: Plugin | Instrument) -> Report:
 
 
 def assert_conforms(plugin: Plugin | Instrument) -> None:
-    """For a plugin's own tests."""
+    """Raise an AssertionError that lists the faults, if `check` finds any. It is for a plugin's own tests.
+
+    Parameters
+    ----------
+    plugin
+        An instance of a plugin, or an Instrument. It need not be registered.
+    """
     if not (report := check(plugin)).passed:
         raise AssertionError(repr(report))
 

@@ -19,7 +19,7 @@ class Cluster(SkyComponent):
     example = {"y0": 1e-4, "core_radius": "1 arcmin"}
 
     y0: float = number(positive=True, maximum=1, doc="The Compton parameter at the centre.")
-    core_radius: Quantity = quantity(u.rad, positive=True, doc="θ_c.")
+    core_radius: Quantity = quantity(u.rad, positive=True, doc="The angular radius of the core, θ_c.")
     beta: float = number(minimum=0.4, maximum=20, default=2 / 3, doc="β of the isothermal gas.")
     offset: Quantity = quantity(
         u.rad, shape=(2,), default=("0 deg", "0 deg"), doc="East and north of the field's centre."
@@ -27,21 +27,15 @@ class Cluster(SkyComponent):
 
     def visibilities(self, observation: Observation) -> Complexes:
         x = PLANCK * observation.response.frequency / (BOLTZMANN * CMB_TEMPERATURE)
-        return observation.of_profile(self.offset.to_value(u.rad), self._transform) * (x / np.tanh(x / 2) - 4)[:, None]
+        sz_spectrum = x / np.tanh(x / 2) - 4  # ΔT/T per unit of y
+        return observation.of_profile(self.offset.to_value(u.rad), self._transform) * sz_spectrum[:, None]
 
     def _transform(self, w: Floats) -> Floats:
+        """T_CMB y(θ) in Fourier space, in µK sr. (1 + θ²/θ_c²)^−p becomes 2π θ_c² (z/2)^(p−1) K_(p−1)(z)/Γ(p)."""
         from scipy.special import gamma, kv
 
         core, power = self.core_radius.to_value(u.rad), (3 * self.beta - 1) / 2
         z = 2 * np.pi * w * core
-        return (
-            1e6
-            * CMB_TEMPERATURE
-            * self.y0
-            * 2
-            * np.pi
-            * core**2
-            * (z / 2) ** (power - 1)
-            * kv(power - 1, z)
-            / gamma(power)
-        )
+        central_microkelvin = 1e6 * CMB_TEMPERATURE * self.y0
+        amplitude = central_microkelvin * 2 * np.pi * core**2
+        return amplitude * (z / 2) ** (power - 1) * kv(power - 1, z) / gamma(power)

@@ -29,12 +29,12 @@ class PointSources(SourceList, SkyComponent):
 
     example = {"offsets": [["5 arcmin", "0 arcmin"]], "fluxes": ["2 Jy"], "polarization": 0.1}
 
-    counts: Counts | None = table(Counts, default=None, group="sources", doc="Or random sources, new in each field.")
+    counts: Counts | None = table(Counts, default=None, group="sources", doc="Random sources, new in each field.")
     fluxes: Quantity | None = quantity(
         u.Jy, minimum=0, shape=(None,), default=None, doc="Stokes I for each of offsets."
     )
     frequency: Quantity | None = quantity(
-        u.Hz, positive=True, default=None, doc="Where fluxes hold. Default: mid-band."
+        u.Hz, positive=True, default=None, doc="The frequency at which the fluxes hold. Default: mid-band."
     )
     spectral_index: tuple[float, ...] = number(
         minimum=-10, maximum=10, shape=(None,), default=(0.0,), doc="Flux ∝ ν^this: one value, or one for each."
@@ -55,9 +55,8 @@ class PointSources(SourceList, SkyComponent):
         count = len(next(iter(self._columns.values()), [0]))
         for name in ("fluxes", "spectral_index", "polarization", "polarization_angle"):
             if (values := getattr(self, name)) is not None and len(values) not in (1, count):
-                raise InputError(
-                    f"has {len(values)} values. Give one" + f", or {count}." * (count > 1) + "." * (count == 1), name
-                )
+                cure = f"Give one, or {count}." if count > 1 else "Give one."
+                raise InputError(f"has {len(values)} values. {cure}", name)
 
     def visibilities(self, observation: Observation) -> Complexes:
         random, chosen = observation.random(), slice(None)

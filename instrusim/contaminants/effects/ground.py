@@ -35,6 +35,7 @@ class GroundPickup(Effect):
             observation.instrument,
             observation.schedule,
         )
+        # The ground is a sum of plane waves, with random wavenumbers along the track and around the platform's axis.
         along, around = random.standard_normal((2, _WAVES)) / self.scale.to_value(u.rad)
         strengths = complex_normal(random, (_WAVES, len(instrument.array.pairs), instrument.correlator.channels, 3))
 
@@ -45,6 +46,7 @@ class GroundPickup(Effect):
         start, end, angle, configuration = distinct.T
         # A whole number of turns brings the platform back to where it was.
         waves = np.exp(1j * (np.outer(start + end, along) / 2 + np.outer(angle, np.round(around))))
+        # The mean of each wave over the hour angles that a sample spans.
         waves *= np.sinc(np.outer(end - start, along) / (2 * np.pi))
 
         lengths = np.array(

@@ -20,7 +20,9 @@ class PolarizationLeakage(Effect):
     to_q: float = number(
         minimum=-1, maximum=1, default=0.0, doc="The share of T in Q on every baseline, with the platform at 0°."
     )
-    to_u: float = number(minimum=-1, maximum=1, default=0.0, doc="The same for U.")
+    to_u: float = number(
+        minimum=-1, maximum=1, default=0.0, doc="The share of T in U on every baseline, with the platform at 0°."
+    )
     rms: float = number(
         minimum=0, maximum=1, default=0.0, doc="The scatter of each feed's D, in its real and its imaginary part."
     )
@@ -37,7 +39,8 @@ class PolarizationLeakage(Effect):
 
         t, q, uu = np.moveaxis(signal, -1, 0)
         rl, lr = q + 1j * uu, q - 1j * uu
-        return np.stack(
-            [t + (into_lr * rl + into_rl * lr) / 2, q + (into_rl + into_lr) / 2 * t, uu + (into_rl - into_lr) / 2j * t],
-            axis=-1,
-        )
+        # RL and LR each gain a share of T, and T = (RR + LL)/2 gains a share of each of them.
+        into_t = (into_lr * rl + into_rl * lr) / 2
+        into_q = (into_rl + into_lr) / 2 * t
+        into_u = (into_rl - into_lr) / 2j * t
+        return np.stack([t + into_t, q + into_q, uu + into_u], axis=-1)

@@ -21,9 +21,11 @@ class UnresolvedSources(Nuisance):
 
     example = {"frequency": "95 GHz", "shot_noise": 10}
 
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="Where the power or the counts hold.")
+    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the power or the counts hold.")
     shot_noise: float | None = number(positive=True, default=None, group="power", doc="∫ S² dN in Jy²/sr.")
-    counts: Counts | None = table(Counts, default=None, group="power", doc="Or the counts that give it.")
+    counts: Counts | None = table(
+        Counts, default=None, group="power", doc="Number counts, from which the shot noise follows."
+    )
     spectral_index: float = number(minimum=-10, maximum=10, default=0.0, doc="Flux ∝ ν^this.")
     polarization: float = number(minimum=0, maximum=1, default=0.0, doc="The rms polarized fraction.")
     fit: bool = flag(default=False, doc="Whether a factor on the power is fitted with the band powers.")
@@ -33,7 +35,10 @@ class UnresolvedSources(Nuisance):
 
     def emissions(self) -> Iterable[Emission]:
         reference = self.frequency.to_value(u.Hz)
-        level = (self.counts.shot_noise if self.counts else self.shot_noise) / intensity_per_microkelvin(reference) ** 2
+        shot_noise = self.counts.shot_noise if self.counts else self.shot_noise
+        assert shot_noise is not None  # one of the two keys is required
+        c_ell = shot_noise / intensity_per_microkelvin(reference) ** 2
+        # Of TT, EE, BB and TE. Random angles share the polarized power evenly between E and B.
         shares = [1, self.polarization**2 / 2, self.polarization**2 / 2, 0]
 
         def law(hertz: Floats) -> Floats:
@@ -47,7 +52,7 @@ class UnresolvedSources(Nuisance):
         return [
             Emission(
                 name="unresolved-sources",
-                power=lambda ell: np.outer(shares, level * ell**2 / (2 * np.pi)),
+                power=lambda ell: np.outer(shares, c_ell * ell**2 / (2 * np.pi)),
                 law=law,
                 fitted=self.fit,
             )

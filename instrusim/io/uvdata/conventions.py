@@ -5,6 +5,7 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, flag, quantity
 
 # Those of pyuvdata's mounts whose turning on the sky is known, then two of our own.
@@ -12,7 +13,7 @@ MOUNTS = ("equatorial", "alt-az", "alt-az+nasmyth-r", "alt-az+nasmyth-l", "x-y",
 
 
 @frozen(kw_only=True)
-class DataConventions:
+class DataConventions(HasKeys):
     """How to take files of visibilities that do not say, or that say wrongly."""
 
     noise: str = choice(

@@ -8,6 +8,7 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, flag, integer, key, path, quantity, text
 from instrusim.declarations.units import shown
 
@@ -19,7 +20,7 @@ def _extension(value: Any) -> str | int:
 
 
 @frozen(kw_only=True)
-class SkyMap:
+class SkyMap(HasKeys):
     """A HEALPix map, a_ℓm or a flat image with a WCS, in FITS. The keys overrule its header."""
 
     file: Path = path(doc="It holds T, or T, Q and U; or the a_ℓm of T, or of T, E and B.")
@@ -29,7 +30,11 @@ class SkyMap:
     )
     ordering: str | None = choice("ring", "nested", default=None, doc="Of HEALPix pixels. Default: ORDERING.")
     coordinates: str | None = choice(
-        "equatorial", "galactic", "ecliptic", default=None, doc="Default: COORDSYS or the WCS, or else equatorial."
+        "equatorial",
+        "galactic",
+        "ecliptic",
+        default=None,
+        doc="The map's coordinate system. Default: COORDSYS or the WCS, or else equatorial.",
     )
     polarization: str | None = choice(
         "iau",

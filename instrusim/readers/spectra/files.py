@@ -10,7 +10,7 @@ import numpy as np
 from instrusim.base.errors import InputError, located
 from instrusim.base.physics import SPECTRA
 from instrusim.base.text import read_start
-from instrusim.base.types import Floats
+from instrusim.base.types import Floats, Indices
 from instrusim.readers.reading import Reading
 from instrusim.readers.spectra.scales import Scale, settle_scale
 from instrusim.readers.text.headings import split_unit
@@ -117,7 +117,7 @@ def _recognized(table: TextTable) -> dict[str, int]:
     return dict(zip(["L", *found[0]], numeric, strict=False))
 
 
-def _rising(ell: Floats) -> Floats:
+def _rising(ell: Floats) -> Indices:
     grouped = np.where(ell % 1, 1000 * ell, ell)
     if (np.diff(grouped) > 0).all() and (np.diff(ell) < 0).any():
         raise InputError(f"has ℓ = {ell[ell % 1 > 0][0]:g}, whose point seems to mark thousands. Remove those marks.")
