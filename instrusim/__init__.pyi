@@ -1,5 +1,6 @@
 from .analysis.analysis import Analysis as Analysis
 from .analysis.bands import Bands as Bands
+from .analysis.data_block import DataBlock as DataBlock
 from .analysis.nuisance import Emission as Emission
 from .analysis.nuisance import Nuisance as Nuisance
 from .analysis.nuisance import Templates as Templates

@@ -1,21 +1,33 @@
-"""All that an estimate needs apart from the data, worked out once."""
+"""All that an estimate needs apart from the data, worked out once, and the way from statistics to band powers.
 
-from collections.abc import Callable, Hashable, Sequence
+Every estimator forms statistics q whose mean is linear in the power D: ⟨q⟩ = b + (∂⟨q⟩/∂D) · (D − D_fixed), where the
+bias b comes from the noise and from the power that is not fitted. Summing that sensitivity over each parameter's
+profile gives the mixing matrix M = ∂⟨q⟩/∂θ, which for optimal weights is the Fisher matrix. Then
+
+    θ = M⁻¹ (q − b),        cov θ = M⁻¹ (cov q) M⁻ᵀ,        window functions = M⁻¹ ∂⟨q⟩/∂D.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property, partial
+from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
-from instrusim.analysis.bands import Bands, well_covered
+from instrusim.analysis.bands import Bands
+from instrusim.analysis.coverage import covered_range as covered_range
+from instrusim.analysis.coverage import resolution, survey_noise_trace, uv_coverage
+from instrusim.analysis.data_block import DataBlock
 from instrusim.analysis.nuisance import Nuisance
-from instrusim.analysis.parameters import Segments, build_model, list_bands
+from instrusim.analysis.parameters import Segments, build_model, fitted_names, list_bands
 from instrusim.analysis.parts import cut_into_parts
+from instrusim.analysis.reporting import to_band_powers
 from instrusim.base.errors import InputError, located
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.dense.explicit import ExplicitStatistics
-from instrusim.covariance.diagonal import noise_trace
 from instrusim.covariance.model import IndependentPart
-from instrusim.numerics.geometry import length
+from instrusim.covariance.probed_statistics import ProbedStatistics
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.sky.spectrum import Spectrum
@@ -26,102 +38,192 @@ T = TypeVar("T")
 _SINGULAR = 1e-10
 # In units of the noise. Beyond this, the noise is lost in rounding.
 _LARGEST_DATUM = 1e15
+# A Fisher matrix goes as the square of tr(N⁻¹ ∂S/∂D). Below this, its products leave the range of a float.
+_LEAST_TRACE = 1e-100
 
 
 class Analysis:
     """Bands, a fiducial spectrum and nuisances, on the response and the weights of `design`.
 
-    It serves any visibilities that were observed in the same way, so realizations can share it.
+    It serves any visibilities that were observed in the same way, so realizations can share it. An estimator needs
+    `blocks`, `band_powers` and `cached`.
+
+    Parameters
+    ----------
+    design
+        Visibilities, with or without data. Only their response and weights are used.
+    bands
+        The band powers to estimate.
+    spectrum
+        The fiducial spectrum. It sets the weights, and the power outside the bands.
+    nuisances
+        What to project out of the data, or add to their covariance.
+
+    Attributes
+    ----------
+    bands : Bands
+        As given, but with every spectrum named and every edge listed.
+    spectrum : Spectrum
+        The fiducial spectrum.
     """
 
     def __init__(
         self, design: Visibilities, bands: Bands, spectrum: Spectrum, nuisances: Sequence[Nuisance] = ()
     ) -> None:
         self.spectrum = spectrum
-        self._shapes = [(len(group.fields), *group.weight.shape) for group in design.groups]
-        self._kept: dict[Hashable, Any] = {}
+        self._shapes = _shapes_of(design)
+        self._groups = [(group.fields, group.response) for group in design.groups]
+        self._cache: dict[Hashable, Any] = {}
         with located(table="bands"):
-            bands.chosen(design.stokes)
+            bands.chosen(design.stokes)  # refuses spectra that are not measured, before any work is done
+
         multipoles = Segments(design.reach[1])
-        (trace, count), u = _noise_trace(design, multipoles), multipoles.middle
-        if not (np.isfinite(trace).all() and trace.max() > 1e-100):
+        u = multipoles.middle
+        trace, count = survey_noise_trace(design, multipoles)
+        if not (np.isfinite(trace).all() and trace.max() > _LEAST_TRACE):
             raise InputError("the data have next to no weight. Check the time, the noise and their units.")
         self.noise_windows = trace / np.maximum(count, 1)
         with located(table="bands"):
-            self.bands = bands.resolved(design.stokes, u, trace.sum(axis=0) * u**2, resolution(design))
+            self.bands = bands.resolved(design.stokes, u, uv_coverage(trace, u), resolution(design))
             self._bands = list_bands(self.bands, design.stokes, u, trace)
 
         self.segments = Segments(design.reach[1], [limit for band in self._bands for limit in (band.low, band.high)])
         emissions = [emission for nuisance in nuisances for emission in nuisance.emissions()]
-        names = [emission.name for emission in emissions if emission.fitted]
-        self._fitted = [
-            f"{name} {names[:index].count(name) + 1}" if names.count(name) > 1 else name
-            for index, name in enumerate(names)
-        ]
+        self._fitted = fitted_names(emissions)
         shaped = bands.shape == "fiducial"
         self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
+
         for nuisance in nuisances:
             nuisance._check(design)
         parts, self.sources = zip(*cut_into_parts(design, nuisances), strict=True)
         self.parts: tuple[IndependentPart, ...] = parts
 
-    def data(self, visibilities: Visibilities) -> list[Complexes]:
-        """The data of each of `parts`, (fields, rows, stokes) in Jy."""
-        if [(len(group.fields), *group.weight.shape) for group in visibilities.groups] != self._shapes:
-            raise InputError("these visibilities were not observed as the analysis expects. Make one from them.")
-        found = [source.data(visibilities) for source in self.sources]
-        largest = max((np.abs(data) * np.sqrt(part.weight)).max() for part, data in zip(self.parts, found, strict=True))
-        if largest > _LARGEST_DATUM:
-            raise InputError(
-                f"the visibilities reach {largest:.2g} times their noise, too far apart to compute with. "
-                "Check the units of the sky, the sources and the noise."
-            )
-        return found
+    @cached_property
+    def blocks(self) -> tuple[DataBlock, ...]:
+        """The data and their covariance, in blocks that are independent of each other.
 
-    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Keep work that does not depend on the data."""
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
+        Fields that were observed alike make one block. There are more where fields differ in their response, weights
+        or templates, and where a wide field on the curved sky is cut into strips.
+        """
+        blocks = []
+        for index, (part, origin) in enumerate(zip(self.parts, self.sources, strict=True)):
+            numbers, response = self._groups[origin.group]
+            fields = tuple(numbers[place] for place in origin.fields)
+            # A strip's own pointings are sheared. These are the ones that were observed.
+            pointings = response.pointings[response.pointing[origin.rows]]
+            blocks.append(DataBlock(part, self.model, fields, origin.mixture, pointings, partial(self._data_of, index)))
+        return tuple(blocks)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters θ of the covariance: the bands as they are reported, any guard bands, and fitted emissions."""
+        return tuple(self.label(parameter) for parameter in range(len(self.model)))
+
+    def band_powers(
+        self,
+        visibilities: Visibilities | None,
+        statistics: Callable[[DataBlock], Iterable[Any]],
+        *,
+        seed: int = 0,
+        draws: int = 64,
+    ) -> BandPowers:
+        """Unbiased band powers from any quadratic statistics q = Σ dᵀEd, summed over all the data vectors.
+
+        The nuisance templates are projected out, the bias from noise and from fixed power is subtracted, and the
+        mixing between the statistics is undone. Errors are those at the fiducial spectrum.
+
+        Parameters
+        ----------
+        visibilities
+            The data, or None for a forecast.
+        statistics
+            Takes each of `blocks`, and returns an E, (N, N), for each of `parameter_names`. E acts on data in Jy, and
+            its scale does not matter. For numpy matrices all traces are exact, and only the symmetric part counts. For
+            `LinearOperator`s or sparse matrices, which must be symmetric, traces come from random probes.
+        seed
+            Keys those probes.
+        draws
+            The probes for each data vector. They add up to 1/draws to the variance, and the errors include that.
+
+        Returns
+        -------
+        The band powers, with their covariance and window functions.
+        """
+        if not isinstance(draws, Integral) or draws < 2:
+            raise InputError(f"is {draws!r}. Use a whole number, 2 or more.", "draws")
+        moments = [
+            block._moments(list(statistics(block)), draws, seed, f"block {index}")
+            for index, block in enumerate(self.blocks)
+        ]
+        return self._unbiased(visibilities, moments)
 
     def quadratic_estimate(
         self, visibilities: Visibilities | None, statistics: Callable[[Floats, Floats], Floats]
     ) -> BandPowers:
-        """Unbiased band powers from the statistics dᵀEd of each field, or with no visibilities their forecast.
+        """`band_powers` in short, for statistics that need only the covariance and its derivatives.
 
-        d is a field's N real numbers in units of their noise. `statistics` takes their fiducial covariance, (N, N), and
-        its derivative by each parameter, (parameters, N, N), and returns a symmetric E for each. Errors are those at
-        the fiducial spectrum.
+        Parameters
+        ----------
+        visibilities
+            The data, or None for a forecast.
+        statistics
+            Takes the fiducial covariance of a field's N real numbers, (N, N), and its derivative by each parameter,
+            (parameters, N, N). Returns a symmetric E for each parameter, (parameters, N, N), for the statistic dᵀEd.
+            Here d is in units of its noise, and in no stated order.
+
+        Returns
+        -------
+        Unbiased band powers. Errors are those at the fiducial spectrum.
         """
-        made = [ExplicitStatistics(part, self.model, statistics) for part in self.parts]
-        sensitivity, bias, covariance = (
-            self.total([getattr(each, name) for each in made]) for name in ("sensitivity", "bias", "covariance")
-        )
-        inverse = self.inverse(self.model.onto_parameters(sensitivity))
-        covariance = inverse @ covariance @ inverse.T
-        if visibilities is None:
-            return self.result(None, covariance, sensitivity)
-        measured = sum(each.measure(data) for each, data in zip(made, self.data(visibilities), strict=True))
-        return self.result(inverse @ (measured - bias), covariance, sensitivity, inverse @ bias)
+        moments = [ExplicitStatistics.from_function(part, self.model, statistics) for part in self.parts]
+        return self._unbiased(visibilities, moments)
+
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Keep work that does not depend on the data, for later realizations.
+
+        Parameters
+        ----------
+        key
+            Names the work. It must hold every setting that the work depends on.
+        make
+            Does the work. It is called only the first time that `key` is seen.
+
+        Returns
+        -------
+        What `make` returned.
+        """
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    # The rest serves the built-in estimators, which work on `parts`: the blocks, as complex visibilities.
+
+    def data(self, visibilities: Visibilities) -> list[Complexes]:
+        """The complex data of each block, (fields, rows, stokes) in Jy."""
+        self._require_same_design(visibilities)
+        return [self._checked_data(index, visibilities) for index in range(len(self.parts))]
 
     def total(self, per_field: Sequence[Floats]) -> Floats:
-        """The sum over the survey of something given for one field of each part."""
+        """The sum over the survey of an array that is given for one field of each block."""
         return np.sum([part.fields * values for part, values in zip(self.parts, per_field, strict=True)], axis=0)
 
     def inverse(self, matrix: Floats) -> Floats:
-        """The inverse of a Fisher matrix or its like. If there is none, the error names the band at fault."""
-        size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
-        scaled = matrix / size / size[:, None]
-        strength, mixture = np.linalg.eigh((scaled + scaled.T) / 2)
-        if not strength[0] > _SINGULAR:
+        """The inverse of a Fisher or mixing matrix, (parameters, parameters). An error names any band at fault."""
+        # Bands differ by many orders of magnitude, so the matrix is first scaled to a unit diagonal.
+        scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
+        scaled = matrix / scale / scale[:, None]
+        eigenvalues, eigenvectors = np.linalg.eigh((scaled + scaled.T) / 2)
+        if not eigenvalues[0] > _SINGULAR:
+            worst = np.abs(eigenvectors[:, 0]).argmax()
             raise InputError(
-                f"cannot all be measured: the data do not tell {self.label(np.abs(mixture[:, 0]).argmax())} apart from "
-                "the rest. Use wider bands or fewer spectra, or remove less of the data.",
+                f"cannot all be measured: the data do not tell {self.label(worst)} apart from the rest. "
+                "Use wider bands or fewer spectra, or remove less of the data.",
                 "bands",
             )
-        return np.linalg.inv(scaled) / size / size[:, None]
+        return np.linalg.inv(scaled) / scale / scale[:, None]
 
     def label(self, parameter: Any) -> str:
+        """The name of the parameter with this index, such as "TT at ℓ = 63–1257"."""
         if parameter >= len(self._bands):
             return self._fitted[parameter - len(self._bands)]
         band = self._bands[parameter]
@@ -130,71 +232,85 @@ class Analysis:
 
     @property
     def reported(self) -> int:
-        """How many of the model's parameters, the first ones, are the bands that were asked for."""
+        """How many of the parameters, the first ones, are the bands that were asked for."""
         return sum(not band.guard for band in self._bands)
 
     def result(
         self, values: Floats | None, covariance: Floats, sensitivity: Floats, bias: Floats | None = None, **details: Any
     ) -> BandPowers:
-        """Band powers from the model's parameters; `values` is None in a forecast.
+        """Band powers from estimates of all the parameters.
 
-        `sensitivity`, (parameters, emissions, spectra, segments), is how the statistics that gave them respond to the
-        power, in any normalization. `bias` is what was taken off the values for noise and held power. `details` are
-        further fields of the result.
+        Parameters
+        ----------
+        values
+            The estimates, (parameters,), or None in a forecast. Bands are in µK².
+        covariance
+            Their covariance, (parameters, parameters).
+        sensitivity
+            How the statistics that gave them respond to the power, in any normalization: (parameters, emissions,
+            spectra, segments).
+        bias
+            What was taken off the values for noise and fixed power, (parameters,).
+        details
+            Further fields of the result.
         """
-        model, count = self.model, self.reported
-        mixing = model.onto_parameters(sensitivity)
-        response = np.tensordot(self.inverse(mixing), sensitivity[:, 0], 1)[:count]
-        free = np.zeros(model.fixed_power.shape[1:], bool)
-        for band in self._bands:
-            free[band.spectrum] |= self.segments.within(band)
-        # A band that follows TE's shape is an offset from it. Adding that shape back keeps ⟨power⟩ = windows · D.
-        shift = np.tensordot(response, model.fixed_power[0] * free, 2)
+        mixing = self.model.onto_parameters(sensitivity)
+        response_to_cmb = np.tensordot(self.inverse(mixing), sensitivity[:, 0], 1)
+        offsets = None
+        if values is not None and bias is not None:
+            # A band's own statistic, in units of its power, is the power, the noise and what it sees of other bands.
+            offsets = mixing @ (values + bias) / np.diag(mixing) - values
         errors = np.sqrt(np.diag(covariance))
         amplitudes = {
             name: (1.0 if values is None else float(values[index]), float(errors[index]))
             for index, name in enumerate(self._fitted, len(self._bands))
         }
-        offset = None
-        if values is not None and bias is not None:
-            # A band's own statistic, in units of its power: the power, the noise and what it sees of the other bands.
-            offset = (mixing @ (values + bias) / np.diag(mixing) - values)[:count] - shift
-        bands = self._bands[:count]
-        return BandPowers(
-            spectrum=tuple(SPECTRA[band.spectrum] for band in bands),
-            ell_min=np.array([2 * np.pi * band.low for band in bands]),
-            ell_max=np.array([2 * np.pi * band.high for band in bands]),
-            power=None if values is None else values[:count] + shift,
-            covariance=(covariance + covariance.T)[:count, :count] / 2,
-            offset=offset,
+        return to_band_powers(
+            self._bands,
+            self.segments,
+            self.model.fixed_power[0],
+            values,
+            covariance,
+            response_to_cmb,
+            offsets,
             ell=self.segments.ell,
             fiducial=self.spectrum(self.segments.ell),
-            windows=self.segments.summed(response * free),
-            leakage=self.segments.summed(response * ~free),
             noise_windows=self.noise_windows,
             amplitudes=amplitudes,
             **details,
         )
 
+    def _unbiased(
+        self, visibilities: Visibilities | None, moments: Sequence[ExplicitStatistics | ProbedStatistics]
+    ) -> BandPowers:
+        """The equations at the head of this module."""
+        sensitivity = self.total([each.sensitivity for each in moments])
+        bias = self.total([each.bias for each in moments])
+        unmixing = self.inverse(self.model.onto_parameters(sensitivity))
+        covariance = unmixing @ self.total([each.covariance for each in moments]) @ unmixing.T
+        if visibilities is None:
+            return self.result(None, covariance, sensitivity)
+        measured = sum(each.measure(data) for each, data in zip(moments, self.data(visibilities), strict=True))
+        return self.result(unmixing @ (measured - bias), covariance, sensitivity, unmixing @ bias)
 
-def _noise_trace(design: Visibilities, multipoles: Segments) -> tuple[Floats, Floats]:
-    plain = [IndependentPart(group.response, group.stokes, group.weight, len(group.fields)) for group in design.groups]
-    traces, counts = zip(*(noise_trace(part, multipoles.edges) for part in plain), strict=True)
-    return np.sum(traces, axis=0), np.sum(counts, axis=0)
+    def _data_of(self, index: int, visibilities: Visibilities) -> Complexes:
+        self._require_same_design(visibilities)
+        return self._checked_data(index, visibilities)
+
+    def _require_same_design(self, visibilities: Visibilities) -> None:
+        if _shapes_of(visibilities) != self._shapes:
+            raise InputError("these visibilities were not observed as the analysis expects. Make one from them.")
+
+    def _checked_data(self, index: int, visibilities: Visibilities) -> Complexes:
+        data = self.sources[index].data(visibilities)
+        largest = (np.abs(data) * np.sqrt(self.parts[index].weight)).max()
+        if largest > _LARGEST_DATUM:
+            raise InputError(
+                f"the visibilities reach {largest:.2g} times their noise, too far apart to compute with. "
+                "Check the units of the sky, the sources and the noise."
+            )
+        return data
 
 
-def covered_range(design: Visibilities) -> tuple[float, float]:
-    """The range of |u| that default bands span."""
-    multipoles = Segments(design.reach[1])
-    covered = well_covered(multipoles.middle, _noise_trace(design, multipoles)[0].sum(axis=0) * multipoles.middle**2)
-    return float(covered[0]), float(covered[-1])
-
-
-def resolution(design: Visibilities) -> float:
-    """The sampling theorem's narrowest band in wavelengths: eq. 28 for one pointing, and less for a wider field."""
-    widths = []
-    for group in design.groups:
-        kernels = group.response.kernels
-        beam = 1 / kernels.dish.uv_fwhm(float(kernels.terms.frequency.mean()))
-        widths.append(0.5 / (beam + float(length(np.ptp(group.response.pointings, axis=0))) / np.sqrt(2)))
-    return min(widths)
+def _shapes_of(visibilities: Visibilities) -> list[tuple[int, ...]]:
+    return [(len(group.fields), *group.weight.shape) for group in visibilities.groups]

@@ -11,10 +11,18 @@ from instrusim.response.visibilities import FieldGroup, Visibilities
 
 @frozen(kw_only=True, eq=False)
 class Templates:
-    """Patterns of visibilities, (count, rows, stokes), whose real amplitudes are unknown and get infinite variance.
+    """Patterns of visibilities whose real amplitudes are unknown, and so get infinite variance.
 
-    They are in all the group's fields, or in those that `fields` names. Each field has its own amplitudes, unless
-    they are `shared` by all the fields. `values` of None stands for every possible pattern.
+    Parameters
+    ----------
+    values
+        Complex, (count, rows, stokes), with the rows and Stokes products of the group. Their scale does not matter, and
+        they need not be independent. For an unknown complex amplitude, give the pattern and i times it. None stands for
+        every possible pattern.
+    fields
+        The numbers of the fields that have them. Default: all those of the group.
+    shared
+        Whether all the fields have the same amplitudes. Otherwise each has its own.
     """
 
     values: Complexes | None
@@ -24,10 +32,19 @@ class Templates:
 
 @frozen(kw_only=True, eq=False)
 class Emission:
-    """Gaussian power other than the CMB's.
+    """Gaussian, isotropic power other than the CMB's, which is added to the covariance.
 
-    `power` gives D_ℓ of TT, EE, BB and TE in µK², (4, multipoles), where `law` is 1. `law` gives the brightness in
-    CMB units against frequency in Hz. If `fitted`, the power is multiplied by a free factor that starts at 1.
+    Parameters
+    ----------
+    name
+        What a fitted factor is called in `BandPowers.amplitudes`.
+    power
+        Takes multipoles, (multipoles,). Returns D_ℓ of TT, EE, BB and TE in µK², (4, multipoles), where `law` is 1.
+    law
+        The spectral energy distribution. Takes frequencies in Hz, and returns the relative brightness in CMB
+        temperature units, in the same shape.
+    fitted
+        Whether the power is multiplied by a free factor, which starts at 1.
     """
 
     name: str
@@ -37,17 +54,35 @@ class Emission:
 
 
 class Nuisance(Plugin):
-    """A subclass defines `templates`, `emissions` or both. Every estimator and forecast then allows for them."""
+    """What is in the data, but should not be in the band powers.
+
+    A subclass defines `templates`, `emissions` or both. Every estimator and forecast then allows for them.
+    """
 
     __slots__ = ()
     entry_point_group = "instrusim.nuisances"
 
     def templates(self, group: FieldGroup) -> Iterable[Templates]:
-        """What to project out of fields that were observed alike. The group's data are not to be used."""
+        """What to project out of fields that were observed alike.
+
+        Parameters
+        ----------
+        group
+            The fields, with their response and weights. Their data are not to be used: that would bias the estimate.
+
+        Returns
+        -------
+        Any number of `Templates`. The default is none.
+        """
         return ()
 
     def emissions(self) -> Iterable[Emission]:
-        """What to add to the covariance."""
+        """What to add to the covariance.
+
+        Returns
+        -------
+        Any number of `Emission`s, which are independent of each other and of the CMB. The default is none.
+        """
         return ()
 
     def _check(self, visibilities: Visibilities) -> None:

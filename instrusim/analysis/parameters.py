@@ -1,4 +1,14 @@
-"""From bands to the parameters of a model of the power."""
+"""From bands to the parameters θ of a model of the power, D = D_fixed + Σ_p θ_p · profile_p.
+
+Within a band whose fiducial power D₀ has the mean m, weighted by the data's sensitivity:
+
+    a flat band               D = θ
+    a shaped or guard band    D = θ · D₀/m
+    the same for TE           D = θ + D₀ − m
+
+TE changes sign, so a multiple of it would say little: it keeps its shape and gets an offset. Outside all bands the
+power is fixed at D₀. A fitted emission is θ times its own power.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -11,19 +21,22 @@ from instrusim.analysis.nuisance import Emission
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats, Mask
-from instrusim.covariance.model import PowerModel
+from instrusim.covariance.model import TE, PowerModel
 from instrusim.running.memory import require_memory
 from instrusim.sky.spectrum import Spectrum
 
 # Shares of the data's whole sensitivity to a spectrum: below these a band is refused, and a guard band left out.
 _UNSEEN = 1e-6
 _WORTH_A_GUARD = 1e-3
-_TE = SPECTRA.index("TE")
+# In wavelengths. A band's edge that is this near to a multipole's edge is the same edge.
+_SAME_EDGE = 1e-9
+# Rough sizes of an analysis's tables, in bytes: for each multipole, and for each multipole, parameter and emission.
+_BYTES_PER_MULTIPOLE, _BYTES_PER_PROFILE_ENTRY = 2e4, 200.0
 
 
 @frozen
 class Band:
-    """Limits are in wavelengths. A guard band is fitted but not reported."""
+    """`spectrum` indexes SPECTRA, and the limits are in wavelengths. A guard band is fitted but not reported."""
 
     spectrum: int
     low: float
@@ -32,16 +45,20 @@ class Band:
 
 
 class Segments:
-    """The multipoles from 2 up, each cut again where a band's edge falls within it."""
+    """The multipoles `ell` from 2 up, each cut again where a band's edge falls within it.
+
+    Multipole ℓ stands for 2π|u| from ℓ − ½ to ℓ + ½. `reach`, `cuts`, `edges` and `middle` are in wavelengths.
+    `multipole` is each segment's index into `ell`.
+    """
 
     def __init__(self, reach: float, cuts: Sequence[float] = ()) -> None:
         last = int(2 * np.pi * reach) + 2
-        require_memory(2e4 * last, f"an analysis out to ℓ = {last:,}", "Use shorter baselines or lower frequencies.")
+        way_out = "Use shorter baselines or lower frequencies."
+        require_memory(_BYTES_PER_MULTIPOLE * last, f"an analysis out to ℓ = {last:,}", way_out)
         self.ell = np.arange(2, last + 1)
         whole = np.arange(1.5, last + 1) / (2 * np.pi)
-        self.edges = np.union1d(
-            whole, [cut for cut in cuts if whole[0] < cut < whole[-1] and np.abs(whole - cut).min() > 1e-9]
-        )
+        further = [cut for cut in cuts if whole[0] < cut < whole[-1] and np.abs(whole - cut).min() > _SAME_EDGE]
+        self.edges = np.union1d(whole, further)
         self.middle = (self.edges[:-1] + self.edges[1:]) / 2
         self.multipole = np.searchsorted(whole, self.middle) - 1
 
@@ -60,34 +77,53 @@ class Segments:
 def list_bands(bands: Bands, stokes: tuple[str, ...], u: Floats, sensitivity: Floats) -> list[Band]:
     """The bands of resolved `bands`, then any guard bands. `sensitivity` is (spectra, multipoles), at `u`."""
 
+    upper_edges = u + 0.25 / np.pi  # half a multipole above the middles
+
     def share(band: Band) -> float:
-        total = np.cumsum(sensitivity[band.spectrum])
-        return float(np.diff(np.interp([band.low, band.high], u + 0.25 / np.pi, total, left=0))[0] / total[-1])
+        """Of the sensitivity to its spectrum."""
+        cumulative = np.cumsum(sensitivity[band.spectrum])
+        at_low, at_high = np.interp([band.low, band.high], upper_edges, cumulative, left=0)
+        return float((at_high - at_low) / cumulative[-1])
 
     listed = []
     for name in bands.spectra or ():
         division, key = bands.division(name)
-        for low, high in pairwise(division.listed):  # type: ignore[arg-type]
-            listed.append(Band(SPECTRA.index(name), low, high))
-            if not share(listed[-1]) >= _UNSEEN:
-                seen = u[sensitivity[SPECTRA.index(name)] > 0]
-                raise InputError(
-                    f"has a band at ℓ = {2 * np.pi * low:.0f}–{2 * np.pi * high:.0f} (u = {low:.4g}–{high:.4g}) "
-                    "that the "
-                    f"array cannot see. Its baselines reach ℓ = {2 * np.pi * seen[0]:.0f}–{2 * np.pi * seen[-1]:.0f} "
-                    f"(u = {seen[0]:.0f}–{seen[-1]:.0f}), perhaps with gaps. Remove the band, "
-                    "or join it to a neighbour.",
-                    key,
-                )
+        edges = division.listed
+        assert edges is not None, "the bands are resolved"
+        for low, high in pairwise(edges):
+            band = Band(SPECTRA.index(name), low, high)
+            if not share(band) >= _UNSEEN:
+                raise _unseen(band, u[sensitivity[band.spectrum] > 0], key)
+            listed.append(band)
     guards = _guards(listed, stokes) if bands.outside == "fit" else ()
     return listed + [guard for guard in guards if share(guard) > _WORTH_A_GUARD]
 
 
+def _unseen(band: Band, seen: Floats, key: str) -> InputError:
+    low, high = band.low, band.high
+    return InputError(
+        f"has a band at ℓ = {2 * np.pi * low:.0f}–{2 * np.pi * high:.0f} (u = {low:.4g}–{high:.4g}) that the array "
+        f"cannot see. Its baselines reach ℓ = {2 * np.pi * seen[0]:.0f}–{2 * np.pi * seen[-1]:.0f} "
+        f"(u = {seen[0]:.0f}–{seen[-1]:.0f}), perhaps with gaps. Remove the band, or join it to a neighbour.",
+        key,
+    )
+
+
 def _guards(bands: list[Band], stokes: tuple[str, ...]) -> Iterator[Band]:
+    """A band below and one above those of each spectrum, or one for the whole of a spectrum that has none."""
     for spectrum in map(SPECTRA.index, measurable(stokes)):
         own = [band for band in bands if band.spectrum == spectrum]
         for low, high in [(0.0, own[0].low), (own[-1].high, np.inf)] if own else [(0.0, np.inf)]:
             yield Band(spectrum, low, high, guard=True)
+
+
+def fitted_names(emissions: Sequence[Emission]) -> list[str]:
+    """The names of the fitted emissions, numbered where several are the same."""
+    names = [emission.name for emission in emissions if emission.fitted]
+    return [
+        f"{name} {names[: index + 1].count(name)}" if names.count(name) > 1 else name
+        for index, name in enumerate(names)
+    ]
 
 
 def build_model(
@@ -102,27 +138,35 @@ def build_model(
     ell = segments.ell.astype(float)
     fitted = [index + 1 for index, emission in enumerate(emissions) if emission.fitted]
     size = len(bands) + len(fitted)
-    require_memory(
-        200.0 * size * len(ell) * (1 + len(emissions)), f"{size:,} bands out to ℓ = {ell[-1]:,.0f}", "Use fewer."
-    )
+    needed = _BYTES_PER_PROFILE_ENTRY * size * len(ell) * (1 + len(emissions))
+    require_memory(needed, f"{size:,} bands out to ℓ = {ell[-1]:,.0f}", "Use fewer.")
     fiducial = np.stack([spectrum(ell), *(emission.power(ell) for emission in emissions)])[..., segments.multipole]
-    held, profiles, start = fiducial.copy(), np.zeros((size, *fiducial.shape[1:])), np.ones(size)
+    fixed_power = fiducial.copy()
+    profiles = np.zeros((size, *fiducial.shape[1:]))
+    start = np.ones(size)
     for index, band in enumerate(bands):
-        place = band.spectrum, segments.within(band)
-        start[index] = mean = np.average(fiducial[0][place], weights=weight[place] + 1e-12 * weight.max())
-        follows = shaped or band.guard
-        # TE changes sign, so a multiple of it would say little: it keeps its shape and gets an offset.
-        profiles[index][place] = fiducial[0][place] / mean if follows and band.spectrum != _TE and mean > 0 else 1
-        held[0][place] = fiducial[0][place] - mean if follows and band.spectrum == _TE else 0
-    profiles[len(bands) :], held[fitted] = fiducial[fitted], 0
+        in_band = band.spectrum, segments.within(band)
+        cmb = fiducial[0][in_band]
+        # The floor keeps the mean defined where the band has no weight at all.
+        start[index] = mean = np.average(cmb, weights=weight[in_band] + 1e-12 * weight.max())
+        profiles[index][in_band] = 1
+        fixed_power[0][in_band] = 0
+        if shaped or band.guard:
+            if band.spectrum == TE:
+                fixed_power[0][in_band] = cmb - mean
+            elif mean > 0:
+                profiles[index][in_band] = cmb / mean
+    profiles[len(bands) :] = fiducial[fitted]
+    fixed_power[fitted] = 0
 
-    ends = (np.array([np.ceil(spectrum.ell[0]) - 0.5, np.floor(spectrum.ell[-1]) + 0.5])) / (2 * np.pi)
+    # The spectrum drops to zero beyond its table.
+    ends = np.array([np.ceil(spectrum.ell[0]) - 0.5, np.floor(spectrum.ell[-1]) + 0.5]) / (2 * np.pi)
     return PowerModel(
         edges=segments.edges,
         breaks=np.unique([*ends, *(limit for band in bands for limit in (band.low, band.high))]),
         seds=(None, *(emission.law for emission in emissions)),
         fiducial=fiducial,
-        fixed_power=held,
+        fixed_power=fixed_power,
         profiles=profiles,
         emission=np.array([0] * len(bands) + fitted),
         start=start,

@@ -13,7 +13,7 @@ from instrusim.base.types import Indices
 from instrusim.observing.flat import warn_if_wide
 from instrusim.response.response import Response
 
-# The most that the shear may differ from a strip's own.
+# The most that the shear may differ from a strip's own. It is the angle, in radians, by which a baseline is misplaced.
 _SHEAR_LEFT = 0.025
 
 
@@ -28,8 +28,11 @@ def flat_strips(response: Response) -> Iterator[tuple[Indices | slice, float, Re
     if count <= 1:
         yield slice(None), 0.0, response
         return
-    strip = np.minimum(((shear - shear.min()) / np.ptp(shear) * count + 1e-6).astype(int), count - 1)
+    position = (shear - shear.min()) / np.ptp(shear) * count
+    # The nudge keeps pointings that lie on a boundary together, whatever their rounding.
+    strip = np.minimum((position + 1e-6).astype(int), count - 1)
     for number in np.unique(strip):
         rows = np.flatnonzero(strip == number)
-        own, mean = response[rows], float(shear[rows].mean())
-        yield rows, mean, evolve(own, pointings=own.pointings @ [[1, 0], [mean, 1]], latitude=None)
+        own, mean_shear = response[rows], float(shear[rows].mean())
+        sheared = own.pointings @ [[1, 0], [mean_shear, 1]]  # east + shear · north, and north
+        yield rows, mean_shear, evolve(own, pointings=sheared, latitude=None)

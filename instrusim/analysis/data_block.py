@@ -1,0 +1,223 @@
+"""The linear algebra of an analysis, for those who write estimators: real data vectors and their covariance."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from instrusim.base.errors import InputError
+from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.covariance.dense.explicit import MATRICES_PER_PARAMETER, ExplicitStatistics, whitened_total
+from instrusim.covariance.interface import NotPositiveError
+from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.probed_statistics import ProbedStatistics
+from instrusim.covariance.real_vectors import Layout, Matrices, Operators
+from instrusim.numerics.grouping import label_close
+from instrusim.response.visibilities import Visibilities
+
+# In Hz. Mean frequencies that are closer than this differ by rounding.
+_SAME_CHANNEL = 1.0
+
+
+class DataBlock:
+    """Independent real data vectors that share one covariance, C = S + N. Take them from `Analysis.blocks`.
+
+    A vector has N entries: the real and the imaginary part of each of a field's visibilities, in Jy. Flagged
+    visibilities are left out. The methods give the covariance as numpy matrices, or with `operator=True` as scipy
+    `LinearOperator`s, which never hold N × N numbers.
+
+    Attributes
+    ----------
+    size : int
+        N.
+    fields : tuple of int
+        The numbers of the fields. Each gives one vector, unless there is a `mixture`.
+    mixture : ndarray or None
+        Where a nuisance is shared by fields, vectors are these orthonormal combinations of them: (vectors, fields).
+    pointing : ndarray
+        Each entry's pointing, east and north of the field's centre, in radians: (N, 2).
+    uv : ndarray
+        Its baseline, east and north, in wavelengths: (N, 2). For binned data it is the mean.
+    frequency : ndarray
+        Its frequency in Hz: (N,). For binned data it is the mean.
+    channel : ndarray
+        The rank of that frequency among those of this block, from 0: (N,).
+    stokes : ndarray
+        The name of its Stokes product, such as "T": (N,).
+    imaginary : ndarray
+        Whether it is an imaginary part: (N,). Each follows its real part.
+    noise : ndarray
+        The standard deviation of its noise, in Jy: (N,).
+    templates : ndarray
+        A basis Z of the nuisance templates, in Jy: (N, templates). It is scaled so that Z / noise is orthonormal.
+    """
+
+    def __init__(
+        self,
+        part: IndependentPart,
+        model: PowerModel,
+        fields: tuple[int, ...],
+        mixture: Floats | None,
+        pointings: Floats,
+        read: Callable[[Visibilities], Complexes],
+    ) -> None:
+        self._layout = layout = Layout(part)
+        self._model, self._read = model, read
+        self._matrices, self._operators = Matrices(layout, model), Operators(layout, model)
+        row, product, imaginary = np.unravel_index(layout.kept, (*part.weight.shape, 2))
+        self.size = len(row)
+        self.fields = fields
+        self.mixture = None if mixture is None else mixture.copy()
+        self.pointing: Floats = pointings[row]
+        self.uv: Floats = part.response.uv[row]
+        self.frequency: Floats = part.response.frequency[row]
+        self.channel: Indices = label_close(self.frequency, _SAME_CHANNEL)
+        self.stokes: NDArray[np.str_] = np.array(part.stokes)[product]
+        self.imaginary: Mask = imaginary == 1
+        self.noise: Floats = layout.sigma.copy()
+        self.templates: Floats = layout.to_vectors(part.template_basis) * layout.sigma[:, None]
+
+    def __repr__(self) -> str:
+        return f"<DataBlock: {self._layout.part.fields:,} vectors of {self.size:,} real numbers>"
+
+    def data(self, visibilities: Visibilities) -> Floats:
+        """The data vectors, with nothing taken out of them.
+
+        Parameters
+        ----------
+        visibilities
+            Any that were observed in the way that the analysis was made for.
+
+        Returns
+        -------
+        One column for each vector, in Jy: (N, vectors).
+        """
+        return self._layout.to_vectors(self._read(visibilities))
+
+    def signal_covariance(self, values: ArrayLike | None = None, *, operator: bool = False) -> Any:
+        """S, from the CMB and any emissions of the nuisances.
+
+        Parameters
+        ----------
+        values
+            One for each of `Analysis.parameter_names`: D_ℓ in µK² for a band, and a factor for an emission.
+            Default: the fiducial spectrum itself, with its shape within the bands.
+        operator
+            Whether to return a `LinearOperator` in place of a matrix.
+
+        Returns
+        -------
+        S in Jy²: (N, N).
+        """
+        return self._form(operator).signal(self._model.power(self._checked(values)))
+
+    def noise_covariance(self, *, operator: bool = False) -> Any:
+        """N, which is diagonal.
+
+        Parameters
+        ----------
+        operator
+            Whether to return a `LinearOperator` in place of a matrix.
+
+        Returns
+        -------
+        N in Jy²: (N, N).
+        """
+        return self._form(operator).noise()
+
+    def covariance(self, values: ArrayLike | None = None, *, operator: bool = False) -> Any:
+        """C = S + N. The templates are not in it, since their variance is infinite.
+
+        Parameters
+        ----------
+        values, operator
+            As for `signal_covariance`.
+
+        Returns
+        -------
+        C in Jy²: (N, N).
+        """
+        return self.signal_covariance(values, operator=operator) + self.noise_covariance(operator=operator)
+
+    def inverse_covariance(self, values: ArrayLike | None = None, *, operator: bool = False) -> Any:
+        """C⁻¹ with the templates Z marginalized: W = C⁻¹ − C⁻¹Z (ZᵀC⁻¹Z)⁻¹ ZᵀC⁻¹, so that WZ = 0.
+
+        As an operator, it solves by preconditioned conjugate gradients each time that it is applied.
+
+        Parameters
+        ----------
+        values, operator
+            As for `signal_covariance`.
+
+        Returns
+        -------
+        W in 1/Jy²: (N, N).
+        """
+        try:
+            return self._form(operator).inverse(self._checked(values))
+        except NotPositiveError:
+            raise InputError(
+                "give a covariance that is not positive definite. Use powers that a sky can have.", "values"
+            ) from None
+
+    def derivatives(self, *, operator: bool = False) -> list[Any]:
+        """∂C/∂θ for each of `Analysis.parameter_names`. C is linear in them, so these are constant.
+
+        Parameters
+        ----------
+        operator
+            Whether to return `LinearOperator`s in place of matrices.
+
+        Returns
+        -------
+        A list of (N, N), in Jy²/µK² for a band and in Jy² for an emission.
+        """
+        model, form = self._model, self._form(operator, matrices=len(self._model))
+        derivatives = []
+        for emission, profile in zip(model.emission, model.profiles, strict=True):
+            power = np.zeros_like(model.fiducial)
+            power[emission] = profile
+            derivatives.append(form.signal(power))
+        return derivatives
+
+    def _form(self, operator: bool, matrices: int = 1) -> Matrices | Operators:
+        if operator:
+            return self._operators
+        self._matrices.require_room(matrices)
+        return self._matrices
+
+    def _checked(self, values: ArrayLike | None) -> Floats | None:
+        if values is None:
+            return None
+        numbers = np.asarray(values, float)
+        if numbers.shape != (len(self._model),) or not np.isfinite(numbers).all():
+            raise InputError(
+                f"must be {len(self._model)} finite numbers, one for each of the analysis's parameter_names, but are "
+                f"{np.array2string(numbers, threshold=12)}.",
+                "values",
+            )
+        return numbers
+
+    def _moments(
+        self, statistics: Sequence[Any], draws: int, seed: int, name: str
+    ) -> ExplicitStatistics | ProbedStatistics:
+        """The mean and the covariance of the statistics ½ dᵀEd: exact for matrices, and by Monte Carlo otherwise."""
+        count, shape = len(self._model), (self.size, self.size)
+        shapes = [getattr(each, "shape", None) for each in statistics]
+        if shapes != [shape] * count:
+            raise InputError(
+                f"must give {count} matrices or operators of the shape {shape}, one for each of parameter_names. "
+                f"It gave {len(shapes)}, of the shapes {list(dict.fromkeys(shapes))[:3]}.",
+                "statistics",
+            )
+        if any(np.iscomplexobj(each) for each in statistics):
+            raise InputError("must be real, as the data vectors are, but some are complex.", "statistics")
+        if not all(isinstance(each, np.ndarray) for each in statistics):
+            return ProbedStatistics(self._operators, statistics, draws, seed, name)
+        if not all(np.isfinite(each).all() for each in statistics):
+            raise InputError("must give finite matrices, but some hold NaN or infinity.", "statistics")
+        dense = self._matrices
+        dense.require_room(MATRICES_PER_PARAMETER * count)
+        whitened = (dense.whitened_statistic(np.asarray(each)) for each in statistics)
+        return ExplicitStatistics(self._layout.part, dense.block, whitened, whitened_total(dense.block))
