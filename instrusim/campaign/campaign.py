@@ -1,25 +1,37 @@
-"""A campaign: everything that a run needs, as one object or one TOML file."""
+"""A campaign: everything that a run needs, as one object or one TOML file.
+
+Its methods only join up the stages in `stages/`. What reads or writes files is imported where it is used, so that a
+forecast starts quickly.
+"""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from attrs import Factory, field, frozen
+import astropy.units as u
+from attrs import Factory, evolve, field, frozen
 
 from instrusim.analysis.bands import Bands
 from instrusim.analysis.nuisance import Nuisance
-from instrusim.base.errors import InputError, located, suggest
-from instrusim.campaign.pipeline import Pipeline
+from instrusim.base.errors import InputError, located, noting_warnings, suggest
+from instrusim.base.version import package_version
+from instrusim.campaign.repeating import needs
+from instrusim.campaign.stages import fit
+from instrusim.campaign.stages.cache import Cache
+from instrusim.campaign.stages.imaging import filter_for, maps_of
+from instrusim.campaign.stages.survey import SurveyKeys, SurveyStages
 from instrusim.declarations.config import Table, build, opened, override, read_toml, table, tables, to_table
 from instrusim.declarations.keys import integer, key, text
 from instrusim.declarations.plugins import registered
 from instrusim.estimators.estimator import Estimator
 from instrusim.estimators.quadratic import QuadraticEstimator
 from instrusim.hardware.instrument import INSTRUMENTS, Instrument, instrument_table
+from instrusim.imaging.filtering import Filter
+from instrusim.imaging.finder import find_sources
 from instrusim.imaging.maps import FieldMaps
 from instrusim.io.uvdata.reader import DataConventions
 from instrusim.observing.effect import Effect
@@ -41,11 +53,12 @@ _STEEPEST_INDEX = 100
 
 
 def bundled_campaigns() -> dict[str, Path]:
+    """The file of each campaign that comes with instrusim, by name."""
     return {file.stem: file for file in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
 
 
 def names_an_instrument(name: str) -> bool:
-    """As opposed to a campaign."""
+    """Whether a name or a path is that of an instrument, and not of a campaign."""
     check_name(Path(name))
     if Path(name).is_file():
         return "dish" in read_toml(Path(name))
@@ -58,7 +71,12 @@ def _instrument(value: Any) -> Instrument:
 
 @frozen(kw_only=True)
 class Campaign:
-    """An instrument, a sky, a way to observe it and a way to analyse the data."""
+    """An instrument, a sky, a way to observe it and a way to analyse the data.
+
+    Its arguments are the keys of a campaign file, and take what that takes, as well as quantities and objects. It
+    cannot be altered: `changed` makes a copy. It keeps the work that does not depend on the seed, so a second `run` is
+    quicker.
+    """
 
     description: str | None = text(default=None, doc="One line on what it is for.")
     seed: int = integer(
@@ -86,7 +104,25 @@ class Campaign:
 
     @classmethod
     def load(cls, name: Place, changes: Mapping[str, Any] | None = None) -> "Campaign":
-        """A campaign file or a bundled name. `changes` maps keys such as "strategy.fields" to new values."""
+        """Read a campaign.
+
+        Parameters
+        ----------
+        name
+            The path of a TOML file, or a bundled name such as "amiba-hex-19".
+        changes
+            New values for dotted keys, such as ``{"strategy.fields": 5, "strategy.time_per_field": "10 h"}``.
+
+        Returns
+        -------
+        Campaign
+            With the file's seed, or a newly drawn one if it has none.
+
+        Raises
+        ------
+        InputError
+            If there is no such campaign, or a key or its value cannot be used.
+        """
         # Unlike Path's own, this leaves an unknown ~user as it is.
         path, bundled = Path(os.path.expanduser(name)), bundled_campaigns()  # noqa: PTH111
         check_name(path)
@@ -99,73 +135,279 @@ class Campaign:
         return cls._built(read_toml(path, str(name)), changes or {})._from(path.absolute(), changed=bool(changes))
 
     def changed(self, changes: Mapping[str, Any]) -> "Campaign":
-        """A copy with other values for keys such as "strategy.fields". It keeps the seed."""
+        """A copy with other values for some keys. It keeps the seed, unless that is one of them.
+
+        Parameters
+        ----------
+        changes
+            New values for dotted keys, such as ``{"strategy.fields": 5}``. A value may be a whole table or an object.
+
+        Returns
+        -------
+        Campaign
+            The copy, checked as a file would be.
+        """
         return self._built(opened(self), changes)._from(self._file, changed=self._changed or bool(changes))
 
     def to_toml(self) -> str:
-        """A campaign file that stands by itself: the instrument is written out, and paths are absolute."""
+        """The campaign as a file that stands by itself.
+
+        Returns
+        -------
+        str
+            TOML, with the seed and the instrument written out, and with absolute paths.
+        """
         import tomli_w
 
         return tomli_w.dumps(to_table(self))
 
     def resolved(self) -> "Campaign":
-        """A copy in which the pixelizer's cells and the bands' edges are spelled out."""
-        return self._pipeline.resolved()
+        """A copy in which the pixelizer's cells and the bands' edges are spelled out.
+
+        Returns
+        -------
+        Campaign
+            One that gives the same results, and shows what the defaults came to.
+        """
+        return evolve(self, pixelizer=self._pipeline.survey.design.pixelizer, bands=self._pipeline.analysis.bands)
 
     def forecast(self, output: Place | None = None) -> BandPowers:
-        """Errors, correlations and windows, with no simulation. With `output`, they are also written to that folder."""
-        return self._pipeline.forecast(_folder(output))
+        """The errors, correlations and windows at the fiducial spectrum, with no simulation.
+
+        It allows for the nuisances, but leaves out the effects, the sky's components and its map.
+
+        Parameters
+        ----------
+        output
+            A folder for the band powers, their figure, the report and the resolved campaign. By default nothing is
+            written.
+
+        Returns
+        -------
+        BandPowers
+            In µK². Their `power` is None, and `expected` stands in for it.
+        """
+        self._check_output(output, "forecast", self.seed)
+        return self._finish("forecast", fit.forecast(self._pipeline, self.estimator, self.seed), self.seed, output)
 
     def run(self, output: Place | None = None, *, seed: int | None = None) -> BandPowers:
-        """Observe, pixelize and estimate. Runs of one campaign with other seeds share the work that they can."""
-        if output is not None and seed is not None and seed != self.seed:
-            from instrusim.campaign.overwriting import check_campaign_kept
+        """Observe, pixelize and estimate. Runs of one campaign with other seeds share the work that they can.
 
-            check_campaign_kept(Path(output) / "campaign.toml", self.changed({"seed": seed}))
-        return self._pipeline.run(self._seed(seed), _folder(output))
+        Parameters
+        ----------
+        output
+            A folder for the band powers, their figure, the visibilities, maps, the report and the resolved campaign. By
+            default nothing is written.
+        seed
+            A whole number from 0 up, in place of the campaign's own.
+
+        Returns
+        -------
+        BandPowers
+            The estimates, in µK².
+        """
+        seed = self._seed(seed)
+        self._check_output(output, "run", seed)
+        found = fit.run(self._pipeline, self.estimator, partial(self._observe, seed), seed)
+        return self._finish("run", found, seed, output)
 
     def chunks(self, *, seed: int | None = None) -> Iterator[Chunk]:
-        """Every sample of every field, in time order and in bounded memory."""
-        return self._pipeline.engine.chunks(self._seed(seed), every_sample=True)
+        """Every sample of every field, in time order and in bounded memory.
+
+        Parameters
+        ----------
+        seed
+            A whole number from 0 up, in place of the campaign's own.
+
+        Returns
+        -------
+        Iterator[Chunk]
+            Consecutive samples of one field at a time, whose `data` are (samples, products, stokes) in Jy.
+        """
+        return self._pipeline.survey.simulator.chunks(self._seed(seed), every_sample=True)
 
     def observe(self, *, seed: int | None = None) -> Visibilities:
-        """The pixelized visibilities."""
-        return self._pipeline.observe(self._seed(seed))
+        """Simulate the survey and pixelize it.
+
+        Parameters
+        ----------
+        seed
+            A whole number from 0 up, in place of the campaign's own.
+
+        Returns
+        -------
+        Visibilities
+            Groups of fields that were observed alike, whose `data` are (fields, rows, stokes) in Jy.
+        """
+        return self._observe(self._seed(seed))
 
     def write_visibilities(self, path: Place, *, raw: bool = False) -> None:
-        """Observe into a file, whose suffix picks the format. `raw` keeps every sample."""
-        from instrusim.campaign.stored import observe_into
+        """Observe into a file.
+
+        Parameters
+        ----------
+        path
+            Its suffix picks the format: .h5, .uvh5 or .uvfits. A file that instrusim did not write is never replaced.
+        raw
+            Keep every sample, in time order. Otherwise .h5 holds the pixelized visibilities, and the other formats one
+            sample for each visit.
+        """
+        from instrusim.campaign.recording import checked_format, observe_into
+        from instrusim.io.files import write
         from instrusim.io.hdf5_failures import guarding_other_writers
 
-        with guarding_other_writers() if Path(path).suffix.lower() == ".uvh5" else nullcontext():
-            observe_into(self._pipeline, Path(path), raw)
+        file, survey = Path(path), self._pipeline.survey
+        with guarding_other_writers() if file.suffix.lower() == ".uvh5" else nullcontext():
+            form = checked_format(file, self)
+            if form == "hdf5" and not raw:
+                write(self.observe(), file)
+                return
+            # Raw samples each get their own noise, so the stored campaign must say so to repeat the draws.
+            per_sample = raw and self.simulation.noise == "per-visit"
+            stored = self.changed({"simulation.noise": "per-sample"}) if per_sample else self
+            observe_into(file, form, survey, partial(stored._provenance, self.seed), raw=raw)
 
     def estimate(self, *data: Visibilities | Place, output: Place | None = None) -> BandPowers:
-        """Band powers from visibilities or their files, which are taken to hold independent fields."""
-        from instrusim.campaign.stored import gather
+        """Band powers from stored visibilities, with this campaign's pixelizer, bands, nuisances and estimator.
 
+        Parameters
+        ----------
+        *data
+            Visibilities, or their files (.h5, .uvh5 or .uvfits). They are taken to hold independent fields.
+        output
+            A folder for the band powers, their figure, maps, the report and the resolved campaign. By default nothing
+            is written.
+
+        Returns
+        -------
+        BandPowers
+            The estimates, in µK².
+        """
         files = [Path(each) for each in data if not isinstance(each, Visibilities)]
-        return self._pipeline.estimate(lambda: gather(self._pipeline, data), files, _folder(output))
+        self._check_output(output, "estimate", self.seed, files)
+        found = fit.estimate(self._pipeline, self.estimator, partial(self._gather, data), self.seed)
+        return self._finish("estimate", found, self.seed, output)
 
     def maps(self, *data: Visibilities | Place, fields: Iterable[int] | None = None) -> list[FieldMaps]:
-        """Wiener-filtered and dirty maps of these fields, or of all. With no data, the campaign is observed."""
-        from instrusim.campaign.imaging import maps_of
+        """Wiener-filtered maps of T, E and B in µK, and dirty maps of T, Q and U in Jy/beam.
 
-        return maps_of(self._pipeline, data, fields)
+        Parameters
+        ----------
+        *data
+            Stored visibilities or their files, as for `estimate`. With none, the campaign is observed.
+        fields
+            The fields to map, numbered from 0. By default all.
+
+        Returns
+        -------
+        list[FieldMaps]
+            One for each field. They hold the input sky too if the campaign was observed.
+        """
+        sky_of = None if data else partial(self._pipeline.engine.sky_modes, self.seed)
+        return maps_of(self._filter(data), fields, sky_of)
 
     def find_sources(
         self, *data: Visibilities | Place, threshold: float = 5.0, spectral_index: float = 0.0
     ) -> "Catalogue":
-        """The point sources above `threshold` σ, as a table that the nuisance known-sources can read."""
-        from instrusim.campaign.imaging import sources_in
+        """Find point sources in T, with a filter matched against the CMB and the noise.
 
+        Parameters
+        ----------
+        *data
+            Stored visibilities or their files, as for `estimate`. With none, the campaign is observed.
+        threshold
+            The least signal-to-noise ratio of a source, 3 or more.
+        spectral_index
+            The α of flux ∝ ν^α that the filter assumes.
+
+        Returns
+        -------
+        astropy.table.Table
+            A row for each source, which the nuisance known-sources can read: `field`; `east` and `north` of its centre
+            in arcmin; `ra` and `dec` in degrees; `flux` and `flux_error` in Jy at the mean frequency; and `snr`.
+        """
         if not abs(spectral_index) <= _STEEPEST_INDEX:
             raise InputError(f"is {spectral_index:g}. Give a number within ±{_STEEPEST_INDEX}.", "spectral_index")
-        return sources_in(self._pipeline, data, threshold, spectral_index)
+        return find_sources(self._filter(data), threshold, spectral_index)
 
     @cached_property
-    def _pipeline(self) -> Pipeline:
-        return Pipeline(self)
+    def _pipeline(self) -> fit.Pipeline:
+        return self._stages(Cache())
+
+    def _use_cache(self, cache: Cache) -> None:
+        """Share work with the other campaigns that use this cache."""
+        object.__setattr__(self, "_pipeline", self._stages(cache))
+
+    def _stages(self, cache: Cache) -> fit.Pipeline:
+        keys = SurveyKeys(
+            instrument=self.instrument,
+            strategy=self.strategy,
+            calendar=self.calendar,
+            effects=self.effects,
+            pixelizer=self.pixelizer,
+        )
+        return fit.Pipeline(SurveyStages(keys, self.sky, self.simulation, cache), self.bands, self.nuisances, cache)
+
+    def _observe(self, seed: int) -> Visibilities:
+        survey, heard = self._pipeline.survey, list[str]()
+        with noting_warnings(heard):
+            observed = survey.observe(seed)
+        pixelizer, warnings = survey.design.pixelizer, [*survey.warnings, *heard]
+        provenance = evolve(self, pixelizer=pixelizer)._provenance(seed, warnings, survey.layout.dates)
+        return evolve(observed, provenance=provenance | {"pixelizer": to_table(pixelizer)})
+
+    def _gather(self, data: Sequence[Visibilities | Place]) -> Visibilities:
+        from instrusim.campaign.stages.stored import gather
+
+        return gather(data, self._pipeline.survey.keys, self.data)
+
+    def _filter(self, data: Sequence[Visibilities | Place]) -> Filter:
+        visibilities = self._gather(data) if data else self.observe()
+        analysis = self._pipeline.new_analysis(visibilities) if data else self._pipeline.analysis_for(visibilities)
+        return filter_for(self.estimator, analysis, visibilities)
+
+    def _provenance(self, seed: int, warnings: list[str], dates: dict[str, Any] | None) -> dict[str, Any]:
+        """What every result carries: the campaign that repeats it, its warnings, and its calendar's `dates`."""
+        provenance = {
+            "campaign": evolve(self, seed=seed).to_toml(),
+            "seed": seed,
+            "package_version": package_version(),
+            "band_ghz": self.instrument.correlator.band.to_value(u.GHz).tolist(),
+            "warnings": list(dict.fromkeys(warnings)),
+        }
+        if dates:
+            provenance["calendar"] = dict(dates)
+        return provenance
+
+    def _check_output(self, output: Place | None, job: str, seed: int, files: Sequence[Path] = ()) -> None:
+        if output is not None:
+            from instrusim.campaign.outputs import check_output
+
+            changed = self._changed or seed != self.seed
+            check_output(Path(output), job, self, self._file if changed else None, files)
+
+    def _finish(self, job: str, found: fit.Fit, seed: int, output: Place | None) -> BandPowers:
+        """Add the provenance to a job's band powers, and write its folder."""
+        survey = self._pipeline.survey
+        if job == "estimate":
+            resolved, dates = evolve(self, bands=found.analysis.bands), None
+        else:
+            resolved, dates = self.resolved(), survey.layout.dates
+        provenance = {**found.result.provenance, **resolved._provenance(seed, found.warnings, dates)}
+        result = evolve(found.result, provenance=provenance)
+        if output is not None:
+            from instrusim.campaign.outputs import Outcome, write_outputs
+
+            outcome = Outcome(
+                job=job,
+                fit=evolve(found, result=result),
+                survey=survey,
+                estimator=self.estimator,
+                description=self.description,
+                needs=needs(resolved, "campaign.toml"),
+            )
+            write_outputs(outcome, Path(output))
+        return result
 
     def _from(self, file: Path | None, *, changed: bool) -> "Campaign":
         object.__setattr__(self, "_file", file)
@@ -184,7 +426,3 @@ class Campaign:
                         keys["instrument"] = instrument_table(keys["instrument"])
                 override(keys, dotted, value)
         return build(cls, keys)
-
-
-def _folder(output: Place | None) -> Path | None:
-    return None if output is None else Path(output)

@@ -3,11 +3,10 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from attrs import evolve, frozen
 
-from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError, warn
 from instrusim.campaign.authorship import (
     CAMPAIGN,
@@ -20,21 +19,18 @@ from instrusim.campaign.authorship import (
     signed_png,
     written_as,
 )
-from instrusim.campaign.imaging import filter_for
 from instrusim.campaign.overwriting import BAND_TABLE, check_campaign_kept, check_outputs, check_replaceable
-from instrusim.campaign.repeating import needs
+from instrusim.campaign.stages.fit import Fit
+from instrusim.campaign.stages.imaging import filter_for
+from instrusim.campaign.stages.survey import SurveyStages
+from instrusim.estimators.estimator import Estimator
 from instrusim.figures.style import png
 from instrusim.imaging.maps import FieldMaps, field_maps
 from instrusim.io.files import write
 from instrusim.io.hdf5 import BAND_POWERS, VISIBILITIES
-from instrusim.observing.engine import Engine
 from instrusim.report.page import report_page
-from instrusim.response.visibilities import Visibilities
-from instrusim.results.band_powers import BandPowers
+from instrusim.report.summary import Observing
 from instrusim.running.atomic import staged
-
-if TYPE_CHECKING:
-    from instrusim.campaign.campaign import Campaign
 
 _FIELDS_MAPPED = 4
 _ALWAYS_WRITTEN = {
@@ -50,22 +46,23 @@ _ALSO_WRITTEN: dict[str, dict[str, str]] = {
 }
 
 
-@frozen(eq=False)
+@frozen(kw_only=True, eq=False)
 class Outcome:
-    """A forecast's `visibilities` have no data. `engine` is there if they were simulated in this job."""
+    """A finished `job`: "forecast", "estimate" or "run". `needs` is a comment on classes that are not installed."""
 
-    campaign: "Campaign"
-    result: BandPowers
-    analysis: Analysis
-    visibilities: Visibilities
-    engine: Engine | None
+    job: str
+    fit: Fit
+    survey: SurveyStages
+    estimator: Estimator
+    description: str | None
+    needs: str
 
 
-def check_output(folder: Path, job: str, campaign: "Campaign", files: Sequence[Path]) -> None:
-    """`job` is "forecast", "estimate" or "run", and `files` are the data that it reads."""
+def check_output(folder: Path, job: str, campaign: Any, changed_from: Path | None, files: Sequence[Path]) -> None:
+    """Refuse a folder before the work is done. The job reads `files`, and those that the `campaign` names."""
     check_outputs(folder, _ALWAYS_WRITTEN | _ALSO_WRITTEN[job], campaign, files)
     check_replaceable(folder / "campaign.toml", CAMPAIGN)
-    check_campaign_kept(folder / "campaign.toml", campaign)
+    check_campaign_kept(folder / "campaign.toml", changed_from)
     for name in _ALSO_WRITTEN["run"]:
         left = name not in _ALSO_WRITTEN[job] and (folder / name).resolve() not in map(Path.resolve, files)
         if left and (folder / name).is_file() and written_as(folder / name) and (folder / "bandpowers.h5").exists():
@@ -78,14 +75,14 @@ def check_output(folder: Path, job: str, campaign: "Campaign", files: Sequence[P
 
 def write_outputs(outcome: Outcome, folder: Path) -> None:
     """No earlier file is replaced until all the new ones are written."""
-    result, provenance = outcome.result, outcome.result.provenance
+    result, visibilities = outcome.fit.result, outcome.fit.visibilities
+    provenance = result.provenance
     maps = _maps(outcome)
     with staged(folder) as scratch:
         (scratch / "campaign.toml").write_bytes(sealed_toml(_heading(outcome) + provenance["campaign"]))
         for name in ("bandpowers.ecsv", "bandpowers.h5"):
             write(result, scratch / name)
-        if outcome.engine:
-            visibilities = outcome.visibilities
+        if outcome.job == "run":
             write(
                 evolve(visibilities, provenance={**visibilities.provenance, **provenance}), scratch / "visibilities.h5"
             )
@@ -93,37 +90,42 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
             write(maps, scratch / "maps.fits")
         spectra = signed_png(png(result.plot(), dpi=170))
         (scratch / "spectra.png").write_bytes(spectra)
-        page = report_page(
-            result, outcome.campaign.instrument, outcome.visibilities, maps, spectra, outcome.campaign.description
-        )
+        instrument = outcome.survey.keys.instrument
+        page = report_page(result, instrument, _observing(outcome), visibilities, maps, spectra, outcome.description)
         (scratch / "report.html").write_bytes(sealed_html(page))
     if not maps and result.power is not None and written_as(folder / "maps.fits") == MAPS:
         (folder / "maps.fits").unlink(missing_ok=True)
 
 
+def _observing(outcome: Outcome) -> Observing | None:
+    """None for stored data, which need not have been taken as the campaign's strategy says."""
+    strategy = outcome.survey.keys.strategy
+    if outcome.job == "estimate" or strategy is None:
+        return None
+    return Observing(strategy, outcome.survey.layout.seconds)
+
+
 def _heading(outcome: Outcome) -> str:
-    start = f"{HEADING} {outcome.result.provenance['package_version']}."
-    if needed := needs(outcome.campaign, "campaign.toml"):
-        return f"{start}\n{needed}"
-    return f"{start} {_how_to_repeat(outcome)}\n"
-
-
-def _how_to_repeat(outcome: Outcome) -> str:
-    if outcome.engine or outcome.result.power is None:
-        return f"`instrusim {'run' if outcome.engine else 'forecast'}` on this file repeats the job."
-    files = "".join(f"\n#   {json.dumps(file)}" for file in outcome.result.provenance["files"])
-    return f"`instrusim estimate` on this file and the same visibilities repeats the job.{files}"
+    provenance = outcome.fit.result.provenance
+    start = f"{HEADING} {provenance['package_version']}."
+    if outcome.needs:
+        return f"{start}\n{outcome.needs}"
+    if outcome.job != "estimate":
+        return f"{start} `instrusim {outcome.job}` on this file repeats the job.\n"
+    files = "".join(f"\n#   {json.dumps(file)}" for file in provenance["files"])
+    return f"{start} `instrusim estimate` on this file and the same visibilities repeats the job.{files}\n"
 
 
 def _maps(outcome: Outcome) -> list[FieldMaps]:
     """Those of the first few fields. Band powers are not given up for them."""
-    if outcome.result.power is None:
+    fit = outcome.fit
+    if fit.result.power is None:
         return []
-    fields = sorted(field for group in outcome.visibilities.groups for field in group.fields)[:_FIELDS_MAPPED]
     try:
-        survey = filter_for(outcome.campaign.estimator, outcome.analysis, outcome.visibilities)
-        truth = outcome.engine.sky_modes(outcome.result.provenance["seed"], fields[0]) if outcome.engine else None
-        return [field_maps(survey, field, truth if field == fields[0] else None) for field in fields]
+        survey = filter_for(outcome.estimator, fit.analysis, fit.visibilities)
+        first, *others = survey.fields[:_FIELDS_MAPPED]
+        truth = outcome.survey.engine.sky_modes(fit.result.provenance["seed"], first) if outcome.job == "run" else None
+        return [field_maps(survey, first, truth), *(field_maps(survey, field) for field in others)]
     except InputError as error:
         warn(f"No maps were made: {error}")
         return []

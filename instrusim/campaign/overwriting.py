@@ -3,16 +3,13 @@
 import stat
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from instrusim.base.errors import InputError
 from instrusim.campaign.authorship import CAMPAIGN, REPORT, SACC, UV_DATA, written_as
 from instrusim.declarations.config import parts_of
 from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES
 from instrusim.running.atomic import check_name, check_writable
-
-if TYPE_CHECKING:
-    from instrusim.campaign.campaign import Campaign
 
 BAND_TABLE = "instrusim-band-table"
 
@@ -34,12 +31,12 @@ def check_not_read(outputs: Iterable[Path], *inputs: Any) -> None:
             raise InputError("is an input of this job, and would be lost. Choose another name.", source=str(output))
 
 
-def check_campaign_kept(output: Path, campaign: "Campaign") -> None:
-    """A job may write over the file that its campaign came from only to repeat it unchanged."""
-    source = campaign._file
-    if not (source and source.exists() and output.exists() and output.samefile(source)):
-        return
-    if campaign._changed:
+def check_campaign_kept(output: Path, changed_from: Path | None) -> None:
+    """A job may write over the file that its campaign came from only to repeat it unchanged.
+
+    `changed_from` is that file, if the campaign has been changed since it was loaded.
+    """
+    if changed_from and changed_from.exists() and output.exists() and output.samefile(changed_from):
         raise InputError(
             "is the campaign of this job, and would be lost to the changed one. Choose another folder.",
             source=str(output),

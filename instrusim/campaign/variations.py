@@ -75,13 +75,9 @@ def label(value: Any) -> str:
     plain = to_table(value)
     if isinstance(plain, dict):
         return "{" + ", ".join(f"{name} = {label(item)}" for name, item in plain.items()) + "}"
-    return (
-        "[" + ", ".join(map(label, plain)) + "]"
-        if isinstance(plain, list)
-        else str(plain).lower()
-        if isinstance(plain, bool)
-        else str(plain)
-    )
+    if isinstance(plain, list):
+        return "[" + ", ".join(map(label, plain)) + "]"
+    return str(plain).lower() if isinstance(plain, bool) else str(plain)
 
 
 def holds_text(campaign: Any, key: str) -> bool:

@@ -1,4 +1,16 @@
-"""One field's data weighted by C⁻¹, and taken back to the sky. Maps and the source finder are made from this."""
+"""One field's data weighted by C⁻¹, and taken back to the sky. Maps and the source finder are made from this.
+
+The data are d = R s + n, with R the response, s the sky's Fourier modes and n the noise. Their covariance is
+C = R S Rᵀ + N, at the fiducial spectrum S and with the nuisances in it. Every image here has two steps: weight the
+data, and apply Rᵀ, which spreads each visibility back over the modes that it saw. The Wiener map, the mean sky given
+the data, is S Rᵀ C⁻¹ d. With t the visibilities of a 1 Jy source at a pixel, the dirty map is tᵀN⁻¹d / tᵀN⁻¹t, and the
+matched filter is tᵀC⁻¹d. A point source has the same amplitude in every mode, so tᵀ for all the pixels at once is Rᵀ
+and a Fourier transform.
+
+C⁻¹ is the estimator's own. It acts on the analysis's independent parts, which are not the fields: a nuisance shared by
+fields mixes them, and a field on the curved sky is cut into flat strips. `FieldFilter` gathers one field's share of
+each.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -18,7 +30,9 @@ from instrusim.response.sampling import ModeSampler
 from instrusim.response.visibilities import Visibilities
 from instrusim.sky.modes import SkyModes
 
+# Across the finest fringe. Two would only just sample it, and a source's peak could fall between pixels.
 _PIXELS_PER_FRINGE = 3
+# How far an image runs beyond the outermost pointings.
 _BORDER_IN_BEAMS = 1.2
 
 
@@ -30,7 +44,13 @@ class Filter:
         self._covariances, self._inverses = covariances, dict[int, Callable[[Complexes], Complexes]]()
         self._samplers: dict[tuple[int, float | None], tuple[FlatSky, ModeSampler]] = {}
 
+    @property
+    def fields(self) -> list[int]:
+        """The numbers of the fields that have data, in order."""
+        return sorted(field for group in self.visibilities.groups for field in group.fields)
+
     def inverse(self, part: int, data: Complexes) -> Complexes:
+        """C⁻¹ of one independent part on (count, rows, stokes). It is prepared when it is first needed."""
         if part not in self._inverses:
             self._inverses[part] = self._covariances[part].inverse()
         return self._inverses[part](data)
@@ -39,17 +59,19 @@ class Filter:
         """Rᵀ values for T, Q and U. With a spectral index, R takes Jy/sr at the mean frequency, and not µK."""
         if (key := (id(part.response), spectral_index)) not in self._samplers:
             middle = part.response.kernels.terms.frequency.mean()
-            law = (
-                None
-                if spectral_index is None
-                else lambda f: (f / middle) ** spectral_index / intensity_per_microkelvin(f)
-            )
+
+            def power_law(frequency: Floats) -> Floats:
+                return (frequency / middle) ** (spectral_index or 0.0) / intensity_per_microkelvin(frequency)
+
+            kernels = part.kernels_for(None if spectral_index is None else power_law)
             flat = FlatSky(part.response)
-            self._samplers[key] = flat, ModeSampler(evolve(part.response, kernels=part.kernels_for(law)), flat.patch)
+            self._samplers[key] = flat, ModeSampler(evolve(part.response, kernels=kernels), flat.patch)
         flat, sampler = self._samplers[key]
         modes = np.zeros((3, *flat.patch.shape), complex)
         modes[part.stokes_indices] = sampler.adjoint(values)
-        return SkyModes(flat.patch, (modes + modes[:, ::-1, ::-1].conj()) / (2 * np.prod(flat.patch.period)))
+        # The sky is real, so its mode at −w is the conjugate of that at w.
+        mirrored = modes[:, ::-1, ::-1].conj()
+        return SkyModes(flat.patch, (modes + mirrored) / (2 * np.prod(flat.patch.period)))
 
 
 class FieldFilter:
@@ -62,6 +84,7 @@ class FieldFilter:
         ((number, self.group),) = found
         place, self._survey = self.group.fields.index(field), survey
         self.frame = self.group.frames[place]
+        # The independent parts that hold some of this field, and its weight in each of their combinations of fields.
         self._pieces = [
             (part, source, source.share_of(place))
             for part, source in enumerate(survey.analysis.sources)
@@ -70,10 +93,8 @@ class FieldFilter:
         response, kernels = self.group.response, self.group.response.kernels
         self.pixel = 1 / (_PIXELS_PER_FRINGE * kernels.reach[1])
         border = kernels.spread / 2 + _BORDER_IN_BEAMS * kernels.beam_scale
-        low, high = (
-            (response.pointings.min(axis=0) - border) / self.pixel,
-            (response.pointings.max(axis=0) + border) / self.pixel,
-        )
+        low = (response.pointings.min(axis=0) - border) / self.pixel
+        high = (response.pointings.max(axis=0) + border) / self.pixel
         self.east, self.north = (
             self.pixel * np.arange(np.floor(a), np.ceil(b) + 1) for a, b in zip(low, high, strict=True)
         )
@@ -111,30 +132,38 @@ class FieldFilter:
         )
 
     def coverage(self) -> Floats:
-        """tᵀN⁻¹t for each Stokes product and pixel, with the beam of the mean frequency and no smearing."""
-        response, kernels = self.group.response, self.group.response.kernels
-        term, row = kernels.terms_of(response.kernel)
-        place = (
-            response.pointings[response.pointing[row]] + kernels.terms.offset[term] - [self.east[0], self.north[0]]
-        ) / self.pixel
-        shape, weight = (
-            (len(self.north), len(self.east)),
-            np.abs(kernels.weight[term])[:, None] * self.group.weight[row],
-        )
-        aimed = np.zeros((len(self.group.stokes), shape[0] * shape[1]))
-        for corner in np.floor(place) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]:
-            pixel = np.ravel_multi_index(corner.astype(int).T[::-1], shape, mode="clip")
-            for target, each in zip(aimed, weight.T, strict=True):
-                target += np.bincount(pixel, each * (1 - np.abs(place - corner)).prod(axis=1), len(target))
+        """tᵀN⁻¹t, (stokes, north, east): the weight aimed at each pixel, convolved with the square of the beam.
+
+        The beam is that of the mean frequency, with no smearing.
+        """
+        kernels, shape = self.group.response.kernels, (len(self.north), len(self.east))
         half = int(3 * kernels.beam_scale / self.pixel)
         angle = self.pixel * length(np.moveaxis(np.mgrid[-half : half + 1, -half : half + 1], 0, -1))
         beam = kernels.dish.beam(angle, float(kernels.terms.frequency.mean()))
         # scipy.signal would do this, but takes longer to import than all the maps take to make.
         padded = [fft.next_fast_len(size + 2 * half, real=True) for size in shape]
-        spread = fft.irfft2(fft.rfft2(aimed.reshape(-1, *shape), padded) * fft.rfft2(beam**2, padded), padded)
+        spread = fft.irfft2(fft.rfft2(self._weight_aimed(), padded) * fft.rfft2(beam**2, padded), padded)
         return spread[:, half : half + shape[0], half : half + shape[1]]
 
+    def _weight_aimed(self) -> Floats:
+        """The weight of each pointing, shared bilinearly among the four pixels around it, (stokes, north, east)."""
+        response, kernels = self.group.response, self.group.response.kernels
+        term, row = kernels.terms_of(response.kernel)
+        aim = response.pointings[response.pointing[row]] + kernels.terms.offset[term]
+        place = (aim - [self.east[0], self.north[0]]) / self.pixel
+        weight = np.abs(kernels.weight[term])[:, None] * self.group.weight[row]
+        shape = len(self.north), len(self.east)
+        aimed = np.zeros((len(self.group.stokes), shape[0] * shape[1]))
+        for step in ([0, 0], [0, 1], [1, 0], [1, 1]):
+            corner = np.floor(place) + step
+            pixel = np.ravel_multi_index(corner.astype(int).T[::-1], shape, mode="clip")
+            share = (1 - np.abs(place - corner)).prod(axis=1)
+            for image, own_weight in zip(aimed, weight.T, strict=True):
+                image += np.bincount(pixel, own_weight * share, len(image))
+        return aimed.reshape(-1, *shape)
+
     def _gathered(self, weigh: Callable[[int, Complexes], Complexes]) -> Complexes:
+        """This field's data, with each part's share of them weighted by `weigh`."""
         result = np.zeros(self.group.weight.shape, complex)
         for part, source, share in self._pieces:
             result[source.rows] += weigh(part, np.tensordot(share, self._survey.data[part], 1)[None])[0]

@@ -1,5 +1,6 @@
 """Wiener-filtered and dirty maps."""
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from instrusim.imaging.filtering import FieldFilter, Filter
 from instrusim.numerics.geometry import length
 from instrusim.numerics.sphere import turn_polarization
 from instrusim.sky.modes import SkyModes
+from instrusim.sky.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -21,16 +23,33 @@ if TYPE_CHECKING:
 _COVERED = 0.05
 # In degrees. Nearer to a pole than this, rounding decides which way wcslib turns the map.
 _AT_POLE = 1e-5
+# A map whose peak is below this share of its colour scale cannot be told from a white panel.
+_BLANK = 0.02
+# In wavelengths: just under ℓ = 2.
+_BELOW_QUADRUPOLE = 0.3
 
 
 @frozen(kw_only=True, eq=False, repr=False)
 class FieldMaps:
-    """Images of one field, (3, rows, columns), with north up and east to the left as in FITS.
+    """Images of one field, as `Campaign.maps` gives them, with north up and east to the left as in FITS.
 
-    `wiener` is T, E and B in µK, filtered with the fiducial spectrum. `dirty` is T, Q and U in Jy/beam, naturally
-    weighted and corrected for the primary beam. `input` is T, E and B of the simulated CMB or map, within the range
-    of ℓ that the baselines reach, if that is known. `east` and `north` are the pixels' offsets in radians.
-    Q and U are about the celestial north at each pixel, as the IAU defines them.
+    Attributes
+    ----------
+    field
+        The field's number, from 0.
+    wiener
+        T, E and B in µK, (3, rows, columns), Wiener-filtered with the fiducial spectrum.
+    dirty
+        T, Q and U in Jy/beam, (3, rows, columns), naturally weighted and corrected for the primary beam. They are NaN
+        where the weight is under 5% of its peak. Q and U are about the celestial north at each pixel, as the IAU
+        defines them.
+    input
+        T, E and B of the simulated CMB or map in µK, (3, rows, columns), within the range of ℓ that the baselines
+        reach. None if that sky is not known.
+    east, north
+        The offsets of the pixels from the field's centre in radians, (columns,) and (rows,).
+    wcs
+        The celestial coordinates of the pixels, as an astropy WCS.
     """
 
     field: int
@@ -45,68 +64,110 @@ class FieldMaps:
         return f"<FieldMaps of field {self.field}: {len(self.east)} × {len(self.north)} pixels>"
 
     def plot(self, axes: Any = None) -> "Figure":
-        """The Wiener-filtered T, E and B, under the input if there is one. `axes` takes three for each row."""
-        rows = {name: maps for name, maps in (("Input", self.input), ("Recovered", self.wiener)) if maps is not None}
+        """Draw the Wiener-filtered maps, under those of the input if there is one.
+
+        Parameters
+        ----------
+        axes
+            Matplotlib Axes for T, E and B: three, or six if there is an input, whose row comes first. By default a new
+            figure is made, which leaves out the maps that are blank or were not measured.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        rows = ["Recovered"] if self.input is None else ["Input", "Recovered"]
+        planes = self._planes_worth_showing() if axes is None else [0, 1, 2]
         if axes is None:
-            height = np.clip(2.7 * len(self.north) / len(self.east), 1, 4)
-            axes = new_figure(12, (height + 0.7) * len(rows)).subplots(len(rows), 3)
-        figure, panels = axes_for(axes, 3 * len(rows))
-        for index, panel in enumerate(panels):
-            self.show(panel, list(rows)[index // 3], index % 3)
+            height = np.clip(2.7 * len(self.north) / len(self.east), 1, 4) + 0.7
+            # A single map is shown beside its input, and not under it.
+            down, across = (1, len(rows)) if len(planes) == 1 else (len(rows), len(planes))
+            axes = new_figure(4 * across, height * down).subplots(down, across)
+        figure, panels = axes_for(axes, len(rows) * len(planes))
+        for panel, (row, plane) in zip(panels, product(rows, planes), strict=True):
+            self.show(panel, row, plane)
         return figure
 
     def show(self, panel: Any, row: str, plane: int) -> None:
-        """One image: `row` is "Input" or "Recovered", and `plane` counts T, E and B."""
+        """Draw one image in µK, with its colour bar.
+
+        Parameters
+        ----------
+        panel
+            The Matplotlib Axes to draw on.
+        row
+            "Input" or "Recovered".
+        plane
+            0, 1 or 2, for T, E or B.
+        """
         half = (self.north[1] - self.north[0]) / 2
         extent = np.degrees([self.east[0] + half, self.east[-1] - half, self.north[0] - half, self.north[-1] + half])
         values = (self.input if row == "Input" and self.input is not None else self.wiener)[plane]
-        limits = np.abs(self.wiener if self.input is None else self.input).max(axis=(1, 2))
-        # B shares E's scale, so that rounding errors do not look like a sky.
-        limit = 0.8 * (limits[0] if plane == 0 else limits[1:].max()) or 1.0
+        limit = self._colour_limit(plane)
         image = panel.imshow(values, origin="lower", extent=extent, cmap="RdBu_r", vmin=-limit, vmax=limit)
         panel.set(title=f"{row} {'TEB'[plane]}", xlabel="East [deg]", ylabel="North [deg]")
         panel.figure.colorbar(image, ax=panel, label="µK", shrink=0.85)
 
+    def _colour_limit(self, plane: int) -> float:
+        peaks = np.abs(self.wiener if self.input is None else self.input).max(axis=(1, 2))
+        # B shares E's scale, so that rounding errors do not look like a sky.
+        return float(0.8 * (peaks[0] if plane == 0 else peaks[1:].max())) or 1.0
+
+    def _planes_worth_showing(self) -> list[int]:
+        """Those of T, E and B that were measured and are not blank; or if all are blank, the first measured."""
+        # A dirty map is all NaN where its Stokes parameter was not recorded.
+        has_t, has_q, has_u = (np.isfinite(image).any() for image in self.dirty)
+        measured = [plane for plane, has in enumerate((has_t, has_q or has_u, has_q or has_u)) if has]
+        shown = [plane for plane in measured if np.abs(self.wiener[plane]).max() > _BLANK * self._colour_limit(plane)]
+        return shown or measured[:1] or [0]
+
 
 def field_maps(survey: Filter, field: int, truth: SkyModes | None = None) -> FieldMaps:
+    """The maps of one field. `truth` is the sky that it was simulated from, if that is known."""
     own = FieldFilter(survey, field)
-    wiener = np.zeros((3, len(own.north), len(own.east)))
-    for modes, shear in own.back_project(own.filtered()):
-        radius = np.maximum(length(modes.patch.wavevectors), 1e-9)
-        tt, ee, bb, te = survey.analysis.spectrum(2 * np.pi * radius) * (radius > 0.3) / (2 * np.pi * radius**2)
-        t, e, b = modes.teb().coefficients
-        wiener += SkyModes(modes.patch, np.stack([tt * t + te * e, te * t + ee * e, bb * b])).image(
-            own.east, own.north, shear
-        )
-
-    dirty, summed = np.full(wiener.shape, np.nan), own.source_image(own.weighted())
-    for name, coverage in zip(own.group.stokes, own.coverage(), strict=True):
-        np.divide(
-            summed[STOKES.index(name)],
-            coverage,
-            out=dirty[STOKES.index(name)],
-            where=coverage > _COVERED * coverage.max(),
-        )
-
-    if {"Q", "U"} <= set(own.group.stokes):
-        _, _, field_north = own.frame.to_sky(np.stack(np.meshgrid(own.east, own.north), axis=-1))
-        dirty[1:] = turn_polarization(dirty[1], dirty[2], -field_north)
-
-    known = None
-    if truth:
-        radius, (low, high) = length(truth.patch.wavevectors), own.group.response.kernels.reach
-        known = SkyModes(truth.patch, truth.teb().coefficients * ((radius > low) & (radius < high))).image(
-            own.east, own.north
-        )
+    # The filter's images run from west to east, and FITS runs the other way.
     return FieldMaps(
         field=field,
-        wiener=wiener[..., ::-1],
-        dirty=dirty[..., ::-1],
-        input=None if known is None else known[..., ::-1],
+        wiener=_wiener(own, survey.analysis.spectrum)[..., ::-1],
+        dirty=_dirty(own)[..., ::-1],
+        input=_within_reach(own, truth)[..., ::-1] if truth else None,
         east=own.east[::-1],
         north=own.north,
         wcs=_wcs(own),
     )
+
+
+def _wiener(own: FieldFilter, spectrum: Spectrum) -> Floats:
+    """S Rᵀ C⁻¹ d as T, E and B. The power of a mode at |w| is S = D_ℓ/(2π w²), with ℓ = 2π|w|."""
+    maps = np.zeros((3, len(own.north), len(own.east)))
+    for modes, shear in own.back_project(own.filtered()):
+        radius = np.maximum(length(modes.patch.wavevectors), 1e-9)
+        tt, ee, bb, te = spectrum(2 * np.pi * radius) * (radius > _BELOW_QUADRUPOLE) / (2 * np.pi * radius**2)
+        t, e, b = modes.teb().coefficients
+        filtered = SkyModes(modes.patch, np.stack([tt * t + te * e, te * t + ee * e, bb * b]))
+        maps += filtered.image(own.east, own.north, shear)
+    return maps
+
+
+def _dirty(own: FieldFilter) -> Floats:
+    """tᵀN⁻¹d / tᵀN⁻¹t as T, Q and U: the flux that a lone source at each pixel would be given."""
+    summed = own.source_image(own.weighted())
+    maps = np.full(summed.shape, np.nan)
+    for name, coverage in zip(own.group.stokes, own.coverage(), strict=True):
+        plane = STOKES.index(name)
+        np.divide(summed[plane], coverage, out=maps[plane], where=coverage > _COVERED * coverage.max())
+    if {"Q", "U"} <= set(own.group.stokes):
+        _, _, field_north = own.frame.to_sky(np.stack(np.meshgrid(own.east, own.north), axis=-1))
+        maps[1:] = turn_polarization(maps[1], maps[2], -field_north)
+    return maps
+
+
+def _within_reach(own: FieldFilter, truth: SkyModes) -> Floats:
+    """The true T, E and B, less the modes that no baseline sees."""
+    radius, (low, high) = length(truth.patch.wavevectors), own.group.response.kernels.reach
+    seen = (radius > low) & (radius < high)
+    return SkyModes(truth.patch, truth.teb().coefficients * seen).image(own.east, own.north)
 
 
 def _wcs(own: FieldFilter) -> "WCS":

@@ -1,4 +1,4 @@
-"""One self-contained page on a run or a forecast."""
+"""One self-contained page on a run, a forecast or an estimate."""
 
 import base64
 from collections.abc import Callable, Sequence
@@ -13,8 +13,10 @@ from instrusim.figures.style import BLUE, GREY, axes_for, png
 from instrusim.hardware import display
 from instrusim.hardware.instrument import Instrument
 from instrusim.imaging.maps import FieldMaps
+from instrusim.report.summary import Observing, aims, rounded, signal_to_noise, survey_facts
 from instrusim.response.response import Response
 from instrusim.response.visibilities import Visibilities
+from instrusim.results import tables
 from instrusim.results.band_powers import BandPowers
 
 _MOST_CIRCLES = 200
@@ -23,22 +25,24 @@ _MOST_CIRCLES = 200
 def report_page(
     result: BandPowers,
     instrument: Instrument,
+    observing: Observing | None,
     visibilities: Visibilities,
     maps: Sequence[FieldMaps],
     spectra: bytes,
     description: str | None,
 ) -> str:
-    """`spectra` is the PNG of the result's own plot."""
+    """The HTML. `observing` is None for stored data, and `spectra` is the PNG of the result's own plot."""
     import jinja2
 
     response, middle = visibilities.groups[0].response, float(instrument.correlator.band.mean().to_value(u.Hz))
+    beam = instrument.dish.fwhm(middle)
     panels: dict[str, Callable[[Any], None]] = {
         "The array": partial(display.draw_array, instrument),
         "uv coverage, with the uv-beam's FWHM": lambda panel: display.draw_coverage(
             panel, response.kernels.centre, instrument.dish.uv_fwhm(middle)
         ),
         "The primary beam": partial(display.draw_beam, instrument),
-        "The pointings of a field": partial(_draw_pointings, response, instrument.dish.fwhm(middle)),
+        "The pointings of a field": partial(_draw_pointings, response, beam),
     }
     head, *rows = result._cells()
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -49,17 +53,22 @@ def report_page(
         description=description,
         converged=result.converged,
         warnings=result.provenance["warnings"],
+        survey=survey_facts(observing, visibilities, result, beam),
+        signal_to_noise=signal_to_noise(result),
+        pte=result.pte,
+        chi_squared=tables.chi_squared_line(result.diagnostics),
         head=head,
         rows=rows,
-        remarks=result._remarks(),
+        remarks=tables.nuisance_lines(result.amplitudes) + tables.left_out_lines(result.provenance),
         spectra=spectra,
         windows=png(result.plot_windows()),
         correlation=png(result.plot_correlation()),
         maps=png(maps[0].plot(), dpi=100) if maps else None,
         field=maps[0].field if maps else None,
-        facts=display.facts(instrument) | {"Data": repr(visibilities).strip("<>").partition(": ")[2]},
+        blank=[name for plane, name in enumerate("TEB") if maps and plane not in maps[0]._planes_worth_showing()],
+        facts=display.facts(instrument),
         panels={caption: _drawn(draw) for caption, draw in panels.items()},
-        diagnostics={name.replace("_", " "): _plain(value) for name, value in result.diagnostics.items()},
+        diagnostics=_diagnostics(result),
         provenance=result.provenance,
     )
 
@@ -73,10 +82,7 @@ def _drawn(draw: Callable[[Any], None]) -> bytes:
 def _draw_pointings(response: Response, beam: float, panel: Any) -> None:
     from matplotlib.patches import Circle
 
-    kernels = response.kernels
-    # Differenced data point far from their stated place.
-    apart = kernels.terms.offset if kernels.spread.max() > 2 * beam else np.zeros((1, 2))
-    places = np.degrees(response.pointings[:, None] + np.unique(apart.round(6), axis=0)).reshape(-1, 2)
+    places = np.degrees(aims(response, beam))
     panel.plot(*places.T, ".", color=BLUE, markersize=np.clip(40 / np.sqrt(len(places)), 0.8, 5))
     for place in places if len(places) <= _MOST_CIRCLES else places[:1]:
         panel.add_patch(Circle(place, np.degrees(beam) / 2, fill=False, edgecolor=GREY, linewidth=0.4))
@@ -86,15 +92,26 @@ def _draw_pointings(response: Response, beam: float, panel: Any) -> None:
     panel.set(xlabel="East [deg]", ylabel="North [deg]")
 
 
+def _diagnostics(result: BandPowers) -> dict[str, str]:
+    """Those that the summary has not given, by label."""
+    found = dict(result.diagnostics)
+    if tables.chi_squared_line(found):
+        del found["chi_squared"], found["degrees_of_freedom"]
+    if "left_out" in found:
+        # The readers count complex visibilities.
+        found["real numbers left out of the files"] = {why: 2 * count for why, count in found.pop("left_out").items()}
+    return {_capitalized(name.replace("_", " ")): _plain(value) for name, value in found.items()}
+
+
+def _capitalized(label: str) -> str:
+    return label[:1].upper() + label[1:]
+
+
 def _plain(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name.replace('_', ' ')} {_plain(item)}" for name, item in value.items())
     if isinstance(value, list | tuple | np.ndarray):
         return ", ".join(map(_plain, value))
-    return (
-        f"{value:,.0f}"
-        if isinstance(value, float) and abs(value) >= 1000
-        else f"{value:.3g}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if isinstance(value, float):
+        return rounded(value)
+    return f"{value:,}" if type(value) is int else str(value)

@@ -23,10 +23,24 @@ _MOST_IN_LEGEND = 12
 
 @frozen(eq=False, repr=False)
 class SweepResult:
-    """`table` has a row for each setting, realization and band, and `statistics` one for each setting and band.
+    """What `sweep` returns. Powers, errors, bounds, biases and scatters are D_ℓ in µK².
 
-    `settings` lists the varied values, and the column `setting` counts through it. `failures` says what went wrong in
-    each task that has no rows. `computed` tasks were done this time; the rest were found stored.
+    Attributes
+    ----------
+    settings
+        The varied keys' values in each setting. The tables' column `setting` counts through this list, from 0.
+    table
+        An astropy Table with a row for each setting, realization and band. It has the varied keys, `seed`, the columns
+        of `BandPowers.to_table` and `converged`; and for runs `pte` and `pull`, (power − expected)/error.
+    statistics
+        An astropy Table with a row for each setting and band: the mean `expected` and the rms `error`. Runs add
+        `realizations`; `bias`, the mean of power − expected, with its `bias_error`; the `scatter` of the power;
+        `pull_mean` and `pull_width`; and the shares of the intervals (`coverage`) and of the upper limits
+        (`limit_coverage`) that hold the expected value.
+    failures
+        For each task that has no rows, its "settings", its "realization" and the message of its "failure".
+    computed
+        How many tasks were done this time. The rest were found stored.
     """
 
     settings: list[dict[str, Any]]
@@ -36,7 +50,18 @@ class SweepResult:
     computed: int
 
     def plot(self, axes: Any = None) -> "Figure":
-        """Each band's error; for runs also its scatter, and its mean pull below. `axes` takes all of those panels."""
+        """Draw each band's error against ℓ for each setting; for runs also its scatter, and its mean pull below.
+
+        Parameters
+        ----------
+        axes
+            One Matplotlib Axes for each spectrum, and for runs a second row of them. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         statistics, spectra = self.statistics, list(dict.fromkeys(self.statistics["spectrum"]))
         rows = 2 if "bias" in statistics.colnames else 1
         if axes is None:
@@ -46,10 +71,8 @@ class SweepResult:
             above, below = panels[column], panels[column - len(spectra)]
             for number, setting in enumerate(self.settings):
                 own = statistics[(statistics["spectrum"] == name) & (statistics["setting"] == number)]
-                colour, words = (
-                    COLOURS[number % len(COLOURS)],
-                    ", ".join(f"{k.rpartition('.')[2]} = {label(v)}" for k, v in setting.items()),
-                )
+                colour = COLOURS[number % len(COLOURS)]
+                words = ", ".join(f"{key.rpartition('.')[2]} = {label(value)}" for key, value in setting.items())
                 above.plot(own["ell_eff"], own["error"], ".-", color=colour, linewidth=1, label=literal(words))
                 if rows == 2:
                     above.plot(own["ell_eff"], own["scatter"], "o", color=colour, markerfacecolor="none")
@@ -61,7 +84,7 @@ class SweepResult:
                         color=colour,
                         markersize=4,
                     )
-            above.set(yscale="log", ylabel=f"{name} error{' (○ scatter)' * (rows == 2)} [µK²]")
+            above.set(yscale="log", ylabel=f"{name} {'error (○ scatter)' if rows == 2 else 'error'} [µK²]")
             if rows == 2:
                 below.axhline(0, color=GREY, linewidth=0.6)
                 below.set_ylabel("Mean pull")
@@ -71,6 +94,13 @@ class SweepResult:
         return figure
 
     def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints.
+
+        Returns
+        -------
+        dict
+            "statistics" as a list of rows, "failures" and "computed".
+        """
         return {"statistics": records(self.statistics), "failures": self.failures, "computed": self.computed}
 
     def __repr__(self) -> str:
@@ -80,7 +110,9 @@ class SweepResult:
         for column in shown.itercols():
             column.format = ".4g" if column.dtype.kind == "f" else None
         lines = shown.pformat(max_lines=100, max_width=-1) if len(shown) else []
-        return "\n".join([*lines, *[f"{len(self.failures)} tasks failed."] * bool(self.failures)])
+        if self.failures:
+            lines.append(f"{len(self.failures)} tasks failed.")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
@@ -119,6 +151,23 @@ def tabulate(
             f"{lacking:,} of {len(done):,} tasks have no intervals, and do not count in the coverage. If an earlier "
             "release stored them, sweep into a new folder."
         )
+    statistics = _statistics(table)
+    if "power" in table.colnames:
+        table["pull"] = (table["power"] - table["expected"]) / table["error"]
+    for each in (table, statistics):
+        for name in set(_POWERS) & set(each.colnames):
+            each[name].unit = "uK2"
+        for place, key in enumerate(settings[0], 1):
+            name = f"campaign.{key}" if key in each.colnames else key
+            column = column_of([setting[key] for setting in settings], text=key in texts)
+            each.add_column(column[np.asarray(each["setting"])], place, name)
+    return table, statistics
+
+
+def _statistics(table: "Table") -> "Table":
+    """A row for each setting and band, over its realizations."""
+    from astropy.table import Table
+
     groups = table.group_by(["setting", "band"]).groups
     first, counts = groups.indices[:-1], np.diff(groups.indices)
 
@@ -126,9 +175,9 @@ def tabulate(
         return np.add.reduceat(np.asarray(values), first) / counts
 
     def spread(values: Any) -> Any:
-        return np.sqrt(
-            mean((values - np.repeat(mean(values), counts)) ** 2) * counts / np.where(counts > 1, counts - 1, np.nan)
-        )
+        """The sample standard deviation, which one realization does not have."""
+        mean_square = mean((values - np.repeat(mean(values), counts)) ** 2)
+        return np.sqrt(mean_square * counts / np.where(counts > 1, counts - 1, np.nan))
 
     def share(holds: Any, bound: Any) -> Any:
         """Of the realizations that have this bound."""
@@ -145,7 +194,6 @@ def tabulate(
         }
     )
     if "power" in table.colnames:
-        table["pull"] = (table["power"] - table["expected"]) / table["error"]
         residual = np.asarray(ordered["power"] - ordered["expected"])
         pull = residual / np.asarray(ordered["error"])
         statistics.update(
@@ -162,11 +210,4 @@ def tabulate(
         lower, upper, limit, expected = (np.asarray(ordered[name]) for name in (*_BOUNDS, "expected"))
         statistics["coverage"] = share((lower <= expected) & (expected <= upper), lower)
         statistics["limit_coverage"] = share(expected <= limit, limit)
-    for each in (table, statistics):
-        for name in set(_POWERS) & set(each.colnames):
-            each[name].unit = "uK2"
-        for place, key in enumerate(settings[0], 1):
-            name = f"campaign.{key}" if key in each.colnames else key
-            column = column_of([setting[key] for setting in settings], text=key in texts)
-            each.add_column(column[np.asarray(each["setting"])], place, name)
-    return table, statistics
+    return statistics

@@ -61,11 +61,32 @@ def sweep(
     scheduler: Any = None,
     output: str | PathLike[str] | None = None,
 ) -> SweepResult:
-    """Run or `forecast` every combination of the values in `vary`, which maps keys such as "strategy.fields" to lists.
+    """Run or forecast a campaign at every combination of some keys' values.
 
-    Realization 0 has the campaign's seed, and every setting has the same seeds. Tasks run in this process, in several
-    local `workers`, or on the Dask `scheduler` (an address or a Client). Each is stored in `output` as it finishes,
-    and is not done again.
+    A task is one realization of one setting. One that fails is listed in the result's `failures`, and the others go on.
+
+    Parameters
+    ----------
+    campaign
+        What is varied.
+    vary
+        The values of each dotted key, such as ``{"strategy.fields": [5, 10]}``. Text is read as on the command line:
+        "5,10" or "5..10". By default there is one setting, the campaign itself.
+    realizations
+        Runs of each setting. Realization 0 has the campaign's seed, and every setting has the same seeds.
+    forecast
+        Forecast each setting instead, with no simulation.
+    workers
+        Local processes, which share the cores. With 1, the tasks run in this process.
+    scheduler
+        A Dask scheduler's address or a `distributed.Client`, in place of local workers.
+    output
+        A folder for the tables and their figure. Each task is stored there as it finishes, and is not done again.
+
+    Returns
+    -------
+    SweepResult
+        The band powers of every task, and their statistics over the realizations.
     """
     values = listed(vary or {})
     for name, count in (("realizations", realizations), ("workers", workers)):

@@ -15,6 +15,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError, InstrusimWarning
 from instrusim.base.version import package_version
 from instrusim.campaign.campaign import Campaign
+from instrusim.campaign.stages.cache import Cache
 from instrusim.declarations.config import parts_of, to_table
 from instrusim.declarations.plugins import Plugin
 from instrusim.sweeps.fingerprint import code_of
@@ -74,10 +75,19 @@ def _campaign(setting: Setting) -> Campaign:
         _worker.stamps = {}
         _check_files(setting, _worker.stamps)
         campaign = deepcopy(setting.at_home) if setting.at_home else cloudpickle.loads(setting.packed)
-        if last and all(last[0].files.get(name, digest) == digest for name, digest in setting.files.items()):
-            campaign._pipeline.inherit(last[1]._pipeline)
+        campaign._use_cache(_cache_for(setting))
         _worker.last = last = setting, campaign
     return last[1]
+
+
+def _cache_for(setting: Setting) -> Cache:
+    """The worker's cache. It knows a file by its path alone, so it is dropped when a file's content has changed."""
+    digests: dict[str, str] | None = getattr(_worker, "digests", None)
+    if digests is None or any(digests.get(name, digest) != digest for name, digest in setting.files.items()):
+        _worker.cache, _worker.digests = Cache(), {}
+    _worker.digests.update(setting.files)
+    cache: Cache = _worker.cache
+    return cache
 
 
 def forget() -> None:

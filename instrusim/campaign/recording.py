@@ -1,0 +1,77 @@
+"""Observing into a file, for the formats that hold samples or visits and not pixelized visibilities."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from instrusim.base.errors import InputError
+from instrusim.campaign.overwriting import check_not_read, check_same_kind
+from instrusim.campaign.stages.survey import SurveyStages
+from instrusim.io.files import HDF5, by_suffix
+from instrusim.io.time_ordered_hdf5 import write_time_ordered
+from instrusim.io.uvdata.common import UV_FORMATS
+from instrusim.io.uvdata.writer import BYTES_IN_MEMORY, write_uvdata
+from instrusim.observing.engine import Engine
+from instrusim.response.kernels import Kernels
+from instrusim.response.visibilities import Chunk, average_repeats
+from instrusim.running.atomic import check_writable, require_space
+from instrusim.running.memory import require_memory
+
+# From a survey's warnings and dates to what its file says of its origin, which includes the seed.
+Provenance = Callable[[list[str], dict[str, Any] | None], dict[str, Any]]
+
+_BYTES_PER_VISIBILITY = 17
+_REDUNDANT = 0.01  # wavelengths
+
+
+def checked_format(path: Path, *inputs: Any) -> str:
+    """The format that the suffix picks, once it is known that visibilities may be written there."""
+    form = by_suffix(path, dict.fromkeys(HDF5, "hdf5") | UV_FORMATS)
+    check_writable(path.parent)
+    check_not_read([path], *inputs)
+    check_same_kind(path, band_powers=False)
+    return form
+
+
+def observe_into(path: Path, form: str, survey: SurveyStages, provenance_of: Provenance, *, raw: bool) -> None:
+    """Write every sample if `raw`, and otherwise one for each visit."""
+    engine = survey.simulator
+    provenance = provenance_of(survey.warnings, survey.layout.dates)
+    count = engine.visibility_count(every_sample=raw)
+    require_space(_BYTES_PER_VISIBILITY * count, path, "Observe for less time, or leave out --raw.")
+    chunks = engine.chunks(provenance["seed"], every_sample=raw)
+    if form == "hdf5":
+        write_time_ordered(chunks, path, provenance)
+        return
+    require_memory(
+        BYTES_IN_MEMORY * count, f"{path.name} with {count:,.0f} visibilities", "Observe less, or write .h5."
+    )
+    if not raw:
+        if any(_is_binned(group.response.kernels) for group in survey.design.visibilities.groups):
+            raise InputError(
+                "cannot hold data that are binned in uv or position, having no place for their response. Add --raw, "
+                "or write .h5.",
+                source=str(path),
+            )
+        chunks = _one_per_visit(chunks, engine)
+    write_uvdata(chunks, engine.survey, raw, path, provenance)
+
+
+def _is_binned(kernels: Kernels) -> bool:
+    """Whether any kernel is more than a merger of redundant baselines."""
+    terms = kernels.terms
+    apart = terms.uv - np.repeat(kernels.centre, np.diff(kernels.start), axis=0)
+    return bool(terms.offset.any() or np.abs(apart).max() > _REDUNDANT)
+
+
+def _one_per_visit(chunks: Iterable[Chunk], engine: Engine) -> Iterator[Chunk]:
+    for group in average_repeats(chunks):
+        (field,), (frame,) = group.fields, group.frames
+        visits = engine.survey.visits[field]
+        shape, time = (len(visits), visits.products, -1), np.cumsum(visits.durations) - visits.durations / 2
+        data, weight = np.reshape(group.data, shape), group.weight.reshape(shape)  # type: ignore[arg-type]
+        yield Chunk(
+            field, group.response, group.stokes, np.arange(len(visits)), time, visits.durations, data, weight, frame
+        )

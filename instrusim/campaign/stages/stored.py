@@ -1,0 +1,76 @@
+"""Gathering stored visibilities, pixelized as a campaign says."""
+
+import tomllib
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import groupby
+from os import PathLike
+from pathlib import Path
+
+from attrs import evolve
+
+from instrusim.base.errors import InputError, warn
+from instrusim.campaign.stages.survey import SurveyKeys, resolve_pixelizer
+from instrusim.declarations.config import to_table
+from instrusim.io.files import read
+from instrusim.io.time_ordered_hdf5 import time_ordered_provenance
+from instrusim.io.uvdata.conventions import DataConventions
+from instrusim.pixelizers.pixelizer import Compressor
+from instrusim.response.visibilities import FieldGroup, Visibilities, average_repeats
+from instrusim.results.band_powers import BandPowers
+
+Source = Visibilities | str | PathLike[str]
+
+
+def gather(sources: Sequence[Source], survey: SurveyKeys, conventions: DataConventions | None) -> Visibilities:
+    """All the sources' fields, pixelized as the survey says and numbered in turn."""
+    files = [str(Path(source).resolve()) for source in sources if not isinstance(source, Visibilities)]
+    if not sources:
+        raise InputError("there is nothing to estimate from. Give visibilities, or their files.")
+    for file in files:
+        if files.count(file) > 1:
+            raise InputError("is given twice. Give each file once.", source=file)
+    found = [_pixelized(source, survey, conventions or DataConventions()) for source in sources]
+    seeds = [each.provenance["seed"] for each in found if "seed" in each.provenance]
+    if len(set(seeds)) < len(seeds):
+        warn(
+            "Some of the visibilities were simulated with the same seed. Their skies are not independent, "
+            "so the errors are too small."
+        )
+    groups, first = [], 0
+    for each in found:
+        groups += [evolve(group, fields=tuple(first + field for field in group.fields)) for group in each.groups]
+        first = 1 + max(max(group.fields) for group in groups)
+    left_out: Counter[str] = sum((Counter(each.provenance.get("left_out")) for each in found), Counter())
+    provenance = {
+        "files": files,
+        "left_out": dict(left_out),
+        "noiseless": any(map(_is_noiseless, found)),
+        "shifting_weights": any(each.provenance.get("shifting_weights") for each in found),
+    }
+    return evolve(Visibilities.collect(groups), provenance=provenance)
+
+
+def _is_noiseless(visibilities: Visibilities) -> bool:
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(visibilities.provenance.get("campaign", "")).get("simulation", {}).get("noise") == "none"
+    return False
+
+
+def _pixelized(source: Source, survey: SurveyKeys, conventions: DataConventions) -> Visibilities:
+    conventions = evolve(conventions, dish=conventions.dish or "stored")
+    stored = source if isinstance(source, Visibilities) else read(source, survey.instrument, conventions)
+    if isinstance(stored, BandPowers):
+        raise InputError("holds band powers. Give a file of visibilities.", source=str(source))
+    if not isinstance(stored, Visibilities):
+        stored = evolve(Visibilities.collect(average_repeats(stored)), provenance=time_ordered_provenance(Path(source)))  # type: ignore[arg-type]
+    asked = survey.pixelizer
+    if "pixelizer" in stored.provenance and (asked is None or to_table(asked) == stored.provenance["pixelizer"]):
+        return stored
+    groups: list[FieldGroup] = []
+    # Cells that are left to the data follow from the dish, and one file can hold several.
+    for _, alike in groupby(stored.groups, key=lambda group: group.response.kernels.dish):
+        part = Visibilities(tuple(alike))
+        groups += Compressor(resolve_pixelizer(asked, part)).compress(part.groups).groups
+    return Visibilities(tuple(groups), stored.provenance)

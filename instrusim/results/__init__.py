@@ -1,0 +1,1 @@
+"""Band powers, with their intervals and their likelihood."""

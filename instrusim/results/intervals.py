@@ -1,0 +1,114 @@
+"""Confidence intervals, from band powers and their covariance alone.
+
+An error taken at the estimate is too small when the band has fluctuated low, because sample variance grows with the
+true power. So the interval is Neyman's: it holds every true power P from which the estimate is no unusual draw.
+
+With the other bands known, an estimate plus its offset x is a multiple of a χ² variable. Its variance is then
+v (P + x)² / (estimate + x)², where v = 1/(C⁻¹)_bb, and it has 2 (estimate + x)² / v degrees of freedom: its number of
+modes. What the other bands add to the variance, C_bb − v, does not depend on P and is taken as Gaussian. The sum is
+matched, in variance and skewness, by a shifted gamma distribution. A cross-spectrum has no offset, and stays Gaussian.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from instrusim.base.types import Floats
+
+# The chance of an estimate below the one found, if the true power is `lower`, `upper` and `limit`.
+CHANCES_BELOW = np.array([0.841344746, 0.158655254, 0.05])
+
+# Below this skewness a gamma distribution cannot be told from a Gaussian, and its shape parameter would overflow.
+_LEAST_SKEWNESS = 1e-4
+# With one mode the 95% limit is 254 times the estimate, or 180 errors above it.
+_FURTHEST_IN_ERRORS = 1e3
+_BISECTIONS = 50
+
+
+def skewed_cdf(deviate: ArrayLike, skewness: ArrayLike) -> Floats:
+    """The chance of a value below `deviate`, in the gamma distribution of mean 0, variance 1 and this skewness."""
+    from scipy.special import gammainc
+
+    shape, side = 4 / np.maximum(np.abs(skewness), _LEAST_SKEWNESS) ** 2, np.where(np.less(skewness, 0), -1, 1)
+    below = gammainc(shape, np.maximum(shape + side * np.asarray(deviate) * np.sqrt(shape), 0))
+    return np.where(side > 0, below, 1 - below)
+
+
+class SamplingDistribution:
+    """How the estimates scatter. `covariance` holds where the true band powers are `power`.
+
+    Arrays are (bands,), in µK². Without an `offset`, every band is taken as Gaussian.
+    """
+
+    def __init__(self, spectra: Sequence[str], power: Floats, covariance: Floats, offset: Floats | None) -> None:
+        self._spectra, self.power = np.array(spectra), power
+        self.error = np.sqrt(np.diag(covariance))
+        self._correlation = covariance / np.outer(self.error, self.error)
+        # A covariance from few samples may be singular, and then says nothing of the other bands' share.
+        self._conditional = self.error**2 / np.maximum(np.diag(_power_of(self._correlation, -1)), 1)
+        self.total = np.full(len(power), np.inf)
+        if offset is not None:
+            is_auto = np.array([name[0] == name[1] for name in spectra])
+            one_mode = np.sqrt(self._conditional / 2)
+            self.total[is_auto] = np.maximum(power + offset, one_mode)[is_auto]
+
+    @property
+    def modes(self) -> Floats:
+        """The effective number of real modes in each band. It is infinite in a Gaussian one."""
+        return 2 * self.total**2 / self._conditional
+
+    def bounds(self) -> Floats:
+        """`lower`, `upper` and `limit` for an estimate at `power`, less that estimate, (3, bands)."""
+        low = np.outer(np.ones(len(CHANCES_BELOW)), -_FURTHEST_IN_ERRORS * self.error)
+        high = -low
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            too_low = self._chance_below(middle) > CHANCES_BELOW[:, None]
+            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        return (low + high) / 2
+
+    def decorrelated(self, others: Floats) -> Floats:
+        """`others` − `power` in the combinations of each spectrum's bands that are independent, with unit variance.
+
+        The symmetric root of the correlation keeps each combination near its own band, with that band's modes.
+        Neighbours can be so anticorrelated that bending each by itself would break the sum that is well measured.
+        """
+        return self._decorrelation @ ((others - self.power) / self.error)
+
+    def chi_squared(self, deviates: Floats) -> float:
+        """That of `decorrelated` deviates, which are still correlated between spectra."""
+        return float(deviates @ self._between_spectra @ deviates)
+
+    def probability_to_exceed(self, estimate: Floats) -> float:
+        """The chance that a sky at `power` gives band powers that fit it worse than these."""
+        from scipy.special import chdtrc
+
+        # The cube root of a χ² variable is nearly Gaussian (Wilson & Hilferty 1931). Its variance is 2/(9 modes).
+        deviates, skewed = self.decorrelated(estimate), np.isfinite(self.total)
+        width = np.sqrt(2 / self.modes[skewed]) / 3
+        deviates[skewed] = (np.cbrt(1 + 3 * width * deviates[skewed]) - 1) / width + width
+        return float(chdtrc(len(deviates), self.chi_squared(deviates)))
+
+    def _chance_below(self, excess: Floats) -> Floats:
+        """The chance of an estimate below `power`, if the true powers exceed that by so much, (..., bands)."""
+        growth = np.maximum(1 + excess / self.total, 1e-6)
+        variance = self.error**2 + self._conditional * (growth**2 - 1)
+        third_cumulant = 2 * self._conditional**2 / self.total * growth**3
+        return skewed_cdf(-excess / np.sqrt(variance), third_cumulant / variance**1.5)
+
+    @cached_property
+    def _decorrelation(self) -> Floats:
+        return _power_of(self._correlation * (self._spectra == self._spectra[:, None]), -0.5)
+
+    @cached_property
+    def _between_spectra(self) -> Floats:
+        return _power_of(self._decorrelation @ self._correlation @ self._decorrelation, -1)
+
+
+def _power_of(correlation: Floats, exponent: float) -> Floats:
+    """A negative power of a correlation matrix, within the directions where it is not singular."""
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > 1e-12
+    return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
