@@ -138,7 +138,7 @@ class Analysis:
             The data, or None for a forecast.
         statistics
             Takes each of `blocks`, and returns an E, (N, N), for each of `parameter_names`. E acts on data in Jy, and
-            its scale does not matter. For numpy matrices all traces are exact, and only the symmetric part counts. For
+            needs no normalization. For numpy matrices all traces are exact, and only the symmetric part counts. For
             `LinearOperator`s or sparse matrices, which must be symmetric, traces come from random probes.
         seed
             Keys those probes.

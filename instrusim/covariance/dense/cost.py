@@ -1,4 +1,4 @@
-"""What a dense estimate would cost, found without building it. The counts are good to a factor of about two."""
+"""What a dense estimate would cost, found without building it. The counts are rough."""
 
 import numpy as np
 
