@@ -62,7 +62,7 @@ class BandPowers:
     leakage
         The same for D_ℓ that was not fitted but held at `fiducial`. It acts on the difference from that.
     noise_windows
-        The noise-weighted window of all the data together, (4, multipoles): where in ℓ the survey is sensitive.
+        Where the survey is sensitive: the mean ratio of signal to noise variance of a datum, per µK², (4, multipoles).
     amplitudes
         The value and the error of each fitted nuisance, by name, as multiples of its stated power.
     converged
