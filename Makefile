@@ -2,15 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 # Each test process gets one thread, so that they do not fight over the cores.
-PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test validate lint benchmark docs
+.PHONY: demo test test-slow validate lint benchmark docs
 
 demo: $(VENV)/.installed
 	$(BIN)/instrusim run amiba-hex-19
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -q
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -q -m 'slow and not validation'
 
 validate: $(VENV)/.installed-dev
 	$(PYTEST) -m validation -rP

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 from instrusim import Campaign
@@ -31,6 +32,12 @@ def small(strategy=SINGLE, *, fields=20, time="50 h", **changes):
     """AMiBA with three wide bands. In the names of changes, __ stands for a dot."""
     keys = {"strategy": {"fields": fields, "time_per_field": time, **strategy}, "bands.u_edges": [10, 200, 330, 640]}
     return Campaign.load("amiba-single", keys | {name.replace("__", "."): value for name, value in changes.items()})
+
+
+def with_slow(cases, *slow):
+    """The names of a test's cases, for parametrize. Those in `slow` are left to `make test-slow`."""
+    assert set(slow) <= set(cases)
+    return [pytest.param(case, marks=pytest.mark.slow if case in slow else ()) for case in cases]
 
 
 def command(*arguments):

@@ -168,6 +168,7 @@ def test_an_output_destroys_no_input_and_no_other_kind_of_result(folder, monkeyp
     assert {file: file.read_bytes() for file in (folder / "out").iterdir()} == before
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_estimate_names_its_data_and_can_join_them_in_their_folder(folder, tmp_path):
     out = shutil.copytree(folder / "out", tmp_path / "out")
     json_of("estimate", out / "campaign.toml", out / "visibilities.h5", "-o", out)
@@ -191,6 +192,7 @@ def test_a_job_too_large_for_memory_is_refused_with_its_size(tmp_path):
     assert not (tmp_path / "new").exists()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_failure_while_writing_keeps_the_earlier_files(folder, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")

@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.table import Table
 from helpers import (
     ARCMIN,
     DRIFT,
@@ -19,6 +20,7 @@ from helpers import (
     samples,
     small,
     square,
+    with_slow,
 )
 
 from instrusim import InputError, InstrusimWarning
@@ -40,6 +42,7 @@ DUST = {"type": "dust", "frequency": "95 GHz", "TT": 600, "EE": 30, "te_correlat
 LEAD_TRAIL = {"type": "lead-trail", "separation": "1 deg"}
 CELLS = {"sky_cell": "10 arcmin"}
 HERTZ = np.array([90e9, 100e9])
+GROUND_LEFT_OUT = "ignore:A forecast has no effects in it, so it leaves out the effect ground-pickup"
 
 
 def only(*components, strategy=SINGLE, **changes):
@@ -225,15 +228,17 @@ def contaminated(name, **changes):
     return dirty, dirty.changed(cure)
 
 
-@pytest.mark.parametrize("name", TREATMENTS)
+@pytest.mark.filterwarnings(GROUND_LEFT_OUT)
+@pytest.mark.parametrize("name", with_slow(TREATMENTS, "sources-in-a-scan", "ground-in-a-scan", "synchrotron"))
 def test_a_contaminant_biases_band_powers_until_it_is_treated(name):
     dirty, treated = contaminated(name)
     untreated = dirty.changed({"estimator": {"type": "fast-unbiased", "mocks": 0}}).run()
     forecast = dirty.forecast()
     assert ((untreated.power - untreated.expected) / forecast.error).max() > 5
     assert np.abs(pulls(treated.run())).max() < 3
-    assert (treated.forecast().error > 0.999 * forecast.error).all()
-    assert (treated.forecast().error / forecast.error).max() > 1.01
+    treated_error = treated.forecast().error
+    assert (treated_error > 0.999 * forecast.error).all()
+    assert (treated_error / forecast.error).max() > 1.01
 
 
 @pytest.mark.parametrize(
@@ -243,7 +248,9 @@ def test_a_contaminant_biases_band_powers_until_it_is_treated(name):
         {"type": "eigenmode"},
         {"type": "fast-unbiased", "mocks": 0},
         {"type": "fast-unbiased", "mocks": 0, "diagonal": True},
-        {"type": "fast-unbiased", "mocks": 0, "solver": "iterative", "precision": 0.05},
+        pytest.param(
+            {"type": "fast-unbiased", "mocks": 0, "solver": "iterative", "precision": 0.05}, marks=pytest.mark.slow
+        ),
     ],
     ids=["iterative", "eigenmode", "fast", "diagonal", "fast-iterative"],
 )
@@ -283,7 +290,7 @@ def test_found_sources_can_be_projected_out(tmp_path):
     dirty = contaminated("sources", fields=4)[0]
     (tmp_path / "dirty.toml").write_text(dirty.to_toml())
     assert command("sources", tmp_path / "dirty.toml", "-o", tmp_path / "found.ecsv").exit_code == 0
-    table = dirty.find_sources()
+    table = Table.read(tmp_path / "found.ecsv")
     assert list(table["field"]) == [0, 0, 1, 1, 2, 2, 3, 3]
     np.testing.assert_allclose(np.column_stack([table["east"], table["north"]]), [[5, 0], [-7, 11]] * 4, atol=0.1)
     np.testing.assert_array_less(np.abs(table["flux"].quantity.to_value(u.Jy) - [2, 0.5] * 4), 4 * table["flux_error"])
@@ -300,6 +307,7 @@ def test_a_clean_sky_has_no_sources_and_its_empty_catalogue_can_be_read(tmp_path
 
 @pytest.mark.validation
 @pytest.mark.parametrize("name", ["sources", "ground-in-a-scan", "ground-differenced", "dust-fitted", "unresolved"])
+@pytest.mark.filterwarnings(GROUND_LEFT_OUT)
 def test_forecasts_with_a_treatment_match_the_scatter(name):
     treated = contaminated(name)[1]
     results = [treated.run(seed=seed) for seed in range(1000, 1200)]

@@ -5,7 +5,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from helpers import DRIFT, HEXAGON, SINGLE, C, baselines_of, planck_slope, pulls, rms, samples, small
+from helpers import DRIFT, HEXAGON, SINGLE, C, baselines_of, planck_slope, pulls, rms, samples, small, with_slow
 
 from instrusim import InputError, InstrusimWarning, Sky
 from instrusim.observing import curved
@@ -70,18 +70,26 @@ def assert_close(found, wanted, tolerance=1e-3):
     assert max(errors) < tolerance
 
 
-@pytest.mark.parametrize("declination", [0, 40, -85, 90])
-@pytest.mark.parametrize("kernels_per_pointing", [0, 1000], ids=["about-pointings", "along-parallels"])
-def test_a_mosaic_matches_the_sum_over_pixels(tqu, map_file, declination, kernels_per_pointing, monkeypatch):
-    monkeypatch.setattr(curved, "_KERNELS_PER_POINTING", kernels_per_pointing)
-    campaign = on_map(map_file, MOSAIC, ("359.5 deg", f"{declination} deg"))
+@pytest.fixture(scope="module", params=with_slow([0, 40, -85, 90], 0, -85))
+def summed_mosaic(request, tqu, map_file):
+    """A mosaic's centre, and the direct sum for its third pointing."""
+    declination = request.param
+    centre = ("359.5 deg", f"{declination} deg")
+    campaign = on_map(map_file, MOSAIC, centre)
     east, north = campaign.strategy.schedule(campaign.instrument).pointings[2]
     frame = SkyCoord(359.5, declination, unit="deg").skyoffset_frame()
     place, beyond = SkyCoord(east / np.cos(north) * [1, 1], north + [0, 1e-4] * u.deg, frame=frame).icrs
-    assert_close(samples(campaign)[2], direct_sum(tqu, campaign, place, place.position_angle(beyond).rad))
+    return centre, direct_sum(tqu, campaign, place, place.position_angle(beyond).rad)
 
 
-@pytest.mark.parametrize("declination", [0, 60, -75])
+@pytest.mark.parametrize("kernels_per_pointing", [0, 1000], ids=["about-pointings", "along-parallels"])
+def test_a_mosaic_matches_the_sum_over_pixels(summed_mosaic, map_file, kernels_per_pointing, monkeypatch):
+    monkeypatch.setattr(curved, "_KERNELS_PER_POINTING", kernels_per_pointing)
+    centre, wanted = summed_mosaic
+    assert_close(samples(on_map(map_file, MOSAIC, centre))[2], wanted)
+
+
+@pytest.mark.parametrize("declination", with_slow([0, 60, -75], 0, -75))
 def test_a_drift_scan_follows_its_parallel(tqu, map_file, declination):
     campaign = on_map(map_file, SCAN, ("1 deg", f"{declination} deg"), instrument__correlator__accumulation="30 s")
     schedule = campaign.strategy.schedule(campaign.instrument)
@@ -110,6 +118,7 @@ def test_a_drift_scan_of_the_pole_is_refused():
         small(DRIFT | {"centres": [["0 deg", "-90 deg"]]}).forecast()
 
 
+@pytest.mark.slow
 def test_a_pure_e_map_gives_no_bb_and_te_of_the_right_sign(tmp_path):
     sky = {"ell": [2, 3000], "TT": 1000, "EE": 100, "TE": 250}
     hp.write_map(tmp_path / "e.fits", synthetic(Sky(spectrum=sky).power, 2), column_units="uK", dtype=np.float32)
@@ -121,6 +130,7 @@ def test_a_pure_e_map_gives_no_bb_and_te_of_the_right_sign(tmp_path):
     assert result.power[3] > 10 * result.error[3]
 
 
+@pytest.mark.slow
 def test_a_gaussian_sphere_has_its_spectrum():
     sky = {"spectrum": {"ell": [2, 3000], "TT": 1000, "EE": 100, "BB": 10, "TE": -250}, "geometry": "curved"}
     bands = {"spectra": ["TT", "EE", "BB", "TE"], "u_edges": [1, 70]}
@@ -141,11 +151,16 @@ FORMS = {
 }
 
 
+@pytest.fixture(scope="module")
+def plainly_seen(map_file):
+    return samples(on_map(map_file, SINGLE))
+
+
 @pytest.mark.parametrize("form", FORMS)
-def test_each_form_of_a_map_is_the_same_sky(tqu, map_file, tmp_path, form):
+def test_each_form_of_a_map_is_the_same_sky(tqu, plainly_seen, tmp_path, form):
     values, options, keys = FORMS[form](tqu)
     hp.write_map(tmp_path / "form.fits", values, dtype=np.float32, **options)
-    assert_close(*(samples(on_map(each, SINGLE)) for each in ({"file": tmp_path / "form.fits", **keys}, map_file)))
+    assert_close(samples(on_map({"file": tmp_path / "form.fits", **keys}, SINGLE)), plainly_seen)
 
 
 def test_galactic_coefficients_are_the_same_sky(tqu, map_file, tmp_path):
@@ -155,11 +170,11 @@ def test_galactic_coefficients_are_the_same_sky(tqu, map_file, tmp_path):
     assert_close(*(samples(on_map(each, SINGLE, ("80 deg", "-20 deg"))) for each in (galactic, map_file)))
 
 
-def test_unseen_pixels_are_left_out_and_warned_of_under_a_field(tqu, map_file, tmp_path):
+def test_unseen_pixels_are_left_out_and_warned_of_under_a_field(tqu, plainly_seen, tmp_path):
     holed = tqu.copy()
     holed[:, hp.query_disc(NSIDE, [-1, 0, 0], 0.2)] = hp.UNSEEN
     hp.write_map(tmp_path / "holed.fits", holed, column_units="uK", dtype=np.float32)
-    assert_close(*(samples(on_map(each, SINGLE)) for each in (tmp_path / "holed.fits", map_file)))
+    assert_close(samples(on_map(tmp_path / "holed.fits", SINGLE)), plainly_seen)
     with pytest.warns(InstrusimWarning, match="unseen pixels"):
         samples(on_map(tmp_path / "holed.fits", SINGLE, ("180 deg", "0 deg")))
 

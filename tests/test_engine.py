@@ -1,6 +1,7 @@
 """Simulated visibilities against sums in real space, and noise against eq. 10."""
 
 import tracemalloc
+from functools import cache
 
 import astropy.units as u
 import numpy as np
@@ -38,26 +39,40 @@ STRATEGIES = {
 }
 
 
-def direct_sum(campaign, visit):
+@cache
+def beam_profile(dish, hertz):
+    """Angles and the beam at them. It is shared by the strategies, because a tapered dish's takes a second."""
+    angles = np.linspace(0, 0.4, 40_001)
+    return angles, small(instrument__dish=DISHES[dish] | {"diameter": "0.6 m"}).instrument.dish.beam(angles, hertz)
+
+
+def direct_sum(campaign, dish, visit):
     """Eq. 1 on a grid of pixels that reaches 50 λ/D from the pointing."""
     instrument, schedule = campaign.instrument, campaign.strategy.schedule(campaign.instrument)
     x = np.arange(-450, 451) / 1700
     east, north = schedule.pointings[visit].to_value(u.rad)
     sky = campaign._pipeline.engine.sky_modes(campaign.seed, 0).image(east + x, north + x)
     baselines = baselines_of(instrument, schedule.orientations[visit].to_value(u.rad), schedule.configurations[visit])
-    sweep, fine = schedule.sweeps[visit, 0].to_value(u.rad), np.linspace(0, 0.4, 40_001)
+    sweep = schedule.sweeps[visit, 0].to_value(u.rad)
     found = []
     for hertz in instrument.correlator.frequencies.to_value(u.Hz):
-        profile = instrument.dish.beam(fine, hertz)
-        shifts = sweep * np.array([-1, 1]) / np.sqrt(12)
+        fine, profile = beam_profile(dish, hertz)
+        shifts = np.unique(sweep * np.array([-1, 1]) / np.sqrt(12))
         beam = np.mean([np.interp(np.hypot(x - shift, x[:, None]), fine, profile) for shift in shifts], axis=0)
         across, down = (np.exp(2j * np.pi * np.outer(x, column) * hertz / C) for column in baselines.T)
         found.append((((sky * beam) @ across) * down).sum(axis=1).T * planck_slope(hertz) / 1700**2)
     return np.stack(found, axis=1).reshape(-1, 3)
 
 
-@pytest.mark.parametrize("dish", DISHES)
-@pytest.mark.parametrize("strategy", STRATEGIES)
+# The quick tests have every strategy and every dish, and the slow ones their other pairs.
+PAIRS = [
+    pytest.param(strategy, dish, marks=() if dish == "airy" or strategy == "drift" else pytest.mark.slow)
+    for strategy in STRATEGIES
+    for dish in DISHES
+]
+
+
+@pytest.mark.parametrize(("strategy", "dish"), PAIRS)
 def test_visibilities_match_a_direct_sum_in_real_space(strategy, dish):
     changes = {"instrument__dish": DISHES[dish] | {"diameter": "0.6 m"}, "simulation__noise": "none"}
     if strategy == "uv-mosaic":
@@ -65,7 +80,7 @@ def test_visibilities_match_a_direct_sum_in_real_space(strategy, dish):
     campaign = small(STRATEGIES[strategy], fields=1, **changes)
     simulated = samples(campaign)
     visit = len(simulated) - 1
-    error = np.abs(simulated[visit] - direct_sum(campaign, visit))
+    error = np.abs(simulated[visit] - direct_sum(campaign, dish, visit))
     for stokes in range(3):
         assert rms(error[:, stokes]) < 1e-4 * rms(simulated[..., stokes])
 

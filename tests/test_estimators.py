@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import HEXAGON, pulls, small, textbook
+from helpers import HEXAGON, pulls, small, textbook, with_slow
 from scipy.optimize import minimize
 
 from instrusim import InstrusimWarning, QuadraticEstimator, Sky, Spectrum
@@ -42,7 +42,7 @@ def test_fast_unbiased_is_the_least_squares_of_equations_41_to_45(diagonal):
     np.testing.assert_array_less(np.abs(result.power - wanted), 0.01 * result.error)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", with_slow(ESTIMATORS, "iterative", "fast-iterative"))
 def test_every_estimator_recovers_the_input_and_has_windows_that_sum_to_one(name):
     campaign = small(
         HEXAGON, fields=5, time="300 h", estimator=ESTIMATORS[name], bands={"ell_edges": [60.5, 1250.5, 2070.5, 4000.5]}
@@ -58,7 +58,7 @@ def test_every_estimator_recovers_the_input_and_has_windows_that_sum_to_one(name
     assert (campaign.forecast().error > least).all()
 
 
-@pytest.mark.parametrize("name", ["fast", "diagonal", "fast-iterative"])
+@pytest.mark.parametrize("name", with_slow(["fast", "diagonal", "fast-iterative"], "fast-iterative"))
 def test_errors_from_mocks_agree_with_the_closed_form(name):
     found = small(HEXAGON, fields=2, estimator=ESTIMATORS[name] | {"mocks": 2000}).run().diagnostics
     np.testing.assert_allclose(found["mock_error"], found["closed_form_error"], rtol=0.08)

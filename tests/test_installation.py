@@ -44,6 +44,7 @@ def built(folder, kind):
     return next((folder / "dist").iterdir())
 
 
+@pytest.mark.slow
 def test_the_example_plugins_run_from_toml_beside_an_installed_sdist(tmp_path):
     commands = environment(tmp_path)
     example = shutil.copytree(EXAMPLE, tmp_path / "example")

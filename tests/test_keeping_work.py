@@ -117,6 +117,7 @@ def test_ctrl_c_while_hdf5_is_written_leaves_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_scratch_of_a_killed_job_is_cleared_and_that_of_a_live_one_is_not(tmp_path):
     def write():
         with atomic(tmp_path / "a") as scratch:
@@ -181,6 +182,7 @@ def test_an_edited_result_is_kept(here, name):
         assert "edited" in refusal("run c.toml -o out")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_stored_campaign_is_replaced_only_by_its_own_repeat(here):
     before = contents(here)
     assert "is the campaign of this job" in refusal("run out/campaign.toml --set seed=5 -o out")
@@ -190,6 +192,7 @@ def test_a_stored_campaign_is_replaced_only_by_its_own_repeat(here):
     assert json_of("run", "out/campaign.toml", "-o", "out")["seed"] == 1
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_search_replaces_its_winner_unless_it_starts_from_it(here):
     for _ in range(2):
         json_of("optimize", "c.toml", "--vary", "fields=1,2", "-o", "best")
@@ -246,6 +249,7 @@ class FromAScript(QuadraticEstimator):
     pass
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_campaign_with_a_class_from_a_script_says_what_it_needs(here):
     result = Campaign.load("c.toml").changed({"estimator": FromAScript()}).forecast("own")
     text = (here / "own" / "campaign.toml").read_text("utf-8")
@@ -266,6 +270,7 @@ def test_text_in_a_table_reads_back_and_is_no_formula(tmp_path_factory, texts):
     assert not any(line.startswith(("=", '"=')) for line in file.read_text("utf-8").splitlines())
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_sweep_keeps_a_name_that_looks_like_a_quantity(here):
     json_of("sweep", "c.toml", "--forecast", "--vary", 'instrument.name="7 m","13 m"', "-o", "names")
     assert set(Table.read("names/summary.ecsv")["instrument.name"]) == {"7 m", "13 m"}
@@ -310,6 +315,7 @@ def test_show_describes_each_kind_of_file(here):
         assert words in json_of("show", name)["entries"][0]["summary"]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_no_traceback():
     read, write = os.pipe()
     os.close(read)

@@ -11,6 +11,9 @@ from instrusim.covariance.matrix_free import transforms
 from instrusim.covariance.matrix_free.operator import Operator
 from instrusim_strategies import DriftScan, Mosaic
 
+T_ONLY = {"instrument__correlator__stokes": ["T"], "bands__spectra": ["TT"]}
+pytestmark = pytest.mark.filterwarnings("ignore:The schedule of GappedScan spends")
+
 
 class GappedScan(DriftScan):
     """Loses a fifth of its cells, and spends more time in the east."""
@@ -73,10 +76,16 @@ def assert_solvers_agree(campaign):
     assert ratio < 0.03
 
 
+def test_iterative_band_powers_are_the_dense_ones_in_temperature():
+    assert_solvers_agree(small(square(2), fields=4, time="200 h", **T_ONLY))
+
+
+@pytest.mark.slow
 def test_iterative_band_powers_are_the_dense_ones():
     assert_solvers_agree(small(square(3), fields=4, time="200 h", bands__spectra=["TT", "EE"]))
 
 
+@pytest.mark.slow
 def test_traces_are_made_precise_again_when_rough_ones_have_led_the_fit_astray():
     """With this seed they stop 2σ from the maximum, in a band that comes out negative."""
     campaign = small(square(3), fields=4, time="200 h", bands__spectra=["TT", "EE"], seed=2)
@@ -111,8 +120,8 @@ def test_monte_carlo_scatter_is_reported_and_repeats_with_the_seed():
         small(
             square(2),
             fields=4,
-            bands__spectra=["TT"],
             estimator={"solver": "iterative", "precision": 0.05, "draws_per_field": 64},
+            **T_ONLY,
         ).run()
         for _ in range(2)
     )

@@ -89,6 +89,7 @@ def test_optimize_finds_the_number_of_fields_that_a_grid_does():
     assert len(found.table) < 20
 
 
+@pytest.mark.slow
 def test_optimize_finds_the_mosaic_size_that_a_grid_does(tmp_path):
     campaign = small(square(1), fields=1, time="2 h", **T_ONLY)
     (tmp_path / "c.toml").write_text(campaign.to_toml())
@@ -102,6 +103,7 @@ def test_optimize_finds_the_mosaic_size_that_a_grid_does(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The best")
+@pytest.mark.slow
 def test_two_keys_are_searched_together():
     campaign, vary = (
         small(square(2), fields=1, time="2 h", **T_ONLY),

@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from attrs import evolve, frozen
-from helpers import command, json_of, small
+from helpers import command, json_of, small, with_slow
 
 import instrusim as sim
 from instrusim.campaign.catalogue import PLUGIN_KINDS, entries
@@ -15,9 +15,11 @@ from instrusim.testing import assert_conforms, check
 from instrusim_strategies import SinglePointing
 
 BUILT_IN = [f"{entry.kind}:{entry.name}" for entry in entries() if entry.kind in (*PLUGIN_KINDS, "instrument")]
+# The check of an estimator fits many realizations.
+ESTIMATORS = [name for name in BUILT_IN if name.startswith("estimator:")]
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", with_slow(BUILT_IN, *ESTIMATORS))
 def test_every_built_in_conforms(name):
     result = command("check", name)
     assert result.exit_code == 0, result.stdout + result.stderr
@@ -103,8 +105,6 @@ BROKEN = [
     (Greedy(time_per_field="10 h"), "last 20 h in all, and time_per_field is 10 h"),
     (Calibrating(), "differs by 0.02 from its response"),
     (Unfolded(uv_cell=60, sky_cell="30 arcmin"), "keeps only"),
-    (Oracle(), "is biased by -"),
-    (Overconfident(), "times its stated error"),
     (Imaginary(), "not real"),
     (Unseeded(), "observation.random"),
     (Peeking(), "depend on the data"),
@@ -118,6 +118,18 @@ def test_a_broken_plugin_fails_with_a_useful_message(plugin, words):
         assert_conforms(plugin)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("estimator", "words"),
+    [(Oracle(), "is biased by -"), (Overconfident(), "times its stated error")],
+    ids=["Oracle", "Overconfident"],
+)
+def test_a_broken_estimator_fails_with_a_useful_message(estimator, words):
+    with pytest.raises(AssertionError, match=words):
+        assert_conforms(estimator)
+
+
+@pytest.mark.usefixtures("blank_figures")
 def test_an_unregistered_subclass_works_in_a_script(tmp_path):
     class Pair(sim.Array):
         positions = np.array([[0, 0], [0.65, 0]]) * u.m

@@ -5,7 +5,7 @@ import json
 import astropy.units as u
 import numpy as np
 import pytest
-from helpers import ARCMIN, REFERENCE, C, json_of
+from helpers import ARCMIN, REFERENCE, C, json_of, with_slow
 
 from instrusim import AiryDish, Response, Sky
 from instrusim.analysis.parameters import Band, Segments, build_model
@@ -16,9 +16,10 @@ from instrusim.covariance.model import IndependentPart
 from instrusim.response.kernels import Beams, Kernels
 
 SPOT = json.loads((REFERENCE / "spot-values.json").read_text())
+CASES = sorted(file.stem for file in REFERENCE.glob("*.toml"))
 
 
-@pytest.mark.parametrize("case", sorted(file.stem for file in REFERENCE.glob("*.toml")))
+@pytest.mark.parametrize("case", with_slow(CASES, "amiba-square-5", "amiba-square-12", "cbi-turned-6"))
 def test_forecast_matches_the_reference(case):
     wanted = json.loads((REFERENCE / f"{case}.json").read_text())
     covariance = np.array(json_of("forecast", REFERENCE / f"{case}.toml")["covariance"])

@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from attrs import frozen
-from distributed import Client
 from filelock import FileLock
 from helpers import command, json_of, small
 
@@ -91,6 +90,7 @@ def test_forecasts_can_be_swept(file, tmp_path):
     assert {"summary.ecsv", "statistics.ecsv", "summary.png"} < {each.name for each in (tmp_path / "out").iterdir()}
 
 
+@pytest.mark.slow
 def test_after_sigkill_running_again_does_only_what_is_missing(file, tmp_path, undisturbed):
     out = tmp_path / "out"
     process = subprocess.Popen(
@@ -107,6 +107,7 @@ def test_after_sigkill_running_again_does_only_what_is_missing(file, tmp_path, u
     assert_same(Table.read(out / "summary.ecsv"), undisturbed)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_after_a_full_disk_running_again_does_only_what_is_missing(file, tmp_path, undisturbed, monkeypatch):
     out, original = tmp_path / "out", Path.write_text
 
@@ -126,6 +127,8 @@ def test_after_a_full_disk_running_again_does_only_what_is_missing(file, tmp_pat
 
 @contextmanager
 def cluster(folder):
+    from distributed import Client
+
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
@@ -156,6 +159,7 @@ def cluster(folder):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results_and_survives_a_lost_worker(file, tmp_path, undisturbed):
     out = tmp_path / "out"
     with cluster(tmp_path) as (address, client, worker):
@@ -167,6 +171,7 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_a_lost_worker(file, 
         assert_same(sweep(campaign(), VARY, realizations=COUNT, scheduler=client).table, undisturbed)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_failed_tasks_are_recorded_while_the_others_go_on(file, tmp_path):
     result = command("sweep", file, "--vary", "bands.u_edges=[10,300],[900,1000]", "-o", tmp_path / "out")
     assert result.exit_code == 1
@@ -174,6 +179,7 @@ def test_failed_tasks_are_recorded_while_the_others_go_on(file, tmp_path):
     assert set(Table.read(tmp_path / "out" / "summary.ecsv")["bands.u_edges"]) == {"[10, 300]"}
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_its_worker_fails_alone():
     @frozen
     class Fatal(Effect):
@@ -188,6 +194,7 @@ def test_a_task_that_kills_its_worker_fails_alone():
     assert set(result.table["setting"]) == {1}
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_changed_campaign_or_input_file_is_never_mixed_with_old_results(tmp_path):
     def power(level, **changes):
         (tmp_path / "cl.txt").write_text(f"L TT\n2 {level}\n7000 {level}\n")
@@ -226,6 +233,7 @@ campaign = instrusim.Campaign.load("amiba-single", {"strategy.type": Shorter})
 """
 
 
+@pytest.mark.slow
 def test_a_setting_changes_with_the_code_that_its_plugins_name_and_with_no_other(tmp_path):
     ending = "from instrusim.sweeps.tasks import Setting; print(Setting.of(campaign, {}, True).identity)"
 
@@ -239,6 +247,7 @@ def test_a_setting_changes_with_the_code_that_its_plugins_name_and_with_no_other
     assert first not in (identity("/ 1", "/ 2"), identity("[1.0]", "[0.5]"), identity(factor="0.5"))
 
 
+@pytest.mark.slow
 def test_a_sweep_in_a_notebook_resumes_and_then_sees_a_redefined_function(tmp_path):
     cells = """
 again = lambda: instrusim.sweep(campaign, forecast=True, output="out")
@@ -252,6 +261,7 @@ assert (third.table["error"] > first.table["error"]).all()
     subprocess.run([sys.executable, "-c", SCRIPT + cells], cwd=tmp_path, check=True)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_campaign_without_a_seed_resumes_with_the_one_it_drew(file, tmp_path):
     file.write_text(file.read_text().replace("seed = 1\n", ""))
     assert [json_of("sweep", file, "-o", tmp_path / "out")["computed"] for _ in range(2)] == [1, 0]

@@ -85,6 +85,7 @@ def test_hopeless_hardware_is_refused_before_it_is_built(monkeypatch, rings, cha
         hexagon(3000)
 
 
+@pytest.mark.slow
 def test_tensors_reach_the_highest_multipole():
     import camb
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import sacc
 from astropy.io import fits
-from helpers import ARCMIN, DRIFT, HEXAGON, NO_CMB, SINGLE, C, command, small
+from helpers import ARCMIN, DRIFT, HEXAGON, NO_CMB, SINGLE, C, command, small, with_slow
 from pyuvdata import UVData
 
 import instrusim
@@ -32,18 +32,24 @@ def assert_same(found, wanted):
 @pytest.mark.parametrize("suffix", ["uvh5", "uvfits"])
 @pytest.mark.parametrize("strategy", [TURNED, SINGLE | {"orientations": ["180 deg", "20 deg"]}], ids=["140", "180"])
 def test_estimating_from_an_exported_file_gives_the_run(tmp_path, suffix, strategy):
-    campaign = small(strategy, fields=12)
+    campaign = small(strategy, fields=4)
     campaign.write_visibilities(tmp_path / f"x.{suffix}")
     assert len(instrusim.read(tmp_path / f"x.{suffix}", campaign.instrument).groups) == 1
     assert_same(campaign.estimate(tmp_path / f"x.{suffix}"), campaign.run())
 
 
-@pytest.mark.parametrize("suffix", ["uvh5", "uvfits", "h5"])
-def test_raw_samples_of_a_scan_give_the_run_that_draws_noise_per_sample(tmp_path, suffix):
+@pytest.fixture(scope="module")
+def scan():
     changes = {"pixelizer__sky_cell": "10 arcmin", "instrument__correlator__system_temperature": "4 K"}
     campaign = small(DRIFT | {"orientations": ["140 deg"]}, fields=3, time="0.25 h", **changes)
+    return campaign, campaign.changed({"simulation.noise": "per-sample"}).run()
+
+
+@pytest.mark.parametrize("suffix", with_slow(["uvh5", "uvfits", "h5"], "uvfits"))
+def test_raw_samples_of_a_scan_give_the_run_that_draws_noise_per_sample(scan, tmp_path, suffix):
+    campaign, wanted = scan
     campaign.write_visibilities(tmp_path / f"x.{suffix}", raw=True)
-    assert_same(campaign.estimate(tmp_path / f"x.{suffix}"), campaign.changed({"simulation.noise": "per-sample"}).run())
+    assert_same(campaign.estimate(tmp_path / f"x.{suffix}"), wanted)
 
 
 def test_binned_data_are_refused_with_a_pointer_to_raw(tmp_path):
