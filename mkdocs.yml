@@ -52,6 +52,7 @@ nav:
       - sweeps.md
       - performance.md
       - plugins.md
+      - linear-algebra.md
   - Reference:
       - conventions.md
       - glossary.md

@@ -12,6 +12,8 @@ from typing import Any
 import attrs
 import griffe
 
+from instrusim.base import types
+
 INTERFACE = runpy.run_path(str(Path(__file__).with_name("public_interface.py")))
 
 # A default longer than this is an object with keys of its own, which have their own entry.
@@ -23,8 +25,9 @@ def annotation_text(annotation: Any) -> str | None:
     if annotation is inspect.Parameter.empty:
         return None
     text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
-    text = re.sub(r"\b(?:[a-z_]\w*\.)+(?=\w)", "", text)
-    return re.sub(r"(?:ndarray\[tuple\[\w+, \.\.\.\], dtype\[(\w+)\]\])", r"NDArray[\1]", text)
+    for name in ("Floats", "Complexes", "Indices", "Mask"):
+        text = text.replace(str(getattr(types, name)), name)
+    return re.sub(r"\b(?:[a-z_]\w*\.)+(?=\w)", "", text)
 
 
 def default_text(default: Any) -> str | None:
@@ -53,6 +56,12 @@ def constructor(cls: type) -> griffe.Function:
     return griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
 
 
+def users_can_build(cls: type) -> bool:
+    """A class that needs an internal argument is only handed to users, so it is shown with no signature."""
+    required = [field.alias for field in attrs.fields(cls) if field.init and field.default is attrs.NOTHING]
+    return all(INTERFACE["is_promised"](cls, name) for name in required)
+
+
 class RuntimeClasses(griffe.Extension):
     def __init__(self) -> None:
         things = [thing for _, thing in INTERFACE["public_objects"]()]
@@ -61,7 +70,7 @@ class RuntimeClasses(griffe.Extension):
     def on_class(self, *, cls: griffe.Class, loader: griffe.GriffeLoader, **_: Any) -> None:
         if (made := self._public.get(cls.path)) is None:
             return
-        if attrs.has(made):
+        if attrs.has(made) and users_can_build(made):
             cls.set_member("__init__", constructor(made))
         cls.docstring = griffe.Docstring(
             made.__doc__ or "", parent=cls, parser=loader.docstring_parser, parser_options=loader.docstring_options

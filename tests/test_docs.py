@@ -70,6 +70,8 @@ def test_the_site_works_offline_and_its_reference_holds_what_is_public(site):
     assert not {"instrusim.Schedule.is_like", "instrusim.Campaign._seed"} & entries
     words = html.unescape(re.sub(r"<.*?>|\s", "", reference))
     assert "AiryDish(*,diameter:Quantity,efficiency:float=0.8" in words
+    assert "diameter(Quantity)–Thephysicaldiameter." in words
+    assert "Spectrum(ell:Floats," in words
 
 
 def test_the_example_fit_recovers_the_amplitude_and_the_tilt():
