@@ -9,7 +9,8 @@ from instrusim.analysis.nuisance import Nuisance
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.matrix_free.solver import SolverSettings
 from instrusim.declarations.plugins import Plugin
-from instrusim.estimators.maximum_likelihood.maximum import covariances, fisher_forecast
+from instrusim.estimators.maximum_likelihood.covariances import covariances
+from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
 from instrusim.observing.sky import Sky
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
@@ -26,17 +27,49 @@ class Estimator(Plugin, ABC):
 
     @abstractmethod
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
-        """The estimate. `seed` keys any random draws that it makes."""
+        """Estimate the band powers. Every estimator defines this.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        visibilities
+            The data, in Jy, observed as those that `analysis` was made from.
+        seed
+            Keys any random draws that it makes.
+
+        Returns
+        -------
+        The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
+        """
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
-        """The errors and windows for the fiducial spectrum, with no data."""
+        """The errors and windows for the fiducial spectrum, with no data. By default, those of the Fisher matrix.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        seed
+            Keys the random probes of a survey that is too large for matrices.
+
+        Returns
+        -------
+        Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
+        """
         return fisher_forecast(analysis, covariances(analysis, "auto", SolverSettings(), fitting=False), seed)
 
     def check(self, analysis: Analysis) -> None:
-        """Refuse an estimate that cannot be done, before anything is observed."""
+        """Raise an InputError if the estimate cannot be done, before anything is observed. By default, do nothing.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        """
 
     def _covariances(self, analysis: Analysis) -> list[Covariance]:
-        """Those that maps are filtered with."""
+        """The covariance of each part of the data, with which maps are filtered."""
         return covariances(analysis, "auto", SolverSettings(), fitting=True)
 
     def estimate(
@@ -48,5 +81,24 @@ class Estimator(Plugin, ABC):
         nuisances: Sequence[Nuisance] = (),
         seed: int = 0,
     ) -> BandPowers:
-        """This stage by itself. `sky` gives the fiducial spectrum."""
-        return self.fit(Analysis(visibilities, bands or Bands(), (sky or Sky()).power, nuisances), visibilities, seed)
+        """Estimate band powers from visibilities, outside a campaign.
+
+        Parameters
+        ----------
+        visibilities
+            The data, in Jy, with their response and weights.
+        bands
+            The spectra and the bands in ℓ. By default they are chosen from the coverage of the data.
+        sky
+            Gives the fiducial spectrum. By default, that of `Sky()`.
+        nuisances
+            What is projected out of the data or modelled in their covariance, such as known sources.
+        seed
+            Keys any random draws that the estimator makes.
+
+        Returns
+        -------
+        The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
+        """
+        analysis = Analysis(visibilities, bands or Bands(), (sky or Sky()).power, nuisances)
+        return self.fit(analysis, visibilities, seed)

@@ -1,18 +1,19 @@
-"""The iterated quadratic estimator (eqs. 12–14)."""
+"""The iterated quadratic estimator. Its method is written out in `maximum_likelihood.maximum`."""
 
 from attrs import frozen
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.covariance.choice import use_dense
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.matrix_free.solver import SolverSettings
 from instrusim.declarations.keys import choice, integer, number
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.maximum_likelihood.maximum import covariances, fisher_forecast, maximize
+from instrusim.estimators.maximum_likelihood.covariances import covariances, is_dense
+from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
+from instrusim.estimators.maximum_likelihood.maximum import maximize
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
 
-_USUAL = SolverSettings()
+_DEFAULTS = SolverSettings()
 
 
 @frozen(kw_only=True)
@@ -25,34 +26,80 @@ class Iterated(Estimator):
 
 @frozen(kw_only=True)
 class QuadraticEstimator(Iterated):
-    """Maximum likelihood, with Fisher errors."""
+    """Maximum likelihood, with Fisher errors.
+
+    It repeats the step p ← p + F⁻¹ ∂ln L/∂p on the band powers p until they settle. F is the Fisher matrix,
+    F_ab = ½ tr(C⁻¹ ∂C/∂p_a C⁻¹ ∂C/∂p_b) for the covariance C of the data, and F⁻¹ at the maximum is the covariance of
+    the band powers. Small surveys use matrices. Large ones use conjugate gradients, and traces from random probes.
+    """
 
     solver: str = choice("auto", "dense", "iterative", default="auto", doc="Matrices, conjugate gradients, or by size.")
     draws_per_field: int | None = integer(
         minimum=2,
-        default=_USUAL.draws_per_field,
+        default=_DEFAULTS.draws_per_field,
         doc="iterative: probes of the trace. They add 1/this to the variance. Default: 64 to 256, by size.",
     )
     precision: float = number(
-        positive=True, default=_USUAL.precision, doc="iterative: the rms Monte Carlo error of the errors, relative."
+        positive=True, default=_DEFAULTS.precision, doc="iterative: the rms Monte Carlo error of the errors, relative."
     )
-    solver_steps: int = integer(default=_USUAL.solver_steps, doc="iterative: the most steps in one solve.")
+    solver_steps: int = integer(default=_DEFAULTS.solver_steps, doc="iterative: the most steps in one solve.")
 
     def check(self, analysis: Analysis) -> None:
-        analysis.cached(("dense?", self.solver), lambda: use_dense(analysis.parts, analysis.model, self.solver))
+        """Raise an InputError if the solver would not fit in memory.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        """
+        is_dense(analysis, self.solver)
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
-        parts = self._covariances(analysis)
-        return maximize(analysis, parts, visibilities, seed, tolerance=self.tolerance, most=self.max_iterations)
+        """The band powers of greatest likelihood. It warns if the fit does not converge.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        visibilities
+            The data, in Jy, observed as those that `analysis` was made from.
+        seed
+            Keys the random probes of the iterative solver. The dense one draws nothing.
+
+        Returns
+        -------
+        The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
+        """
+        return maximize(
+            analysis,
+            self._covariances(analysis),
+            visibilities,
+            seed,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+        )
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
-        return fisher_forecast(analysis, covariances(analysis, self.solver, self._effort, fitting=False), seed)
+        """The errors and windows from the Fisher matrix at the fiducial spectrum, with no data.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        seed
+            Keys the random probes of the iterative solver. The dense one draws nothing.
+
+        Returns
+        -------
+        Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
+        """
+        return fisher_forecast(analysis, covariances(analysis, self.solver, self._settings, fitting=False), seed)
 
     def _covariances(self, analysis: Analysis) -> list[Covariance]:
-        return covariances(analysis, self.solver, self._effort, fitting=True)
+        return covariances(analysis, self.solver, self._settings, fitting=True)
 
     @property
-    def _effort(self) -> SolverSettings:
+    def _settings(self) -> SolverSettings:
         return SolverSettings(
             draws_per_field=self.draws_per_field, precision=self.precision, solver_steps=self.solver_steps
         )

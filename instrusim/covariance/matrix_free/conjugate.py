@@ -1,85 +1,137 @@
-"""Preconditioned conjugate gradients, for many right-hand sides at once and with templates projected out."""
+"""Preconditioned conjugate gradients, for many right-hand sides at once and with templates projected out.
 
-from typing import Any
+To apply W = (1 + S)⁻¹ to b is to solve (1 + S) x = b. Each step costs one product with S and one with the
+preconditioner M, an approximate inverse of 1 + S. With the residual r = b − (1 + S) x and the search direction p,
+
+    α = rᵀMr / pᵀ(1 + S)p,    x ← x + αp,    r ← r − α(1 + S)p,    p ← Mr + (new rᵀMr / old rᵀMr) p.
+
+A column has converged when rᵀMr ≤ tolerance² · bᵀMb. As M ≈ W, the tolerance is about the relative error of x in
+the norm of C. Each column has its own α, which is zero once it has converged.
+
+Templates T, such as known sources, are marginalized by giving them infinite variance. In that limit TᵀW = 0, so x
+must be orthogonal to them. Every residual is therefore deflated,
+
+    r ← r − T (TᵀMT)⁻¹ TᵀM r,
+
+after which TᵀMr = 0, and so every search direction is orthogonal to the templates.
+"""
 
 import numpy as np
+from scipy import sparse
 
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Mask
 from instrusim.covariance.interface import NotPositiveError
 from instrusim.covariance.matrix_free.operator import Operator, as_complex, as_real
 from instrusim.covariance.matrix_free.preconditioners import Preconditioner
 from instrusim.numerics.grouping import batches
 from instrusim.running.threads import in_threads
 
+# An inner product is summed in this many interleaved parts: the first of these that divides the length of a column.
+# That makes numpy's inner loop long, which is faster, and keeps each sum in single precision short, which is accurate.
+_PARTIAL_SUMS = (32, 16, 9, 8, 6, 4, 3, 2, 1)
+
 
 def dot(first: Complexes, second: Complexes) -> Floats:
-    """The real inner product of each pair of columns."""
+    """The real inner product Σ Re(first · second*) of each column of two arrays (rows, stokes, columns)."""
     columns = first.shape[-1]
-    # Long inner loops are faster, and partial sums keep single precision accurate.
-    stretch = next(count for count in (32, 16, 9, 8, 6, 4, 3, 2, 1) if first.size // columns % count == 0)
-    left, right = (
-        np.ascontiguousarray(x).view(x.real.dtype).reshape(-1, 2 * columns * stretch) for x in (first, second)
-    )
-    return np.einsum("ij,ij->j", left, right).reshape(-1, columns, 2).sum(axis=(0, 2), dtype=float)
+    column_length = first.size // columns
+    parts = next(count for count in _PARTIAL_SUMS if column_length % count == 0)
+    left = _real_view(np.ascontiguousarray(first)).reshape(-1, 2 * columns * parts)
+    right = _real_view(np.ascontiguousarray(second)).reshape(-1, 2 * columns * parts)
+    partial_sums = np.einsum("ij,ij->j", left, right).reshape(parts, columns, 2)
+    return partial_sums.sum(axis=(0, 2), dtype=float)
 
 
-class Solver:
+class ConjugateGradients:
     """Applies W = (1 + S)⁻¹, or its limit when the templates have infinite variance."""
 
-    def __init__(self, operator: Operator, preconditioner: Preconditioner, most_steps: int) -> None:
-        self.operator, self._preconditioner, self._most_steps = operator, preconditioner, most_steps
-        self._templates: Floats | None = None
-        if len(removed := operator.part.template_basis):
-            templates = operator.columns(removed)
-            parts = batches(len(removed), operator.width)
-            pulled = np.hstack(list(in_threads(lambda part: as_real(preconditioner(templates[..., part])), parts)))
-            self._templates = as_real(templates)
-            self._amplitudes = np.linalg.inv((self._templates.T @ pulled).astype(float)).astype(pulled.dtype) @ pulled.T
+    def __init__(self, operator: Operator, preconditioner: Preconditioner, max_steps: int) -> None:
+        self._operator = operator
+        self._preconditioner = preconditioner
+        self._max_steps = max_steps
+        self._deflation = _Deflation(operator, preconditioner) if len(operator.part.template_basis) else None
 
     def solve(
-        self, mixing: Any, data: Complexes, tolerance: float, guess: Complexes | None = None
+        self, mode_covariance: sparse.csr_array, data: Complexes, tolerance: float, guess: Complexes | None = None
     ) -> tuple[Complexes, int]:
-        """W applied to each column, and the number of columns that fell short of the relative `tolerance`."""
-        residual = self._cleaned(data.copy())
+        """W applied to each column of `data`, and the number of columns that fell short of the relative `tolerance`.
+
+        `mode_covariance` is the P of S = R P Rᵀ. Raises NotPositiveError if 1 + S turns out to be indefinite.
+        """
+        residual = self._deflated(data.copy())
         direction = self._preconditioner(residual)
-        size = dot(residual, direction)
-        goal = tolerance**2 * size
+        residual_norm = dot(residual, direction)
+        goal = tolerance**2 * residual_norm
         if guess is None:
             solution = np.zeros_like(data)
         else:
             solution = guess.copy()
-            residual = self._cleaned(residual - guess - self.operator.signal(mixing, guess))
+            residual = self._deflated(residual - guess - self._operator.signal(mode_covariance, guess))
             direction = self._preconditioner(residual)
-            size = dot(residual, direction)
-        for _ in range(self._most_steps):
-            if not (active := size > goal).any():
+            residual_norm = dot(residual, direction)
+
+        # The arrays are large, so they are updated in place.
+        for _ in range(self._max_steps):
+            active = residual_norm > goal
+            if not active.any():
                 break
-            image = self.operator.signal(mixing, direction)
-            image += direction
-            curvature = dot(direction, image)
+            product = self._operator.signal(mode_covariance, direction)
+            product += direction  # (1 + S) p
+            curvature = dot(direction, product)
             if (curvature[active] <= 0).any():
                 raise NotPositiveError
-            step = self._ratio(size, curvature, active)
-            _real(image)[...] *= step
-            residual -= image
-            np.multiply(_real(direction), step, out=_real(image))
-            solution += image
-            residual = self._cleaned(residual)
-            smoothed = self._preconditioner(residual)
-            previous, size = size, dot(residual, smoothed)
-            _real(direction)[...] *= self._ratio(size, previous, active)
-            direction += smoothed
-        return solution, int(np.count_nonzero(~(size <= goal)))
+            alpha = self._column_factors(residual_norm, curvature, active)
 
-    def _ratio(self, above: Floats, below: Floats, active: Floats) -> Floats:
-        return np.repeat(np.divide(above, below, out=np.zeros_like(above), where=active), 2).astype(self.operator.real)
+            # r ← r − α (1 + S) p
+            _real_view(product)[...] *= alpha
+            residual -= product
+            residual = self._deflated(residual)
 
-    def _cleaned(self, residual: Complexes) -> Complexes:
-        """Without the templates' share, which keeps every step orthogonal to them."""
-        if self._templates is not None:
-            residual -= as_complex(self._templates @ (self._amplitudes @ as_real(residual)), residual)
+            # x ← x + α p, for which the memory of `product` is used again
+            np.multiply(_real_view(direction), alpha, out=_real_view(product))
+            solution += product
+
+            # p ← M r + β p
+            preconditioned = self._preconditioner(residual)
+            previous_norm, residual_norm = residual_norm, dot(residual, preconditioned)
+            beta = self._column_factors(residual_norm, previous_norm, active)
+            _real_view(direction)[...] *= beta
+            direction += preconditioned
+
+        converged = residual_norm <= goal  # False for a NaN too
+        return solution, int(np.count_nonzero(~converged))
+
+    def _column_factors(self, numerator: Floats, denominator: Floats, active: Mask) -> Floats:
+        """The ratio for each active column and zero for the rest, given twice: for the real and the imaginary part."""
+        ratio = np.divide(numerator, denominator, out=np.zeros_like(numerator), where=active)
+        return np.repeat(ratio, 2).astype(self._operator.real)
+
+    def _deflated(self, residual: Complexes) -> Complexes:
+        if self._deflation is not None:
+            residual -= self._deflation.best_fit(residual)
         return residual
 
 
-def _real(values: Complexes) -> Floats:
+class _Deflation:
+    """Fits the templates T to residuals, with the preconditioner M as the weight."""
+
+    def __init__(self, operator: Operator, preconditioner: Preconditioner) -> None:
+        templates = operator.columns(operator.part.template_basis)
+
+        def precondition(batch: slice) -> Floats:
+            return as_real(preconditioner(templates[..., batch]))
+
+        weighted = np.hstack(list(in_threads(precondition, batches(templates.shape[-1], operator.batch_size))))  # MT
+        self._templates = as_real(templates)
+        gram = (self._templates.T @ weighted).astype(float)  # TᵀMT
+        self._to_amplitudes = np.linalg.inv(gram).astype(weighted.dtype) @ weighted.T
+
+    def best_fit(self, residual: Complexes) -> Complexes:
+        """T (TᵀMT)⁻¹ TᵀM r."""
+        amplitudes = self._to_amplitudes @ as_real(residual)
+        return as_complex(self._templates @ amplitudes, residual)
+
+
+def _real_view(values: Complexes) -> Floats:
+    """The same memory, with real and imaginary parts alternating along the last axis."""
     return values.view(values.real.dtype)

@@ -1,4 +1,10 @@
-"""Finding the lattice that pointings lie on."""
+"""Finding the lattice that pointings lie on.
+
+Pointings on a lattice, square, hexagonal or any other, are reached from the sky's modes by a plain FFT. The first
+basis vector is the shortest step between two pointings. The pointings then fall into rows parallel to it, and the
+second is the step between the two closest rows. Of the equivalent bases near that one, the best is the one whose
+parallelogram around the pointings has the fewest sites, since that sets the size of the FFT.
+"""
 
 import numpy as np
 from attrs import frozen
@@ -6,14 +12,15 @@ from attrs import frozen
 from instrusim.base.types import Floats, Indices
 from instrusim.numerics.geometry import length
 
-# Radians. It is a phase of under 1e-3 at ℓ = 10,000.
+# How far a pointing may be from its site, in radians. It is a phase of under 1e-3 at ℓ = 10,000.
 _OFF_LATTICE = 1e-7
-_EMPTY_SITES_ALLOWED = 4
+# The FFT pays for empty sites too, so a lattice with more sites than this for each pointing is not used.
+_MAX_SITES_PER_POINTING = 4
 
 
 @frozen(eq=False)
 class Lattice:
-    """Pointing p is at origin + index[p] @ basis. Indices start from 0."""
+    """Pointing p is at origin + index[p] @ basis, in radians. `index` is (pointings, 2), and starts from 0."""
 
     origin: Floats
     basis: Floats
@@ -21,33 +28,37 @@ class Lattice:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of sites along each basis vector."""
         first, second = self.index.max(axis=0) + 1
         return int(first), int(second)
 
 
-def find_lattice(pointings: Floats, spare: float) -> Lattice | None:
-    """The lattice that the pointings fill fairly well, if any. A direction they do not span gets the step `spare`."""
-    offsets = pointings - pointings[0]
-    first = _shortest_step(pointings) if len(pointings) > 1 else np.array([spare, 0.0])
-    normal = np.array([-first[1], first[0]]) / length(first)
-    order = np.argsort(offsets @ normal)
-    steps = np.diff(offsets[order], axis=0)
-    between_rows = steps[steps @ normal > _OFF_LATTICE]
-    second = between_rows[np.argmin(between_rows @ normal)] if len(between_rows) else spare * normal
-    second = second - np.round(second @ first / (first @ first)) * first
+def find_lattice(pointings: Floats, default_step: float) -> Lattice | None:
+    """The lattice that the pointings, (pointings, 2) in radians, fill fairly well, if there is one.
 
-    candidates = []
-    for sides in (
-        [first, second],
-        [first, second + first],
-        [first, second - first],
-        [first + second, second],
-        [first - second, second],
-    ):
-        index = np.round(offsets @ np.linalg.inv(sides))
-        candidates.append((np.prod(np.ptp(index, axis=0) + 1), np.array(sides), index))
-    sites, basis, index = min(candidates, key=lambda candidate: candidate[0])
-    if sites > _EMPTY_SITES_ALLOWED * len(pointings) or np.abs(index @ basis - offsets).max() > _OFF_LATTICE:
+    A direction that they do not span, as in a single row, gets a basis vector of length `default_step`.
+    """
+    offsets = pointings - pointings[0]
+    first = _shortest_step(pointings) if len(pointings) > 1 else np.array([default_step, 0.0])
+    second = _step_between_rows(offsets, first, default_step)
+
+    def nearest_sites(basis: Floats) -> Floats:
+        return np.round(offsets @ np.linalg.inv(basis))
+
+    def site_count(basis: Floats) -> float:
+        return float(np.prod(np.ptp(nearest_sites(basis), axis=0) + 1))
+
+    equivalent_bases = [
+        np.array([first, second]),
+        np.array([first, second + first]),
+        np.array([first, second - first]),
+        np.array([first + second, second]),
+        np.array([first - second, second]),
+    ]
+    basis = min(equivalent_bases, key=site_count)
+    index = nearest_sites(basis)
+    too_empty = site_count(basis) > _MAX_SITES_PER_POINTING * len(pointings)
+    if too_empty or np.abs(index @ basis - offsets).max() > _OFF_LATTICE:
         return None
     corner = index.min(axis=0)
     return Lattice(pointings[0] + corner @ basis, basis, (index - corner).astype(int))
@@ -56,6 +67,17 @@ def find_lattice(pointings: Floats, spare: float) -> Lattice | None:
 def _shortest_step(pointings: Floats) -> Floats:
     from scipy.spatial import KDTree
 
+    # The nearest point to each is itself, so its neighbour is the second.
     distance, neighbour = KDTree(pointings).query(pointings, 2)
     start = np.argmin(distance[:, 1])
     return pointings[neighbour[start, 1]] - pointings[start]
+
+
+def _step_between_rows(offsets: Floats, along_row: Floats, default_step: float) -> Floats:
+    """The shortest lattice vector that joins the two closest rows."""
+    normal = np.array([-along_row[1], along_row[0]]) / length(along_row)
+    steps = np.diff(offsets[np.argsort(offsets @ normal)], axis=0)
+    to_next_row = steps[steps @ normal > _OFF_LATTICE]
+    step = to_next_row[np.argmin(to_next_row @ normal)] if len(to_next_row) else default_step * normal
+    whole_steps_along_row = np.round(step @ along_row / (along_row @ along_row))
+    return step - whole_steps_along_row * along_row

@@ -1,13 +1,31 @@
-"""The sky's modes on a periodic patch, which stand in for the integral over the uv-plane."""
+"""The sky's Fourier modes on a periodic patch, which stand in for the integral over the uv-plane.
+
+The covariance of two visibilities is an integral over the wavevector w, in wavelengths, with ℓ = 2π|w|. If the sky is
+taken to repeat outside a patch somewhat larger than the survey, the integral becomes a sum over a grid of w. The modes
+on that grid are independent, and one whose cell has the area ΔA has the variance
+
+    ⟨|a(w)|²⟩ = C_ℓ ΔA = D_ℓ ΔA / (2π |w|²),
+
+half of it in the real part and half in the imaginary part. E and B are turned into Q and U by twice the angle χ of w:
+
+    Q = E cos 2χ + B sin 2χ,    U = E sin 2χ − B cos 2χ.
+
+So P, the covariance of all the amplitudes, has one block of Stokes parameters for each mode. Each emission (the CMB,
+and each foreground with a spectral energy distribution of its own) has its own copy of the modes.
+
+D_ℓ is given on narrow segments of |w|. A mode takes its mean over a short range of |w|, which is the difference of
+∫ D d|w| between the two ends of that range. Thus a mode on the edge between two bands is shared by them.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 from attrs import frozen
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from instrusim.base.physics import spin_factors
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
 from instrusim.covariance.model import stokes_factors
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import batches
@@ -15,106 +33,155 @@ from instrusim.response.kernels import Kernels
 from instrusim.sky.spectrum import mode_amplitudes
 
 # A mode takes the mean power over this share of its cell. Taking all of it blurs the bands; taking none aliases them.
-_SOFTNESS = 0.6
+_AVERAGED_SHARE_OF_CELL = 0.6
+# A difference of two integrals leaves rounding of about this relative size outside a band. Zeroing it keeps P sparse.
+_ROUNDING = 1e-13
+# Kernels are evaluated at this many points at a time, which bounds the memory.
+_POINTS_PER_BATCH = 2e6
 
 
 @frozen(eq=False)
-class Entries:
-    """The values of kernels at the modes w = index @ steps, where they are not zero."""
+class KernelSamples:
+    """The kernels' values on the grid of modes, where they are not zero.
+
+    Sample i is `value[i]`, of the kernel `kernel[i]`, at the mode whose two grid coordinates are `index[i]`.
+    """
 
     kernel: Indices
     index: Indices
-    value: Complexes
+    value: FloatsOrComplexes
 
 
-def kernel_entries(kernels: Kernels, period: Floats) -> Entries:
-    """`period` holds the patch's two edges as rows."""
-    steps = np.linalg.inv(period).T
+def sample_kernels(kernels: Kernels, period: Floats) -> KernelSamples:
+    """Evaluate the kernels at the modes of a patch. `period` holds its two edges as rows, in radians."""
+    mode_steps = np.linalg.inv(period).T
+    # One box of grid points is large enough for any kernel. It is moved to each kernel's lower corner.
     corner = np.ceil(kernels.centre @ period.T - kernels.radius[:, None] * length(period)).astype(np.int32)
-    first, second = (2 * kernels.radius.max() * length(period)).astype(int) + 1
-    box = np.mgrid[:first, :second].reshape(2, -1).T.astype(np.int32)
-    found = []
-    for part in batches(len(kernels), 2e6 / len(box)):
-        index = corner[part, None] + box
-        w = index @ steps
-        values = kernels.evaluate(np.arange(part.start, part.stop), w[..., 0], w[..., 1])
-        used = (values != 0) & index.any(axis=-1)
-        found.append(
-            (np.nonzero(used)[0] + part.start, index[used], values[used].real if kernels.is_real else values[used])
-        )
-    return Entries(*map(np.concatenate, zip(*found, strict=True)))
+    box_shape = (2 * kernels.radius.max() * length(period)).astype(int) + 1
+    box = np.mgrid[: box_shape[0], : box_shape[1]].reshape(2, -1).T.astype(np.int32)
+
+    owners, indices, values = [], [], []
+    for batch in batches(len(kernels), _POINTS_PER_BATCH / len(box)):
+        index = corner[batch, None] + box
+        w = index @ mode_steps
+        value = kernels.evaluate(np.arange(batch.start, batch.stop), w[..., 0], w[..., 1])
+        # The mode w = 0 is the mean of the sky, which has no D_ℓ.
+        used = (value != 0) & index.any(axis=-1)
+        owners.append(np.nonzero(used)[0] + batch.start)
+        indices.append(index[used])
+        values.append(value[used].real if kernels.is_real else value[used])
+    return KernelSamples(np.concatenate(owners), np.concatenate(indices), np.concatenate(values))
 
 
 class Modes:
-    """Amplitudes are (emissions · modes, stokes, columns), for half the plane: the mode at −w is the conjugate."""
+    """The modes `w`, (modes, 2) in wavelengths, of half the plane. The sky is real, so a(−w) = a(w)*.
+
+    Amplitudes are arrays (emissions · modes, stokes, columns). A `power` is D_ℓ in µK², as (emissions, spectra,
+    segments), on the segments of |w| between `edges`. The spectra are TT, EE, BB and TE.
+    """
 
     def __init__(self, w: Floats, period: Floats, edges: Floats, stokes: Sequence[int], emissions: int) -> None:
-        self.w, self._edges, self._stokes, self._emissions = w, edges, list(stokes), emissions
+        self.w = w
+        self._edges = edges
+        self._stokes = list(stokes)
+        self._emissions = emissions
         self._cos, self._sin = spin_factors(w)
-        steps, radius = np.linalg.inv(period).T, length(w)
-        width = _SOFTNESS * length(w @ steps.T) / radius
+
+        mode_steps, radius = np.linalg.inv(period).T, length(w)
+        # The range of |w| that each mode averages over: a share of its cell's extent in the radial direction.
+        width = _AVERAGED_SHARE_OF_CELL * length(w @ mode_steps.T) / radius
         # The variance of a real part, or of an imaginary part, for D = 1.
-        variance = abs(np.linalg.det(steps)) / (4 * np.pi * radius**2)
-        difference = _interpolation(radius + width / 2, edges) - _interpolation(radius - width / 2, edges)
-        self._from_integral = sparse.csr_array(sparse.diags_array(variance / width) @ difference)
+        unit_variance = abs(np.linalg.det(mode_steps)) / (4 * np.pi * radius**2)
+        across_range = _interpolation(radius + width / 2, edges) - _interpolation(radius - width / 2, edges)
+        # (modes, edges): from ∫ D d|w| up to each edge, to each mode's variance.
+        self._integral_to_variance = sparse.csr_array(sparse.diags_array(unit_variance / width) @ across_range)
 
     def __len__(self) -> int:
         return self._emissions * len(self.w)
 
     def variances(self, power: Floats) -> Floats:
-        """(emissions, spectra, segments) to (spectra, emissions · modes)."""
-        integral = np.cumsum(np.pad(power * np.diff(self._edges), [(0, 0), (0, 0), (1, 0)]), axis=-1)
-        values = np.hstack([(self._from_integral @ emission.T).T for emission in integral])
-        return values * (np.abs(values) > 1e-13 * np.abs(values).max(axis=1, keepdims=True))
+        """The TT, EE, BB and TE variances of each mode's real part, (spectra, emissions · modes)."""
+        per_segment = power * np.diff(self._edges)
+        integrals = np.cumsum(np.pad(per_segment, [(0, 0), (0, 0), (1, 0)]), axis=-1)
+        variances = np.hstack([(self._integral_to_variance @ integral.T).T for integral in integrals])
+        significant = np.abs(variances) > _ROUNDING * np.abs(variances).max(axis=1, keepdims=True)
+        return variances * significant
 
     def stokes_covariance(self, power: Floats) -> Floats:
-        """(emissions · modes, stokes, stokes)."""
+        """The blocks of P, (emissions · modes, stokes, stokes)."""
         factors = stokes_factors(self._cos, self._sin)[:, self._stokes][:, :, self._stokes]
-        return np.einsum("sem,sabm->emab", self.variances(power).reshape(4, self._emissions, -1), factors).reshape(
-            len(self), *factors.shape[1:3]
-        )
+        variances = self.variances(power).reshape(4, self._emissions, -1)
+        blocks = np.einsum("sem,sabm->emab", variances, factors)
+        return blocks.reshape(len(self), len(self._stokes), len(self._stokes))
 
-    def mixing(self, power: Floats, dtype: type) -> sparse.csr_array:
-        """The covariance of the amplitudes, as a matrix on (modes · stokes)."""
+    def covariance(self, power: Floats, dtype: DTypeLike) -> sparse.csr_array:
+        """P, the covariance of the amplitudes, as a square matrix of side emissions · modes · stokes."""
         return _block_diagonal(self.stokes_covariance(power), dtype)
 
-    def mixing_root(self, power: Floats, dtype: type) -> sparse.csr_array:
-        """What turns (modes · 3) unit draws into amplitudes with this power (eq. 9)."""
-        tt, ee, bb, et = mode_amplitudes(self.variances(power))
-        cos, sin, zero = np.tile(self._cos, self._emissions), np.tile(self._sin, self._emissions), np.zeros_like(tt)
-        root = np.array([[tt, zero, zero], [et * cos, ee * cos, bb * sin], [et * sin, ee * sin, -bb * cos]])
+    def covariance_root(self, power: Floats, dtype: DTypeLike) -> sparse.csr_array:
+        """L with L Lᵀ = P. It turns three unit draws g for each mode into amplitudes with this power.
+
+        T = √TT g₁, E = (TE/√TT) g₁ + √(EE − TE²/TT) g₂ and B = √BB g₃, which are then rotated to Q and U.
+        """
+        t_own, e_own, b_own, e_from_t = mode_amplitudes(self.variances(power))
+        cos, sin = np.tile(self._cos, self._emissions), np.tile(self._sin, self._emissions)
+        zero = np.zeros_like(t_own)
+        root = np.array(
+            [
+                [t_own, zero, zero],
+                [e_from_t * cos, e_own * cos, b_own * sin],
+                [e_from_t * sin, e_own * sin, -b_own * cos],
+            ]
+        )
         return _block_diagonal(np.moveaxis(root[self._stokes], -1, 0), dtype)
 
     def to_teb(self, amplitudes: Complexes) -> tuple[Complexes, Complexes, Complexes]:
         """T, E and B, each (emissions, modes, columns). A missing Stokes product counts as zero."""
-        split = amplitudes.reshape(self._emissions, len(self.w), *amplitudes.shape[1:])
-        zero = np.zeros_like(split[:, :, 0])
-        t, q, u = (split[:, :, self._stokes.index(name)] if name in self._stokes else zero for name in range(3))
-        cos, sin = (values[:, None].astype(t.real.dtype) for values in (self._cos, self._sin))
+        by_emission = amplitudes.reshape(self._emissions, len(self.w), *amplitudes.shape[1:])
+        zero = np.zeros_like(by_emission[:, :, 0])
+        observed = {stokes: by_emission[:, :, place] for place, stokes in enumerate(self._stokes)}
+        t, q, u = (observed.get(stokes, zero) for stokes in range(3))
+        cos, sin = self._cos[:, None].astype(t.real.dtype), self._sin[:, None].astype(t.real.dtype)
         return t, q * cos + u * sin, q * sin - u * cos
 
-    def mode_products(self, first: Complexes, second: Complexes) -> Floats:
-        """What multiplies each mode's variance in firstᵀ mixing second, (spectra, emissions, modes, columns)."""
-        t, e, b = ours = self.to_teb(first)
-        t2, e2, b2 = (part.conj() for part in (ours if second is first else self.to_teb(second)))
-        return np.stack([(t * t2).real, (e * e2).real, (b * b2).real, (t * e2 + e * t2).real])
+    def cross_power(self, first: Complexes, second: Complexes) -> Floats:
+        """What multiplies each mode's variance in firstᵀ P second, (spectra, emissions, modes, columns)."""
+        first_teb = self.to_teb(first)
+        second_teb = first_teb if second is first else self.to_teb(second)
+        t, e, b = first_teb
+        t_conj, e_conj, b_conj = (values.conj() for values in second_teb)
+        return np.stack([(t * t_conj).real, (e * e_conj).real, (b * b_conj).real, (t * e_conj + e * t_conj).real])
 
-    def products(self, first: Complexes, second: Complexes) -> Floats:
-        """firstᵀ (∂mixing/∂D) second for each column and segment, (columns, emissions, spectra, segments)."""
-        per_mode = self.mode_products(first, second)
-        per_edge = np.stack([self._from_integral.T @ part for part in per_mode.reshape(-1, *per_mode.shape[2:])])
-        per_segment = np.cumsum(per_edge[:, :0:-1], axis=1)[:, ::-1] * np.diff(self._edges)[:, None]
+    def segment_products(self, first: Complexes, second: Complexes) -> Floats:
+        """firstᵀ (∂P/∂D) second for the D of every segment, (columns, emissions, spectra, segments).
+
+        This is the transpose of `variances`, applied to the cross power.
+        """
+        per_mode = self.cross_power(first, second)
+        spectra_of_emissions = per_mode.reshape(-1, *per_mode.shape[2:])
+        per_edge = np.stack([self._integral_to_variance.T @ each for each in spectra_of_emissions])
+        # A segment's power enters the integral at every edge above it.
+        over_higher_edges = np.cumsum(per_edge[:, :0:-1], axis=1)[:, ::-1]
+        per_segment = over_higher_edges * np.diff(self._edges)[:, None]
         return per_segment.reshape(4, self._emissions, len(self._edges) - 1, -1).transpose(3, 1, 0, 2)
 
-
-def _interpolation(at: Floats, edges: Floats) -> sparse.csr_array:
-    place = np.interp(at, edges, np.arange(len(edges)))
-    below = np.minimum(place.astype(int), len(edges) - 2)
-    values, columns = np.column_stack([below + 1 - place, place - below]), np.column_stack([below, below + 1])
-    return sparse.csr_array((values.ravel(), columns.ravel(), 2 * np.arange(len(at) + 1)), (len(at), len(edges)))
+    # The names by which the public operators call these.
+    mixing = covariance
+    mixing_root = covariance_root
+    products = segment_products
 
 
-def _block_diagonal(blocks: Floats, dtype: type) -> sparse.csr_array:
+def _interpolation(points: Floats, edges: Floats) -> sparse.csr_array:
+    """The matrix (points, edges) that interpolates linearly between values given at the edges."""
+    position = np.interp(points, edges, np.arange(len(edges)))
+    below = np.minimum(position.astype(int), len(edges) - 2)
+    weights = np.column_stack([below + 1 - position, position - below])
+    columns = np.column_stack([below, below + 1])
+    row_starts = 2 * np.arange(len(points) + 1)
+    return sparse.csr_array((weights.ravel(), columns.ravel(), row_starts), (len(points), len(edges)))
+
+
+def _block_diagonal(blocks: Floats, dtype: DTypeLike) -> sparse.csr_array:
     count = len(blocks)
     matrix = sparse.bsr_array((np.ascontiguousarray(blocks, dtype), np.arange(count), np.arange(count + 1))).tocsr()
     matrix.eliminate_zeros()

@@ -1,4 +1,14 @@
-"""The whitened response R as an operator, so that S = R · mixing · Rᵀ needs no matrix."""
+"""The whitened response R as an operator, so that the signal covariance S = R P Rᵀ needs no matrix.
+
+A visibility with the kernel K (its response in the uv-plane), the pointing y and the noise σ sees the sky's modes as
+
+    V / σ = (1/σ) Σ_w K(w) a(w) exp(−2πi w·y).
+
+R does this in three steps. A sparse matrix multiplies the modes by the kernels and lays the products on a grid; a
+transform sums them with their phases at every pointing; and each datum is divided by its noise. Rᵀ takes the same
+steps backwards. A complex array stands for the real vector of its real and imaginary parts, and transposes and
+covariances are those of the real vectors.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from instrusim.base.types import Complexes, Floats
-from instrusim.covariance.matrix_free.modes import Modes, kernel_entries
+from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
+from instrusim.covariance.matrix_free.modes import KernelSamples, Modes, sample_kernels
 from instrusim.covariance.matrix_free.transforms import OnLattice, RowByRow, choose_transform
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.numerics.grouping import first_of_each, label_rows
@@ -15,91 +25,149 @@ from instrusim.running.random_streams import stream
 
 # Columns are worked on together until their grids fill about this much cache.
 _BATCH_BYTES = 8e6
+# Fewer columns than this leave the inner loops too short to be quick, and more leave too few batches for the threads.
+_MIN_BATCH, _MAX_BATCH = 8, 96
+_BYTES_PER_VALUE = 8.0  # complex, in single precision
+# For the estimate of memory: the bytes for each sample of a kernel while the sparse matrices are built, and the
+# number of grids, counting every column, that the solves hold at a time.
+_BYTES_PER_SAMPLE = 120
+_GRIDS_IN_USE = 60
 
 
 class Operator:
-    """Data are complex arrays (rows, stokes, columns), read as real vectors of twice that length."""
+    """R, Rᵀ and S for one part of the data, in single precision unless `single` is false.
+
+    Data are complex arrays (rows, stokes, columns), in units of their noise. Each column is a vector of its own: a
+    field, a probe or a mock. Amplitudes of modes are (emissions · modes, stokes, columns).
+
+    Attributes
+    ----------
+    real, complex
+        The types of the numbers that it works with.
+    gridding
+        The sparse matrix from the amplitudes, followed by their conjugates, to the transform's grid.
+    root_weight
+        1/σ of each datum, (rows, stokes, 1). It is zero where there is no datum.
+    batch_size
+        How many columns are best worked on at a time.
+    """
 
     def __init__(self, part: IndependentPart, model: PowerModel, *, single: bool = True) -> None:
         self.part = part
-        self.real: Any = np.float32 if single else np.float64
-        self.complex: Any = np.complex64 if single else np.complex128
+        self.real: type[np.floating[Any]] = np.float32 if single else np.float64
+        self.complex: type[np.complexfloating[Any, Any]] = np.complex64 if single else np.complex128
         self.transform = choose_transform(part.response, model.narrowest)
         period = self.transform.period
-        entries = [kernel_entries(part.kernels_for(law), period) for law in model.seds]
 
-        index = np.concatenate([each.index for each in entries])
-        mirrored = (index[:, 0] < 0) | ((index[:, 0] == 0) & (index[:, 1] < 0))
-        index = np.where(mirrored[:, None], -index, index)
-        mode = label_rows(*index.T)
-        w = index[first_of_each(mode)] @ np.linalg.inv(period).T
+        samples = [sample_kernels(part.kernels_for(sed), period) for sed in model.seds]
+        w, sample_columns = _number_modes(samples, period)
         self.modes = Modes(w, period, model.edges, part.stokes_indices, len(model.seds))
-        emission = np.repeat(np.arange(len(entries)), [len(each.kernel) for each in entries])
-        columns = np.split(mode + emission * len(w) + mirrored * len(self.modes), np.flatnonzero(np.diff(emission)) + 1)
 
-        self.fold = sparse.csr_array((self.transform.places, 2 * len(self.modes)), dtype=self.real)
-        for each, column in zip(entries, columns, strict=True):
-            place, entry, value = self.transform.place(each)
+        self.gridding = sparse.csr_array((self.transform.grid_size, 2 * len(self.modes)), dtype=self.real)
+        for of_emission, columns in zip(samples, sample_columns, strict=True):
+            grid_point, sample, value = self.transform.lay_out(of_emission)
             value = value.astype(self.complex if np.iscomplexobj(value) else self.real)
-            self.fold = self.fold + sparse.csr_array((value, (place, column[entry])), self.fold.shape)
-        self._unfold = self.fold.conj().T.tocsr()
-        self.root: Floats = np.sqrt(part.weight)[..., None].astype(self.real)
-        self.width = int(np.clip(_BATCH_BYTES / (8 * self.transform.places * len(part.stokes)), 8, 96))
+            self.gridding += sparse.csr_array((value, (grid_point, columns[sample])), self.gridding.shape)
+        self._degridding = self.gridding.conj().T.tocsr()
+
+        self.root_weight: Floats = np.sqrt(part.weight)[..., None].astype(self.real)
+        bytes_per_column = _BYTES_PER_VALUE * self.transform.grid_size * len(part.stokes)
+        self.batch_size = int(np.clip(_BATCH_BYTES / bytes_per_column, _MIN_BATCH, _MAX_BATCH))
 
     def forward(self, amplitudes: Complexes) -> Complexes:
-        both = np.empty((2, *amplitudes.shape), self.complex)
-        both[0] = amplitudes
-        np.conjugate(amplitudes, out=both[1])
-        rows = self.transform.forward(multiply(self.fold, both))
-        return rows.reshape(-1, *amplitudes.shape[1:]) * self.root
+        """R: the whitened data that these amplitudes of the modes give."""
+        whole_plane = np.empty((2, *amplitudes.shape), self.complex)
+        whole_plane[0] = amplitudes
+        np.conjugate(amplitudes, out=whole_plane[1])
+        rows = self.transform.forward(multiply(self.gridding, whole_plane))
+        return rows.reshape(-1, *amplitudes.shape[1:]) * self.root_weight
 
     def adjoint(self, data: Complexes) -> Complexes:
-        grid = self.transform.adjoint((data * self.root).reshape(len(data), -1))
-        ahead, behind = multiply(self._unfold, grid).reshape(2, -1, *data.shape[1:])
-        np.conjugate(behind, out=behind)
-        return np.add(ahead, behind)
+        """Rᵀ: whitened data gridded onto the modes."""
+        grid = self.transform.adjoint((data * self.root_weight).reshape(len(data), -1))
+        at_w, at_minus_w = multiply(self._degridding, grid).reshape(2, -1, *data.shape[1:])
+        np.conjugate(at_minus_w, out=at_minus_w)
+        return np.add(at_w, at_minus_w)
 
-    def signal(self, mixing: Any, data: Complexes) -> Complexes:
-        """S applied to the data."""
-        return self.forward(self.mixed(mixing, self.adjoint(data)))
+    def signal(self, mode_covariance: sparse.csr_array, data: Complexes) -> Complexes:
+        """S = R P Rᵀ applied to the data, where P is `mode_covariance`."""
+        return self.forward(self._on_modes(mode_covariance, self.adjoint(data)))
 
-    def mixed(self, mixing: Any, amplitudes: Complexes) -> Complexes:
-        return multiply(mixing, amplitudes).reshape(len(self.modes), -1, amplitudes.shape[-1])
+    def columns(self, whitened: Complexes) -> Complexes:
+        """Whitened data (fields, rows, stokes) in this operator's form, with a column for each field."""
+        return np.ascontiguousarray(np.moveaxis(whitened, 0, -1), self.complex)
 
-    def columns(self, white: Complexes) -> Complexes:
-        """(fields, rows, stokes) in this operator's form."""
-        return np.ascontiguousarray(np.moveaxis(white, 0, -1), self.complex)
+    def draw(
+        self, root: sparse.csr_array, seed: int, purpose: str, numbers: Sequence[int], *, gaussian: bool = False
+    ) -> Complexes:
+        """Random whitened signal plus noise, R L g + n, whose covariance is 1 + S. `root` is L, with L Lᵀ = P.
 
-    def draw(self, root: Any, seed: int, purpose: str, numbers: Sequence[int], *, gaussian: bool = False) -> Complexes:
-        """Whitened signal and noise. A trace needs only their covariance, and random signs give it less scatter."""
-        sizes = [3 * len(self.modes), self.root.size]
-        values = np.empty((len(numbers), sum(sizes), 2), self.real)
-        for column, number in zip(values, numbers, strict=True):
+        There is a column for each of `numbers`. Each has its own random stream, keyed by the seed, its number and the
+        purpose, so it does not depend on the batch that it is in. Unless `gaussian`, g and n are random signs: a
+        trace needs only their covariance, and signs give it less scatter.
+        """
+        sky_size, noise_size = 3 * len(self.modes), self.root_weight.size
+        draws = np.empty((len(numbers), sky_size + noise_size, 2), self.real)
+        for column, number in zip(draws, numbers, strict=True):
             random = stream(seed, number, purpose)
             if gaussian:
-                random.standard_normal(dtype=self.real, out=column)
+                column[:] = random.standard_normal(column.shape, dtype=column.dtype)
             else:
-                bits = np.unpackbits(np.frombuffer(random.bytes(column.size // 8 + 1), np.uint8))
-                column[:] = 2 * bits[: column.size].reshape(-1, 2).astype(np.int8) - 1
-        sky, noise = np.split(np.ascontiguousarray(values.view(self.complex)[..., 0].T), sizes[:1])
-        return self.forward(self.mixed(root, sky)) + noise.reshape(*self.root.shape[:2], -1) * (self.root > 0)
+                column[:] = _random_signs(random, column.size).reshape(-1, 2)
+        as_columns = np.ascontiguousarray(draws.view(self.complex)[..., 0].T)
+        sky = as_columns[:sky_size]
+        noise = as_columns[sky_size:].reshape(*self.root_weight.shape[:2], -1)
+        observed = self.root_weight > 0
+        return self.forward(self._on_modes(root, sky)) + noise * observed
+
+    def _on_modes(self, matrix: sparse.csr_array, values: Complexes) -> Complexes:
+        """P, or its root, applied to each column, in the shape of amplitudes."""
+        return multiply(matrix, values).reshape(len(self.modes), -1, values.shape[-1])
 
 
-def multiply(matrix: Any, values: Complexes) -> Complexes:
-    """A matrix times values reshaped to fit. A real matrix acts on real and imaginary parts alike, at half the cost."""
+def _number_modes(samples: Sequence[KernelSamples], period: Floats) -> tuple[Floats, list[Indices]]:
+    """The modes w of half the plane that any kernel sees, and for each emission the amplitude behind each sample.
+
+    Amplitudes are numbered by emission and then by mode. Their conjugates, for the other half plane, follow them.
+    """
+    index = np.concatenate([each.index for each in samples])
+    mirrored = (index[:, 0] < 0) | ((index[:, 0] == 0) & (index[:, 1] < 0))
+    index = np.where(mirrored[:, None], -index, index)
+    mode = label_rows(*index.T)
+    w = index[first_of_each(mode)] @ np.linalg.inv(period).T
+
+    counts = [len(each.kernel) for each in samples]
+    emission = np.repeat(np.arange(len(samples)), counts)
+    amplitude = mode + emission * len(w) + mirrored * (len(samples) * len(w))
+    return w, np.split(amplitude, np.cumsum(counts)[:-1])
+
+
+def _random_signs(random: np.random.Generator, count: int) -> Indices:
+    """±1, at the cost of one random bit each."""
+    bits = np.unpackbits(np.frombuffer(random.bytes(count // 8 + 1), np.uint8))
+    return 2 * bits[:count].astype(np.int8) - 1
+
+
+def multiply(matrix: sparse.csr_array | FloatsOrComplexes, values: Complexes) -> Complexes:
+    """A matrix, or a stack of them, times values reshaped to fit."""
     flat = np.ascontiguousarray(values).reshape(*matrix.shape[:-2], matrix.shape[-1], -1)
-    return matrix @ flat if np.iscomplexobj(matrix) else (matrix @ flat.view(matrix.dtype)).view(flat.dtype)
+    if np.iscomplexobj(matrix):
+        return matrix @ flat
+    # A real matrix acts on real and imaginary parts alike, at half the cost.
+    return (matrix @ flat.view(matrix.dtype)).view(flat.dtype)
 
 
 def as_real(data: Complexes) -> Floats:
-    """(rows, stokes, columns) as (real numbers, columns)."""
+    """(rows, stokes, columns) as (rows · stokes · 2, columns), each real part followed by its imaginary part."""
     return np.stack([data.real, data.imag], axis=2).reshape(-1, data.shape[-1])
 
 
 def as_complex(values: Floats, like: Complexes) -> Complexes:
+    """The inverse of `as_real`, with the rows, Stokes products and precision of `like`."""
     parts = values.reshape(*like.shape[:2], 2, -1)
     result = np.empty((*like.shape[:2], values.shape[-1]), like.dtype)
-    result.real, result.imag = parts[:, :, 0], parts[:, :, 1]
+    result.real[...] = parts[:, :, 0]
+    result.imag[...] = parts[:, :, 1]
     return result
 
 
@@ -107,7 +175,10 @@ def operator_bytes(part: IndependentPart, model: PowerModel) -> float:
     """The memory of an operator and of one batch of solves on it, roughly."""
     response = part.response
     transform = choose_transform(response, model.narrowest)
-    per_kernel = np.pi * response.kernels.radius**2 * abs(np.linalg.det(transform.period))
-    entries = per_kernel[response.kernel].sum() if isinstance(transform, RowByRow) else per_kernel.sum()
-    grids = 8.0 * len(part.stokes) * (transform.places + per_kernel.sum() / 2 + 2 * len(response))
-    return float(120 * len(model.seds) * entries + 60 * grids * (1 if isinstance(transform, OnLattice) else 2))
+    modes_per_kernel = np.pi * response.kernels.radius**2 * abs(np.linalg.det(transform.period))
+    sampled_kernels = modes_per_kernel[response.kernel] if isinstance(transform, RowByRow) else modes_per_kernel
+    samples = sampled_kernels.sum()
+    values_per_column = transform.grid_size + modes_per_kernel.sum() / 2 + 2 * len(response)
+    bytes_per_column = _BYTES_PER_VALUE * len(part.stokes) * values_per_column
+    copies = 1 if isinstance(transform, OnLattice) else 2
+    return float(_BYTES_PER_SAMPLE * len(model.seds) * samples + _GRIDS_IN_USE * bytes_per_column * copies)

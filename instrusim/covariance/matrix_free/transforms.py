@@ -1,7 +1,16 @@
-"""The sum over modes of exp(−2πi w·y), by whichever way suits the pointings.
+"""The sum over modes of exp(−2πi w·y) at each pointing y, by whichever way suits the pointings.
 
-Each kernel's modes are first laid on a grid of `cells` × `kernels` places. `forward` takes values there, with any
-columns, to the rows of the data; `adjoint` is its conjugate transpose.
+A visibility is Σ_w K(w) a(w) exp(−2πi w·y). Where pointings share a kernel K, that is one Fourier transform for all
+of them. The products K(w) a(w) are first laid on a grid, with a layer for each kernel, and a `Transform` takes the
+grid to the rows of the data:
+
+- `OnLattice`, for pointings on a lattice, by an FFT;
+- `OffLattice`, for pointings anywhere, by a non-uniform FFT or a matrix of phases;
+- `RowByRow`, for pointings that share few kernels, with the phases in the gridding itself.
+
+The transform also chooses the periodic patch, and with it the spacing of the modes. The patch is the survey plus a
+margin. The margin keeps the survey from being correlated with its own copies, and makes the modes dense enough to
+tell the bands apart.
 """
 
 from abc import ABC, abstractmethod
@@ -9,183 +18,229 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import fft
 
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
 from instrusim.covariance.matrix_free.lattice import Lattice, find_lattice
-from instrusim.covariance.matrix_free.modes import Entries
+from instrusim.covariance.matrix_free.modes import KernelSamples
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import expand_ranges
 from instrusim.response.response import Response
 
-# The patch repeats beyond a margin that holds the beam's sidelobes, and the long correlations of a sharp band edge.
-_MARGIN_IN_BEAMS = np.array([10.0, 30.0])
+# The least margin holds the beam's sidelobes. It grows, up to the greatest, until the narrowest band has this many
+# modes across it, for a sharp band edge makes long correlations.
+_MIN_MARGIN_IN_BEAMS, _MAX_MARGIN_IN_BEAMS = 10.0, 30.0
 _MODES_ACROSS_BAND = 5.0
+# A wide survey resolves finer detail in w, so its margin is at least this share of its extent.
 _MARGIN_OF_EXTENT = 0.5
+# A transform makes every kernel at every pointing. It is not worth it if that is over this many times the data.
+_MAX_TABLE_PER_ROW = 4
+# Up to this many pointings, a product with the matrix of phases is quicker than a non-uniform FFT.
 _POINTINGS_SUMMED_DIRECTLY = 400
+# The accuracy of the non-uniform FFT, which is below the tightest tolerance of a solve.
+_NUFFT_ACCURACY_SINGLE, _NUFFT_ACCURACY_DOUBLE = 5e-6, 1e-10
 
 
 class Transform(ABC):
-    """`period` holds the edges of the patch as rows, and phases are taken about `origin`."""
+    """From a grid of kernels times modes to the rows of the data, and back.
+
+    Attributes
+    ----------
+    period
+        The two edges of the periodic patch, as rows, in radians.
+    origin
+        The point of the sky about which phases are taken, in radians.
+    grid_size
+        The number of points of the grid, counting every kernel's layer.
+    """
 
     period: Floats
     origin: Floats
-    places: int
+    grid_size: int
 
     @abstractmethod
-    def place(self, entries: Entries) -> tuple[Indices, Indices, Complexes]:
-        """The place of each value on the grid, the entry that it comes from, and the value."""
+    def lay_out(self, samples: KernelSamples) -> tuple[Indices, Indices, FloatsOrComplexes]:
+        """The elements of the gridding matrix: each one's point of the grid, the sample behind it, and its value."""
 
     @abstractmethod
-    def forward(self, grid: Complexes) -> Complexes: ...
+    def forward(self, grid: Complexes) -> Complexes:
+        """(grid_size, columns) to (rows, columns). It may overwrite the grid."""
 
     @abstractmethod
-    def adjoint(self, rows: Complexes) -> Complexes: ...
+    def adjoint(self, rows: Complexes) -> Complexes:
+        """The conjugate transpose of `forward`."""
 
 
 def choose_transform(response: Response, narrowest_band: float) -> Transform:
-    """The narrowest band's width is in wavelengths."""
+    """The transform that suits these pointings. The narrowest band's width is in wavelengths."""
     kernels = response.kernels
-    resolving = _MODES_ACROSS_BAND / narrowest_band - np.ptp(response.pointings, axis=0).min()
-    margin = float(np.clip(resolving, *_MARGIN_IN_BEAMS * kernels.beam_scale) + length(kernels.spread))
-    if len(response) * 4 < len(kernels) * len(response.pointings):
+    # Modes are 1/(extent + margin) apart.
+    to_resolve_bands = _MODES_ACROSS_BAND / narrowest_band - np.ptp(response.pointings, axis=0).min()
+    least, greatest = _MIN_MARGIN_IN_BEAMS * kernels.beam_scale, _MAX_MARGIN_IN_BEAMS * kernels.beam_scale
+    margin = float(np.clip(to_resolve_bands, least, greatest) + length(kernels.spread))
+    if len(kernels) * len(response.pointings) > _MAX_TABLE_PER_ROW * len(response):
         return RowByRow(response, margin)
     lattice = find_lattice(response.pointings, margin)
     return OffLattice(response, margin) if lattice is None else OnLattice(response, lattice, margin)
 
 
-def _rectangle(response: Response, margin: float) -> tuple[Floats, Floats]:
+def _rectangular_patch(response: Response, margin: float) -> tuple[Floats, Floats]:
+    """The period and the centre of a rectangle around the pointings."""
     extent = np.ptp(response.pointings, axis=0)
     period = np.diag(extent + np.maximum(margin, _MARGIN_OF_EXTENT * extent))
     return period, response.pointings.min(axis=0) + extent / 2
 
 
-class _Gather:
-    """Picks each row's place from a table of sites × kernels."""
+class _Selection:
+    """Picks the rows of the data, at `places`, from a table of every kernel at every site, of length `table_size`."""
 
-    def __init__(self, places: Indices, count: int) -> None:
-        self._places, self._count = places, count
-        self._distinct = len(np.unique(places)) == len(places)
-        self._all = len(places) == count and bool((places == np.arange(count)).all())
+    def __init__(self, places: Indices, table_size: int) -> None:
+        self._places = places
+        self._table_size = table_size
+        self._has_repeats = len(np.unique(places)) < len(places)
+        self._is_identity = np.array_equal(places, np.arange(table_size))
 
     def forward(self, table: Complexes) -> Complexes:
-        table = table.reshape(self._count, -1)
-        return table if self._all else table.take(self._places, axis=0)
+        table = table.reshape(self._table_size, -1)
+        return table if self._is_identity else table.take(self._places, axis=0)
 
     def adjoint(self, rows: Complexes) -> Complexes:
-        if self._all:
+        if self._is_identity:
             return rows
-        table = np.zeros((self._count, rows.shape[1]), rows.dtype)
-        if self._distinct:
-            table[self._places] = rows
-        else:
+        table = np.zeros((self._table_size, rows.shape[1]), rows.dtype)
+        if self._has_repeats:
             np.add.at(table, self._places, rows)
+        else:
+            table[self._places] = rows
         return table
 
 
 class OnLattice(Transform):
-    """Modes that differ by a vector of the reciprocal lattice have the same phases, so they fold onto one FFT."""
+    """Modes that differ by a vector of the reciprocal lattice have the same phases, so they alias onto one FFT.
+
+    The patch is a whole number of the lattice's steps along each side, and `shape` holds those two numbers.
+    """
 
     def __init__(self, response: Response, lattice: Lattice, margin: float) -> None:
-        self.lattice, self.kernels = lattice, len(response.kernels)
-        heights = abs(np.linalg.det(lattice.basis)) / length(lattice.basis)[::-1]
-        spans = np.array(lattice.shape) - 1
-        needed = np.ceil(spans + np.maximum(margin / heights, _MARGIN_OF_EXTENT * spans) - 1e-9)
-        self.shape = tuple(fft.next_fast_len(int(count)) for count in needed)
-        self.period, self.origin = lattice.basis * np.array(self.shape)[:, None], lattice.origin
-        self.places = int(np.prod(self.shape)) * self.kernels
-        site = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
-        self.gather = _Gather(
-            site[response.pointing] * self.kernels + response.kernel, int(np.prod(lattice.shape)) * self.kernels
-        )
+        self.lattice = lattice
+        self.kernel_count = len(response.kernels)
+        row_spacing = abs(np.linalg.det(lattice.basis)) / length(lattice.basis)[::-1]
+        extent_in_steps = np.array(lattice.shape) - 1
+        margin_in_steps = np.maximum(margin / row_spacing, _MARGIN_OF_EXTENT * extent_in_steps)
+        steps = np.ceil(extent_in_steps + margin_in_steps - 1e-9)  # rounding must not add a step
+        self.shape = tuple(fft.next_fast_len(int(count)) for count in steps)
+        self.period = lattice.basis * np.array(self.shape)[:, None]
+        self.origin = lattice.origin
+        self.grid_size = int(np.prod(self.shape)) * self.kernel_count
 
-    def place(self, entries: Entries) -> tuple[Indices, Indices, Complexes]:
-        cell = np.ravel_multi_index(tuple(entries.index.T), self.shape, mode="wrap")
-        return cell * self.kernels + entries.kernel, np.arange(len(cell)), entries.value
+        site = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
+        places = site[response.pointing] * self.kernel_count + response.kernel
+        self.selection = _Selection(places, int(np.prod(lattice.shape)) * self.kernel_count)
+
+    def lay_out(self, samples: KernelSamples) -> tuple[Indices, Indices, FloatsOrComplexes]:
+        cell = np.ravel_multi_index(tuple(samples.index.T), self.shape, mode="wrap")
+        return cell * self.kernel_count + samples.kernel, np.arange(len(cell)), samples.value
 
     def forward(self, grid: Complexes) -> Complexes:
-        first, second = self.lattice.shape
-        grid = fft.fft(grid.reshape(*self.shape, -1), axis=0, overwrite_x=True)[:first]
-        return self.gather.forward(fft.fft(grid, axis=1, overwrite_x=True)[:, :second])
+        # One axis at a time, so that the margin of the first is dropped before the second is transformed.
+        first_sites, second_sites = self.lattice.shape
+        along_first = fft.fft(grid.reshape(*self.shape, -1), axis=0, overwrite_x=True)[:first_sites]
+        on_sites = fft.fft(along_first, axis=1, overwrite_x=True)[:, :second_sites]
+        return self.selection.forward(on_sites)
 
     def adjoint(self, rows: Complexes) -> Complexes:
-        table = self.gather.adjoint(rows).reshape(*self.lattice.shape, -1)
+        table = self.selection.adjoint(rows).reshape(*self.lattice.shape, -1)
         for axis in (1, 0):
+            # The margin is padded with zeros. This norm leaves the inverse FFT unscaled, which makes it the adjoint.
             table = fft.ifft(table, self.shape[axis], axis=axis, norm="forward")
-        return table.reshape(self.places, -1)
+        return table.reshape(self.grid_size, -1)
 
 
 class OffLattice(Transform):
-    """Each kernel's box of modes goes to the pointings by a non-uniform FFT, or by a matrix where they are few."""
+    """Each kernel's box of modes goes to the pointings by a non-uniform FFT, or by a matrix where they are few.
+
+    A box is centred on its own kernel, so that all have one small shape. The phase of its centre is put in afterwards.
+    """
 
     def __init__(self, response: Response, margin: float) -> None:
-        self.period, self.origin = _rectangle(response, margin)
+        self.period, self.origin = _rectangular_patch(response, margin)
         kernels, sides = response.kernels, np.diag(self.period)
-        self._kernels = len(kernels)
-        self._middle = np.round(kernels.centre * sides).astype(int)
-        self._half = np.ceil(kernels.radius.max() * sides).astype(int) + 1
-        self._shape = tuple(2 * self._half + 1)
-        self.places = int(np.prod(self._shape)) * self._kernels
-        self._turns = (response.pointings - self.origin) / sides
-        turns = (self._turns[response.pointing] * self._middle[response.kernel]).sum(axis=1)
-        self._phase = np.exp(-2j * np.pi * turns)[:, None]
-        self._gather = _Gather(response.pointing * self._kernels + response.kernel, len(self._turns) * self._kernels)
+        self._kernel_count = len(kernels)
+        self._box_centre = np.round(kernels.centre * sides).astype(int)
+        self._box_radius = np.ceil(kernels.radius.max() * sides).astype(int) + 1
+        self._box_shape = tuple(2 * self._box_radius + 1)
+        self.grid_size = int(np.prod(self._box_shape)) * self._kernel_count
 
-    def place(self, entries: Entries) -> tuple[Indices, Indices, Complexes]:
-        cell = np.ravel_multi_index(tuple((entries.index - self._middle[entries.kernel] + self._half).T), self._shape)
-        return cell * self._kernels + entries.kernel, np.arange(len(cell)), entries.value
+        # Pointings in units of the patch's sides, in which w·y is a mode's index times the position.
+        self._positions = (response.pointings - self.origin) / sides
+        turns = (self._positions[response.pointing] * self._box_centre[response.kernel]).sum(axis=1)
+        self._centre_phase = np.exp(-2j * np.pi * turns)[:, None]
+        places = response.pointing * self._kernel_count + response.kernel
+        self._selection = _Selection(places, len(self._positions) * self._kernel_count)
+
+    def lay_out(self, samples: KernelSamples) -> tuple[Indices, Indices, FloatsOrComplexes]:
+        index_in_box = samples.index - self._box_centre[samples.kernel] + self._box_radius
+        cell = np.ravel_multi_index(tuple(index_in_box.T), self._box_shape)
+        return cell * self._kernel_count + samples.kernel, np.arange(len(cell)), samples.value
 
     def forward(self, grid: Complexes) -> Complexes:
-        grid = grid.reshape(int(np.prod(self._shape)), -1)
-        if len(self._turns) <= _POINTINGS_SUMMED_DIRECTLY:
-            table = self._waves.astype(grid.dtype, copy=False) @ grid
+        grid = grid.reshape(int(np.prod(self._box_shape)), -1)
+        if len(self._positions) <= _POINTINGS_SUMMED_DIRECTLY:
+            table = self._phases.astype(grid.dtype, copy=False) @ grid
         else:
-            stack = np.ascontiguousarray(grid.T).reshape(-1, *self._shape)
-            table = self._plan(grid.dtype, nu2u=False).u2nu(grid=stack, forward=True).T
-        return self._gather.forward(table) * self._phase.astype(grid.dtype)
+            boxes = np.ascontiguousarray(grid.T).reshape(-1, *self._box_shape)
+            table = self._nufft_plan(grid.dtype, to_grid=False).u2nu(grid=boxes, forward=True).T
+        return self._selection.forward(table) * self._centre_phase.astype(grid.dtype)
 
     def adjoint(self, rows: Complexes) -> Complexes:
-        table = self._gather.adjoint(rows * self._phase.conj().astype(rows.dtype)).reshape(len(self._turns), -1)
-        if len(self._turns) <= _POINTINGS_SUMMED_DIRECTLY:
-            grid = self._waves.conj().astype(rows.dtype, copy=False).T @ table
+        centred = rows * self._centre_phase.conj().astype(rows.dtype)
+        table = self._selection.adjoint(centred).reshape(len(self._positions), -1)
+        if len(self._positions) <= _POINTINGS_SUMMED_DIRECTLY:
+            grid = self._phases.conj().astype(rows.dtype, copy=False).T @ table
         else:
-            stack = self._plan(rows.dtype, nu2u=True).nu2u(points=np.ascontiguousarray(table.T), forward=False)
-            grid = stack.reshape(len(stack), -1).T
-        return np.ascontiguousarray(grid).reshape(self.places, -1)
+            plan = self._nufft_plan(rows.dtype, to_grid=True)
+            boxes = plan.nu2u(points=np.ascontiguousarray(table.T), forward=False)
+            grid = boxes.reshape(len(boxes), -1).T
+        return np.ascontiguousarray(grid).reshape(self.grid_size, -1)
 
     @cached_property
-    def _waves(self) -> Complexes:
-        index = np.indices(self._shape).reshape(2, -1).T - self._half
-        return np.exp(-2j * np.pi * self._turns @ index.T)
+    def _phases(self) -> Complexes:
+        """exp(−2πi w·y) about a box's centre, (pointings, modes of a box)."""
+        index = np.indices(self._box_shape).reshape(2, -1).T - self._box_radius
+        return np.exp(-2j * np.pi * self._positions @ index.T)
 
-    def _plan(self, dtype: Any, *, nu2u: bool) -> Any:
+    def _nufft_plan(self, dtype: DTypeLike, *, to_grid: bool) -> Any:
         """A new plan for each call, since threads cannot share one."""
         from ducc0 import nufft
 
         single = dtype == np.complex64
         return nufft.plan(
-            nu2u=nu2u,
-            coord=self._turns.astype(np.float32 if single else np.float64),
-            grid_shape=self._shape,
-            epsilon=5e-6 if single else 1e-10,
+            nu2u=to_grid,
+            coord=self._positions.astype(np.float32 if single else np.float64),
+            grid_shape=self._box_shape,
+            epsilon=_NUFFT_ACCURACY_SINGLE if single else _NUFFT_ACCURACY_DOUBLE,
             periodicity=1.0,
             fft_order=False,
         )
 
 
 class RowByRow(Transform):
-    """Where pointings share few kernels there is nothing to transform: each row holds its own phases."""
+    """Where pointings share few kernels there is nothing to transform: the grid is the rows, each with its phases."""
 
     def __init__(self, response: Response, margin: float) -> None:
-        self.period, self.origin = _rectangle(response, margin)
-        self.places, self._response = len(response), response
+        self.period, self.origin = _rectangular_patch(response, margin)
+        self.grid_size = len(response)
+        self._response = response
 
-    def place(self, entries: Entries) -> tuple[Indices, Indices, Complexes]:
+    def lay_out(self, samples: KernelSamples) -> tuple[Indices, Indices, FloatsOrComplexes]:
         response = self._response
-        start = np.searchsorted(entries.kernel, np.arange(len(response.kernels) + 1))
-        entry, row = expand_ranges(start[response.kernel], np.diff(start)[response.kernel])
-        turns = ((response.pointings - self.origin) / np.diag(self.period))[response.pointing]
-        return row, entry, entries.value[entry] * np.exp(-2j * np.pi * (turns[row] * entries.index[entry]).sum(axis=1))
+        # Samples are in order of their kernels, and each row takes all those of its own.
+        first_sample = np.searchsorted(samples.kernel, np.arange(len(response.kernels) + 1))
+        sample, row = expand_ranges(first_sample[response.kernel], np.diff(first_sample)[response.kernel])
+        positions = ((response.pointings - self.origin) / np.diag(self.period))[response.pointing]
+        turns = (positions[row] * samples.index[sample]).sum(axis=1)
+        return row, sample, samples.value[sample] * np.exp(-2j * np.pi * turns)
 
     def forward(self, grid: Complexes) -> Complexes:
         return grid

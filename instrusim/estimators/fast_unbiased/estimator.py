@@ -1,26 +1,35 @@
-"""The fast unbiased estimator (eqs. 41–46)."""
+"""The fast unbiased estimator: the quadratic estimator with the data weighted by their noise alone.
+
+For the whitened data d of each field and B_a = ∂S/∂p_a, the statistics are q_a = ½ Σ dᵀE_a d, summed over the fields,
+with E_a = B_a or its diagonal (see `statistics`). Their mean is linear in the parameters p,
+
+    ⟨q⟩ = M p + b,    M_ab = ½ Σ tr(E_a B_b),
+
+where the bias b comes from the noise and from any power that is held fixed. So p = M⁻¹(q − b) is unbiased whatever
+the true spectrum, with no iteration. Its covariance is M⁻¹ V M⁻ᵀ, where V_ab = ½ Σ tr(E_a C E_b C) is that of q. V is
+found in closed form and from mock fields, both at a smooth spectrum that fits the estimates (see `errors`).
+"""
 
 import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.base.errors import InputError, warn
-from instrusim.base.physics import SPECTRA
+from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.covariance.choice import use_dense
 from instrusim.covariance.model import attainable
 from instrusim.declarations.keys import choice, flag, integer, number
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.fast_unbiased.statistics import DenseStatistics, FreeStatistics, Statistics
+from instrusim.estimators.fast_unbiased.dense import DenseStatistics
+from instrusim.estimators.fast_unbiased.errors import smooth_power, warn_if_mocks_disagree, with_intervals_from
+from instrusim.estimators.fast_unbiased.matrix_free import MatrixFreeStatistics
+from instrusim.estimators.fast_unbiased.statistics import Statistics
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
-from instrusim.results.intervals import SamplingDistribution
 from instrusim.running.random_streams import derived_seed
 
-# The two kinds of error may differ by this many standard errors of the mocks', and by the matrix-free precision.
-_DISAGREEMENT = 5.0
-_SLACK = 0.03
-_USUAL_MOCKS = {"mocks": 1000, "closed-form": 64}
+# n mocks give errors to 1/√(2n): 2% where they are quoted, and 9% where they only check the closed form.
+_DEFAULT_MOCKS = {"mocks": 1000, "closed-form": 64}
 _MOST_MOCKS = 1_000_000
 # A band with this many modes is known to a tenth of its noise, so a negative estimate hardly changes its error.
 _MODES_WITHOUT_CLIPPING = 200
@@ -28,7 +37,11 @@ _MODES_WITHOUT_CLIPPING = 200
 
 @frozen(kw_only=True)
 class FastUnbiasedEstimator(Estimator):
-    """Least squares on products of whitened visibilities. It inverts no covariance, and its errors are larger."""
+    """Least squares on products of whitened visibilities. It inverts no covariance, and its errors are larger.
+
+    The data are weighted by their noise alone, so its errors approach those of maximum likelihood where noise
+    dominates. It is unbiased whatever the true spectrum, and does not iterate.
+    """
 
     diagonal: bool = flag(default=False, doc="Use only each visibility's own T, Q and U products, in O(N).")
     errors: str = choice(
@@ -57,117 +70,127 @@ class FastUnbiasedEstimator(Estimator):
             )
 
     def check(self, analysis: Analysis) -> None:
+        """Raise an InputError if the solver would not fit in memory.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        """
         self._statistics(analysis)
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
+        """Unbiased band powers, with their errors at a smooth spectrum that fits them.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        visibilities
+            The data, in Jy, observed as those that `analysis` was made from.
+        seed
+            Keys the mock fields, and the random probes of the iterative solver.
+
+        Returns
+        -------
+        The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
+        """
         data = analysis.data(visibilities)
-        measured = np.sum(
-            [part.measure(each) for part, each in zip(self._statistics(analysis), data, strict=True)], axis=0
-        )
-        return self._result(analysis, measured, seed)
+        of_parts = [part.measure(own) for part, own in zip(self._statistics(analysis), data, strict=True)]
+        return self._result(analysis, np.sum(of_parts, axis=0), seed)
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
+        """This estimator's errors and windows at the fiducial spectrum, with no data.
+
+        Parameters
+        ----------
+        analysis
+            The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
+        seed
+            Keys the mock fields, and the random probes of the iterative solver.
+
+        Returns
+        -------
+        Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
+        """
         return self._result(analysis, None, seed)
 
     def _statistics(self, analysis: Analysis) -> list[Statistics]:
         def make() -> list[Statistics]:
-            kind = DenseStatistics if use_dense(analysis.parts, analysis.model, self.solver) else FreeStatistics
+            kind = DenseStatistics if use_dense(analysis.parts, analysis.model, self.solver) else MatrixFreeStatistics
             return [kind(part, analysis.model, self.diagonal, self.precision) for part in analysis.parts]
 
         return analysis.cached(("fast", self.diagonal, self.solver, self.precision), make)
 
     def _result(self, analysis: Analysis, measured: Floats | None, seed: int) -> BandPowers:
-        model, count = analysis.model, analysis.reported
-        parts = [(part, derived_seed(seed, index, "probes")) for index, part in enumerate(self._statistics(analysis))]
-        sensitivities, biases, scatters = zip(*(part.response(key) for part, key in parts), strict=True)
-        sensitivity, bias = analysis.total(sensitivities), analysis.total(biases)
-        inverse = analysis.inverse(model.onto_parameters(sensitivity))
-        added = (
-            inverse
-            @ analysis.total([each.fields * left for each, left in zip(analysis.parts, scatters, strict=True)])
-            @ inverse.T
+        """The band powers from the survey's statistics q, or with none their forecast."""
+        model, reported = analysis.model, analysis.reported
+        survey = _SurveyStatistics(analysis, self._statistics(analysis), seed)
+        if measured is None:
+            estimates, noise_bias, smooth = None, None, model.fiducial
+        else:
+            estimates = survey.unmixing @ (measured - survey.bias)
+            noise_bias = survey.unmixing @ survey.bias
+            smooth = smooth_power(analysis, estimates, np.tensordot(survey.unmixing, survey.sensitivity, 1))
+        clipped = attainable(smooth)
+
+        covariances = {"closed-form": survey.closed_form_covariance(clipped)}
+        mock_count = _DEFAULT_MOCKS[self.errors] if self.mocks is None else self.mocks
+        if mock_count and (estimates is not None or self.errors == "mocks"):
+            mocks = survey.mocks(clipped, mock_count)
+            covariances["mocks"] = analysis.total([np.atleast_2d(np.cov(of_part.T)) for of_part in mocks])
+            warn_if_mocks_disagree(analysis, covariances["closed-form"], covariances["mocks"], mocks)
+
+        quoted = covariances[self.errors] + survey.monte_carlo_covariance
+        result = analysis.result(estimates, quoted, survey.sensitivity, noise_bias)
+        if estimates is not None and survey.is_dense:
+            at_fiducial = analysis.cached(
+                ("fast, fiducial", self.diagonal), lambda: survey.closed_form_covariance(model.fiducial)
+            )
+            result = evolve(result, fiducial_covariance=at_fiducial[:reported, :reported])
+            # Clipping negative power makes errors too large on average, so the intervals use the power without it.
+            if result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING and not np.array_equal(smooth, clipped):
+                result = with_intervals_from(result, survey.closed_form_covariance(smooth)[:reported, :reported])
+        return evolve(result, diagnostics=survey.diagnostics(covariances))
+
+
+class _SurveyStatistics:
+    """The statistics of all parts together: the `sensitivity` and the `bias` b of q, and `unmixing`, which is M⁻¹."""
+
+    def __init__(self, analysis: Analysis, statistics: list[Statistics], seed: int) -> None:
+        self._analysis = analysis
+        self._parts_and_seeds = [(part, derived_seed(seed, index, "probes")) for index, part in enumerate(statistics)]
+        self.is_dense = isinstance(statistics[0], DenseStatistics)
+
+        expectations = [part.expectation(own_seed) for part, own_seed in self._parts_and_seeds]
+        self.sensitivity = analysis.total([each.sensitivity for each in expectations])
+        self.bias = analysis.total([each.bias for each in expectations])
+        self.unmixing = analysis.inverse(analysis.model.onto_parameters(self.sensitivity))
+        # All fields of a part share one estimate of the bias, so its variance counts by the square of their number.
+        bias_covariance = analysis.total(
+            [part.fields * each.bias_covariance for part, each in zip(analysis.parts, expectations, strict=True)]
         )
+        self.monte_carlo_covariance = self.unmixing @ bias_covariance @ self.unmixing.T
 
-        values = None if measured is None else inverse @ (measured - bias)
-        fitted = (
-            model.fiducial if values is None else _smooth_power(analysis, values, np.tensordot(inverse, sensitivity, 1))
-        )
-        power = attainable(fitted)
+    def closed_form_covariance(self, power: Floats) -> Floats:
+        """M⁻¹ V M⁻ᵀ at this power."""
+        of_parts = [part.covariance(power, seed) for part, seed in self._parts_and_seeds]
+        return self.unmixing @ self._analysis.total(of_parts) @ self.unmixing.T
 
-        def closed_form(at: Floats) -> Floats:
-            return inverse @ analysis.total([part.covariance(at, key) for part, key in parts]) @ inverse.T
+    def mocks(self, power: Floats, count: int) -> list[Floats]:
+        """M⁻¹q of single mock fields, (count, parameters) for each part."""
+        return [part.mocks(power, seed, count) @ self.unmixing.T for part, seed in self._parts_and_seeds]
 
-        found = {"closed-form": closed_form(power)}
-        wanted = _USUAL_MOCKS[self.errors] if self.mocks is None else self.mocks
-        if wanted and (values is not None or self.errors == "mocks"):
-            mocks = [part.mocks(power, key, wanted) @ inverse.T for part, key in parts]
-            found["mocks"] = analysis.total([np.atleast_2d(np.cov(each.T)) for each in mocks])
-            _compare(analysis, found["closed-form"], found["mocks"], mocks)
+    def diagnostics(self, covariances: dict[str, Floats]) -> dict[str, str | list[float]]:
+        """The solver, and the errors of each kind that was found."""
 
-        diagnostics = {"solver": "dense" if isinstance(parts[0][0], DenseStatistics) else "iterative"} | {
-            f"{name.replace('-', '_').removesuffix('s')}_error": np.sqrt(np.diag(covariance + added))[:count].tolist()
-            for name, covariance in found.items()
-        }
-        if added.any():
-            diagnostics["monte_carlo_error"] = np.sqrt(np.diag(added))[:count].tolist()
-        result = analysis.result(
-            values, found[self.errors] + added, sensitivity, None if values is None else inverse @ bias
-        )
-        if values is not None and diagnostics["solver"] == "dense":
-            at_fiducial = analysis.cached(("fast, fiducial", self.diagonal), lambda: closed_form(model.fiducial))
-            result = evolve(result, fiducial_covariance=at_fiducial[:count, :count])
-            if result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING and not np.array_equal(fitted, power):
-                result = _with_bounds_from(result, closed_form(fitted)[:count, :count])
-        return evolve(result, diagnostics=diagnostics)
+        def errors(covariance: Floats) -> list[float]:
+            return np.sqrt(np.diag(covariance))[: self._analysis.reported].tolist()
 
-
-def _with_bounds_from(result: BandPowers, covariance: Floats) -> BandPowers:
-    """Clipping negative power makes errors too large on average, so the intervals use the covariance without it."""
-    if result.power is None or np.linalg.eigvalsh(covariance / np.outer(result.error, result.error)).min() <= 0:
-        return result
-    scatter = SamplingDistribution(result.spectrum, result.power, covariance, result.offset)
-    return evolve(result, bounds=scatter.bounds() / result.error)
-
-
-def _smooth_power(analysis: Analysis, values: Floats, windows: Floats) -> Floats:
-    """The fiducial power, bent smoothly until its expected values are the estimates. It may be negative.
-
-    The bend is linear in ℓ between the bands' centres. It multiplies TT, EE and BB, and adds to TE or to a zero.
-    """
-    model, middle = analysis.model, analysis.segments.middle
-    bends = np.zeros((len(model), *model.fixed_power.shape))
-    for parameter in np.flatnonzero(model.emission):
-        bends[parameter, model.emission[parameter]] = model.profiles[parameter]
-    for spectrum, name in enumerate(SPECTRA):
-        inside = (model.profiles[:, spectrum] != 0) & (model.emission == 0)[:, None]
-        if len(bands := np.flatnonzero(inside.any(axis=1))):
-            weights = np.abs(windows[bands, 0, spectrum]) * inside[bands]
-            centres = weights @ middle / weights.sum(axis=1)
-            order, fiducial = np.argsort(centres), model.fiducial[0, spectrum]
-            for band in bands:
-                shape = fiducial if name != "TE" and fiducial[inside[band]].any() else 1.0
-                bends[band, 0, spectrum] = (
-                    np.interp(middle, centres[order], bands[order] == band) * shape * inside.any(axis=0)
-                )
-    gain = np.tensordot(windows, bends, ((1, 2, 3), (1, 2, 3)))
-    scale = np.abs(np.diag(gain))
-    amounts = (
-        np.linalg.lstsq(gain / scale, values - np.tensordot(windows, model.fiducial - model.fixed_power, 3))[0] / scale
-    )
-    return model.fiducial + np.tensordot(amounts, bends, 1)
-
-
-def _compare(analysis: Analysis, closed: Floats, sampled: Floats, mocks: list[Floats]) -> None:
-    squares = [(each - each.mean(axis=0)) ** 2 for each in mocks]
-    spread = np.sqrt(
-        sum(part.fields**2 * each.var(axis=0) / len(each) for part, each in zip(analysis.parts, squares, strict=True))
-    )
-    allowed = _DISAGREEMENT * np.maximum(spread / np.diag(sampled), np.sqrt(2 / len(mocks[0]))) / 2 + _SLACK
-    excess = np.abs(np.log(np.diag(sampled) / np.diag(closed))) / 2 / allowed
-    if excess.max() > 1:
-        band = excess.argmax()
-        warn(
-            f"The two errors of {analysis.label(band)} disagree: "
-            f"{np.sqrt(sampled[band, band]):.3g} µK² from mocks, and "
-            f"{np.sqrt(closed[band, band]):.3g} µK² in closed form. Use more mocks, or wider bands."
-        )
+        diagnostics: dict[str, str | list[float]] = {"solver": "dense" if self.is_dense else "iterative"}
+        for kind, name in (("closed-form", "closed_form_error"), ("mocks", "mock_error")):
+            if kind in covariances:
+                diagnostics[name] = errors(covariances[kind] + self.monte_carlo_covariance)
+        if self.monte_carlo_covariance.any():
+            diagnostics["monte_carlo_error"] = errors(self.monte_carlo_covariance)
+        return diagnostics

@@ -1,235 +1,185 @@
-"""Finding the maximum of the likelihood (eqs. 12–14), on a covariance of any kind."""
+"""Finding the maximum of the likelihood, on a covariance of any kind.
+
+The data d of each field are Gaussian, with a covariance C = N + S that is linear in the parameters p (the band powers,
+and any amplitudes of foregrounds). With W = C⁻¹ and B_a = ∂S/∂p_a, and summing over the fields,
+
+    ln L = −½ Σ (dᵀW d + ln det C),
+    g_a  = ∂ ln L / ∂p_a = ½ Σ (dᵀW B_a W d − tr W B_a),
+    F_ab = ½ Σ tr(W B_a W B_b).
+
+The quadratic estimator is the step p ← p + F⁻¹g, and to repeat it leads to the maximum, where g = 0. A Fisher matrix
+costs far more than a gradient, so few are made:
+
+1. A rough F at the start is the first curvature H.
+2. Each step is H⁻¹g, shortened if need be. A BFGS update then corrects H from the change in g (see `ascent`).
+3. Near the maximum, any Monte Carlo traces in g are made precise.
+4. Once the step is below the tolerance, the precise F is found. If its own step is small too, that is the last one.
+
+The estimates have the covariance F⁻¹ + F⁻¹ V F⁻¹, where V is the Monte Carlo covariance of g, and zero for a dense C.
+The size of a step is always its largest component in units of that parameter's error, √(H⁻¹)_aa.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.base.errors import InputError, warn
+from instrusim.base.errors import warn
 from instrusim.base.types import Floats
-from instrusim.covariance.choice import use_dense
-from instrusim.covariance.dense.solver import DenseCovariance
-from instrusim.covariance.interface import Covariance, Information, InverseCovariance, Likelihood, NotPositiveError
-from instrusim.covariance.matrix_free.probing import error_scatter
-from instrusim.covariance.matrix_free.solver import IterativeCovariance, SolverSettings
+from instrusim.covariance.interface import Covariance, Information, Likelihood
+from instrusim.estimators.maximum_likelihood.ascent import Point, bfgs_update, line_search, starting_point
+from instrusim.estimators.maximum_likelihood.forecast import fiducial_covariance, solver_report
 from instrusim.estimators.maximum_likelihood.profile import with_profile_intervals
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.progress import track
 from instrusim.running.random_streams import derived_seed
 
-# Steps are in units of each band's error. Below this one, Monte Carlo traces are made precise.
-_NEAR = 0.3
-_STEPS_ON_ONE_FISHER = 8
-_MOST_SHORTENINGS, _MOST_OVERSHOOTS = 30, 8
-_ROUGHEST = 0.05
+# A step below this, in σ, is no larger than the error of the rough Monte Carlo traces, so they are then made precise.
+_NEAR_MAXIMUM = 0.3
+# Far from the maximum the curvature changes faster than BFGS learns it, so F is found afresh after this many steps.
+_STEPS_PER_FISHER = 8
+# F is the mean curvature and H that of these data, so their steps differ. F's may be this many times the tolerance.
+_FINAL_STEP_ALLOWANCE = 3
 
 
-def covariances(analysis: Analysis, solver: str, effort: SolverSettings, *, fitting: bool) -> list[Covariance]:
-    """The covariance of each part. Matrix-free ones draw their probes near the weights that they will serve."""
-    model, parts = analysis.model, analysis.parts
-    if analysis.cached(("dense?", solver), lambda: use_dense(parts, model, solver)):
-        return analysis.cached("dense", lambda: [DenseCovariance(part, model) for part in parts])
-    reference = model.power(model.start if fitting else None)
-    # The errors of independent parts average out, so a small part needs less precision.
-    shares = np.array([part.size * part.fields for part in parts]) / sum(part.size * part.fields for part in parts)
-    efforts = [
-        evolve(effort, precision=min(effort.precision / np.sqrt(share), max(effort.precision, _ROUGHEST)))
-        for share in shares
-    ]
-    return analysis.cached(
-        (effort, fitting),
-        lambda: [IterativeCovariance(part, model, reference, each) for part, each in zip(parts, efforts, strict=True)],
-    )
+@frozen(eq=False)
+class _Step:
+    """A `change` of the parameters, and the size of each one's in units of its error."""
+
+    change: Floats
+    in_errors: Floats
+
+    @property
+    def size(self) -> float:
+        return float(self.in_errors.max())
 
 
-def fisher_forecast(analysis: Analysis, parts: Sequence[Covariance], seed: int) -> BandPowers:
-    likelihoods = [part.given(None, derived_seed(seed, index, "probes")) for index, part in enumerate(parts)]
-    found = [likelihood.at(None).information() for likelihood in likelihoods]
-    fisher = analysis.total([each.fisher for each in found])
-    converged, diagnostics = _solver_report(analysis, likelihoods, found, fisher)
-    sensitivity = analysis.total([each.sensitivity for each in found])
-    return analysis.result(None, analysis.inverse(fisher), sensitivity, converged=converged, diagnostics=diagnostics)
+@frozen(eq=False)
+class _Summit:
+    """Where an ascent ended. `information` is each part's there, and `trace_covariance` is V."""
 
-
-class _Point:
-    def __init__(self, likelihoods: Sequence[Likelihood], values: Floats) -> None:
-        self.values = values
-        self.weightings: list[InverseCovariance] = [likelihood.at(values) for likelihood in likelihoods]
-        self._score()
-
-    def refine_traces(self) -> Floats:
-        """The covariance that Monte Carlo traces leave in the gradient."""
-        left = [weighting.refine_traces() for weighting in self.weightings]
-        if any(each is not None for each in left):
-            self._score()
-        return sum((each for each in left if each is not None), np.zeros((len(self.values),) * 2))
-
-    def _score(self) -> None:
-        self.scores = [weighting.score() for weighting in self.weightings]
-        self.gradient = np.sum([score.gradient for score in self.scores], axis=0)
+    point: Point
+    information: list[Information]
+    trace_covariance: Floats
+    iterations: int
+    ran_out: bool
 
 
 def maximize(
     analysis: Analysis,
-    parts: Sequence[Covariance],
+    covariances: Sequence[Covariance],
     visibilities: Visibilities,
     seed: int,
     *,
     tolerance: float,
-    most: int,
+    max_iterations: int,
 ) -> BandPowers:
-    """Newton's steps on a Fisher matrix that BFGS updates keep current, then one step of eq. 13 with the exact one."""
+    """The band powers of greatest likelihood, from the covariance of each of `analysis.parts`.
+
+    `tolerance` is the size of the step, in σ, at which to stop. `seed` keys any random probes.
+    """
     data = analysis.data(visibilities)
-    likelihoods = [part.given(data[index], derived_seed(seed, index, "probes")) for index, part in enumerate(parts)]
-    point = _start(analysis, likelihoods)
-
-    def fisher_here() -> Floats:
-        return analysis.total([weighting.fisher() for weighting in point.weightings])
-
-    curvature = analysis.cached((*parts, point.values.tobytes()), fisher_here)
-    near, found, iterations = False, None, 0
-    for iterations in track(range(most + 1), "Maximizing the likelihood"):
-        step, size = _step(analysis, curvature, point.gradient)
-        if near := near or size < _NEAR:
-            point.refine_traces()
-            step, size = _step(analysis, curvature, point.gradient)
-        if size < tolerance:
-            found = [weighting.information() for weighting in point.weightings]
-            curvature = analysis.total([each.fisher for each in found])
-            step, size = _step(analysis, curvature, point.gradient)
-            if size < 3 * tolerance:
-                break
-        if iterations == most or (reached := _line_search(likelihoods, point, step)) is None:
-            break
-        previous, point, found = point, reached, None
-        curvature = _updated(curvature, point.values - previous.values, previous.gradient - point.gradient)
-        del previous
-        if (iterations + 1) % _STEPS_ON_ONE_FISHER == 0 and size > _NEAR:
-            curvature = fisher_here()
-
-    scatter = point.refine_traces()
-    found = found or [weighting.information() for weighting in point.weightings]
-    result = _result(analysis, likelihoods, point, found, scatter, iterations + 1, 3 * tolerance, iterations == most)
-    result = evolve(result, fiducial_covariance=_fiducial_covariance(analysis, parts))
-    return with_profile_intervals(result, parts, data, point.values)
+    likelihoods = [
+        covariance.given(data[index], derived_seed(seed, index, "probes"))
+        for index, covariance in enumerate(covariances)
+    ]
+    summit = _ascend(analysis, covariances, likelihoods, tolerance, max_iterations)
+    result = _band_powers(analysis, likelihoods, summit, _FINAL_STEP_ALLOWANCE * tolerance)
+    result = evolve(result, fiducial_covariance=fiducial_covariance(analysis, covariances))
+    return with_profile_intervals(result, covariances, data, summit.point.values)
 
 
-def _fiducial_covariance(analysis: Analysis, parts: Sequence[Covariance]) -> Floats | None:
-    """The inverse Fisher matrix at the fiducial power, where it is quick to find exactly."""
-    if not all(isinstance(part, DenseCovariance) and part.is_small for part in parts):
-        return None
-
-    def make() -> Floats:
-        fisher = analysis.total([part.given(None, 0).at(None).fisher() for part in parts])
-        return analysis.inverse(fisher)[: analysis.reported, : analysis.reported]
-
-    return analysis.cached((*parts, "fiducial covariance"), make)
-
-
-def _start(analysis: Analysis, likelihoods: Sequence[Likelihood]) -> _Point:
-    model = analysis.model
-    values, positive = model.start, model.profiles[:, :3].any(axis=(1, 2))
-    for _ in range(_MOST_SHORTENINGS):
-        try:
-            return _Point(likelihoods, values)
-        except NotPositiveError:
-            # Flat TT and EE may be too low for a TE that keeps its fiducial shape.
-            values = values * np.where(positive, 1.5, 0.5)
-    raise InputError(
-        'have no values that make a valid covariance. Use shape = "fiducial", or fit all spectra.', "bands"
-    )
-
-
-def _step(analysis: Analysis, curvature: Floats, gradient: Floats) -> tuple[Floats, float]:
-    inverse = analysis.inverse(curvature)
-    step = inverse @ gradient
-    return step, float(np.abs(step / np.sqrt(np.diag(inverse))).max())
-
-
-def _line_search(likelihoods: Sequence[Likelihood], point: _Point, step: Floats) -> _Point | None:
-    """Shorten the step while it leaves C indefinite, or goes far past the maximum along its line."""
-    length, rise, overshoots = 1.0, point.gradient @ step, 0
-    for _ in range(_MOST_SHORTENINGS):
-        try:
-            trial = _Point(likelihoods, point.values + length * step)
-        except NotPositiveError:
-            length /= 2
-            continue
-        # A gradient that stays reversed however short the step has been moved by the solver's residual.
-        if (slope := trial.gradient @ step) > -0.8 * rise or (overshoots := overshoots + 1) > _MOST_OVERSHOOTS:
-            return trial
-        length *= max(rise / (rise - slope), 0.4)
-    return None
-
-
-def _updated(curvature: Floats, moved: Floats, fall: Floats) -> Floats:
-    """The BFGS update, damped after Powell so that it stays positive where the likelihood is not concave."""
-    predicted = curvature @ moved
-    expected, seen = moved @ predicted, moved @ fall
-    if seen < 0.2 * expected:
-        fall = predicted + 0.8 * expected / (expected - seen) * (fall - predicted)
-    return curvature - np.outer(predicted, predicted) / expected + np.outer(fall, fall) / (moved @ fall)
-
-
-def _result(
+def _ascend(
     analysis: Analysis,
+    covariances: Sequence[Covariance],
     likelihoods: Sequence[Likelihood],
-    point: _Point,
-    found: Sequence[Information],
-    scatter: Floats,
-    iterations: int,
     tolerance: float,
-    ran_out: bool,
+    max_iterations: int,
+) -> _Summit:
+    point = starting_point(analysis.model, likelihoods)
+    # The first Fisher matrix does not depend on the data, so realizations share it.
+    curvature = analysis.cached((*covariances, point.values.tobytes()), lambda: _rough_fisher(analysis, point))
+    information: list[Information] | None = None  # at `point`, once it has been found
+    has_come_near, steps_taken = False, 0
+
+    for steps_taken in track(range(max_iterations + 1), "Maximizing the likelihood"):
+        step = _newton_step(analysis, curvature, point.gradient)
+        has_come_near = has_come_near or step.size < _NEAR_MAXIMUM
+        if has_come_near:
+            point.refine_traces()
+            step = _newton_step(analysis, curvature, point.gradient)
+        if step.size < tolerance:
+            information = point.information()
+            curvature = analysis.total([each.fisher for each in information])
+            step = _newton_step(analysis, curvature, point.gradient)
+            if step.size < _FINAL_STEP_ALLOWANCE * tolerance:
+                break
+        if steps_taken == max_iterations:
+            break
+
+        reached = line_search(likelihoods, point, step.change)
+        if reached is None:
+            break
+        curvature = bfgs_update(curvature, reached.values - point.values, point.gradient - reached.gradient)
+        point, information = reached, None
+        if (steps_taken + 1) % _STEPS_PER_FISHER == 0 and step.size > _NEAR_MAXIMUM:
+            curvature = _rough_fisher(analysis, point)
+
+    trace_covariance = point.refine_traces()
+    if information is None:
+        information = point.information()
+    return _Summit(point, information, trace_covariance, steps_taken + 1, ran_out=steps_taken == max_iterations)
+
+
+def _rough_fisher(analysis: Analysis, point: Point) -> Floats:
+    """The survey's Fisher matrix, good enough to step by."""
+    return analysis.total([inverse.fisher() for inverse in point.inverses])
+
+
+def _newton_step(analysis: Analysis, curvature: Floats, gradient: Floats) -> _Step:
+    inverse = analysis.inverse(curvature)
+    change = inverse @ gradient
+    return _Step(change, np.abs(change / np.sqrt(np.diag(inverse))))
+
+
+def _band_powers(
+    analysis: Analysis, likelihoods: Sequence[Likelihood], summit: _Summit, tolerance: float
 ) -> BandPowers:
-    fisher = analysis.total([each.fisher for each in found])
-    inverse, (step, size) = analysis.inverse(fisher), _step(analysis, fisher, point.gradient)
-    solved, diagnostics = _solver_report(analysis, likelihoods, found, fisher)
-    if size >= tolerance:
-        worst = analysis.label(np.abs(step / np.sqrt(np.diag(inverse))).argmax())
+    """Take the last step, with the precise Fisher matrix, and warn if it is not below the tolerance."""
+    point = summit.point
+    fisher = analysis.total([each.fisher for each in summit.information])
+    inverse_fisher = analysis.inverse(fisher)
+    step = _newton_step(analysis, fisher, point.gradient)
+    solves_converged, diagnostics = solver_report(analysis, likelihoods, summit.information, fisher)
+    if step.size >= tolerance:
+        worst = analysis.label(int(step.in_errors.argmax()))
+        cause = "Raise estimator.max_iterations." if summit.ran_out else "No further step keeps the covariance valid."
         warn(
-            f"The estimate has not converged after {iterations} iterations: {worst} still moves by {size:.2g}σ. "
-            + ("Raise estimator.max_iterations. " if ran_out else "No further step keeps the covariance valid. ")
-            + "Bands with very few modes may have no maximum: widen them, or use the estimator fast-unbiased."
+            f"The estimate has not converged after {summit.iterations} iterations: {worst} still moves by "
+            f"{step.size:.2g}σ. {cause} "
+            "Bands with very few modes may have no maximum: widen them, or use the estimator fast-unbiased."
         )
-    added = inverse @ scatter @ inverse
+
     diagnostics |= {
-        "iterations": iterations,
-        "last_step": size,
+        "iterations": summit.iterations,
+        "last_step": step.size,
         "chi_squared": sum(score.chi_squared for score in point.scores),
         "degrees_of_freedom": sum(part.fields * part.degrees_of_freedom for part in analysis.parts),
     }
-    if scatter.any():
-        diagnostics["monte_carlo_error"] = np.sqrt(np.diag(added))[: analysis.reported].tolist()
+    monte_carlo_covariance = inverse_fisher @ summit.trace_covariance @ inverse_fisher
+    if summit.trace_covariance.any():
+        diagnostics["monte_carlo_error"] = np.sqrt(np.diag(monte_carlo_covariance))[: analysis.reported].tolist()
+
+    # ½ tr WB = ½ tr(W B W C) is Fp plus the share of the noise and the fixed power, which F⁻¹ turns into their bias.
+    trace = np.sum([score.trace for score in point.scores], axis=0)
+    noise_bias = inverse_fisher @ trace - point.values
     return analysis.result(
-        point.values + step,
-        inverse + added,
-        analysis.total([each.sensitivity for each in found]),
-        inverse @ np.sum([score.trace for score in point.scores], axis=0) - point.values,
-        converged=solved and size < tolerance,
+        point.values + step.change,
+        inverse_fisher + monte_carlo_covariance,
+        analysis.total([each.sensitivity for each in summit.information]),
+        noise_bias,
+        converged=solves_converged and step.size < tolerance,
         diagnostics=diagnostics,
     )
-
-
-def _solver_report(
-    analysis: Analysis, likelihoods: Sequence[Likelihood], found: Sequence[Information], fisher: Floats
-) -> tuple[bool, dict[str, Any]]:
-    drawn = [
-        part.fields * each.draws for part, each in zip(analysis.parts, found, strict=True) if each.draws is not None
-    ]
-    if not drawn:
-        return True, {"solver": "dense"}
-    if failed := sum(likelihood.unconverged for likelihood in likelihoods):
-        warn(
-            f"{failed:,} solves did not converge, so the results are wrong. Raise estimator.solver_steps, "
-            'or use solver = "dense".'
-        )
-    precision = np.sqrt(np.sum([error_scatter(fisher, draws) ** 2 for draws in drawn], axis=0))
-    return not failed, {
-        "solver": "iterative",
-        "unconverged_solves": failed,
-        "fisher_draws": sum(map(len, drawn)),
-        "error_precision": precision[: analysis.reported].tolist(),
-    }

@@ -36,9 +36,9 @@ _MOST_SCORING_STEPS, _MOST_HALVINGS = 20, 12
 
 @frozen(eq=False)
 class _Block:
-    """Independent whitened data with C = held + Σ value · derivative. `scatter` is Σ d dᵀ over the `fields`."""
+    """Independent whitened data with C = fixed + Σ value · derivative. `scatter` is Σ d dᵀ over the `fields`."""
 
-    held: Floats
+    fixed: Floats
     derivatives: Floats
     scatter: Floats
     fields: int
@@ -94,9 +94,9 @@ class ProfileLikelihood:
         for covariance, own in zip(covariances, data, strict=True):
             for space in covariance.spaces:
                 white = space.take(covariance.part.whiten(own))
-                held = space.projected(space.assemble(space.fixed_power)) + np.eye(len(white))
+                fixed = space.projected(space.assemble(space.fixed_power)) + np.eye(len(white))
                 derivatives = np.array([space.projected(space.assemble([each])) for each in space.derivatives])
-                self._blocks.append(_Block(held, derivatives, white @ white.T, len(own)))
+                self._blocks.append(_Block(fixed, derivatives, white @ white.T, len(own)))
         self._estimate, self._fiducial = estimate, covariances[0].model.start
 
     def bounds(self, band: int) -> Floats | None:
@@ -167,10 +167,10 @@ class ProfileLikelihood:
         count = len(values)
         log_likelihood, gradient, fisher, every = 0.0, np.zeros(count), np.zeros((count, count)), []
         for block in self._blocks:
-            size = len(block.held)
+            size = len(block.fixed)
             try:
                 factor = np.linalg.cholesky(
-                    block.held + (values @ block.derivatives.reshape(count, -1)).reshape(size, -1)
+                    block.fixed + (values @ block.derivatives.reshape(count, -1)).reshape(size, -1)
                 )
             except np.linalg.LinAlgError:
                 raise NotPositiveError from None

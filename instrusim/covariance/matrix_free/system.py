@@ -1,0 +1,136 @@
+"""The linear system C x = b of one part of the data, and the random probes that give traces.
+
+Hutchinson's method finds a trace from products with vectors alone: if the mean of x uᵀ is the identity, then the mean
+of uᵀA x is tr A, for any matrix A. Here the *probe* x is a simulated data set, signal plus noise, with a fixed
+reference covariance C₀, and its *dual* is u = C₀⁻¹x, so that ⟨x uᵀ⟩ = C₀ C₀⁻¹ = 1.
+
+That holds at any band powers, so a fit keeps the same probes at every step, and its gradient is a smooth function of
+the parameters. The scatter is least where C is near C₀. There Wx = u, and a probe scatters no more than a real field.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from attrs import frozen
+from scipy import sparse
+
+from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.diagonal import Diagonal
+from instrusim.covariance.matrix_free.conjugate import ConjugateGradients
+from instrusim.covariance.matrix_free.derivatives import BandDerivatives
+from instrusim.covariance.matrix_free.operator import Operator
+from instrusim.covariance.matrix_free.preconditioners import choose_preconditioner
+from instrusim.covariance.model import IndependentPart, PowerModel, attainable
+from instrusim.numerics.grouping import batches
+from instrusim.running.progress import track
+from instrusim.running.threads import in_threads
+
+T = TypeVar("T")
+
+# The relative residual of the solves that band powers come from. A band's error falls as the root of the number of
+# data, and so must this, as far as single precision allows.
+_TOLERANCE_FOR_ONE_DATUM = 0.04
+_MIN_TOLERANCE, _MAX_TOLERANCE = 2e-5, 2e-4
+# Beyond this ratio of a datum's signal variance to its noise variance, single precision is too coarse.
+_SINGLE_PRECISION_LIMIT = 3e3
+
+
+@frozen(eq=False)
+class SkyModel:
+    """The sky's power as the solves need it: P, and whether it is that of the reference covariance C₀."""
+
+    mode_covariance: sparse.csr_array
+    is_reference: bool
+
+
+class LinearSystem:
+    """All that is set up once for one part of the data, whatever its values and whatever the parameters.
+
+    C₀, and the preconditioner, are taken at the power nearest to `reference` that a sky can have.
+    """
+
+    def __init__(self, part: IndependentPart, model: PowerModel, reference: Floats, max_steps: int) -> None:
+        self.part = part
+        self.model = model
+        tolerance = _TOLERANCE_FOR_ONE_DATUM / np.sqrt(part.fields * part.size)
+        self.tolerance = float(np.clip(tolerance, _MIN_TOLERANCE, _MAX_TOLERANCE))
+
+        power = self._reference_power = attainable(reference)
+        signal_to_noise = _signal_to_noise(part, model, power)
+        self.operator = Operator(part, model, single=bool(signal_to_noise.max() < _SINGLE_PRECISION_LIMIT))
+        preconditioner = choose_preconditioner(self.operator, model, power, signal_to_noise)
+        self.conjugate_gradients = ConjugateGradients(self.operator, preconditioner, max_steps)
+        self.reference = self.sky_model(power)
+        self._reference_root = self.operator.modes.covariance_root(power, self.operator.real)
+        self.derivatives = BandDerivatives(self.operator, model)
+
+    def sky_model(self, power: Floats) -> SkyModel:
+        """`power` is D_ℓ in µK², (emissions, spectra, segments)."""
+        mode_covariance = self.operator.modes.covariance(power, self.operator.real)
+        return SkyModel(mode_covariance, is_reference=np.array_equal(power, self._reference_power))
+
+    def draw_probes(self, seed: int, purpose: str, numbers: Sequence[int]) -> Complexes:
+        """Probes x with the covariance C₀, (rows, stokes, probes)."""
+        return self.operator.draw(self._reference_root, seed, purpose, numbers)
+
+
+class Solver:
+    """Solves a system for one fit or forecast, and counts the solves that did not converge."""
+
+    def __init__(self, system: LinearSystem) -> None:
+        self.system = system
+        self._failures: list[int] = []  # a list, because threads can safely append to one
+
+    @property
+    def unconverged(self) -> int:
+        """How many columns have fallen short of their tolerance."""
+        return sum(self._failures)
+
+    def solve(self, sky: SkyModel, data: Complexes, tolerance: float, guess: Complexes | None = None) -> Complexes:
+        """W applied to one batch of columns, (rows, stokes, columns)."""
+        solution, failed = self.system.conjugate_gradients.solve(sky.mode_covariance, data, tolerance, guess)
+        self._failures.append(failed)
+        return solution
+
+    def solve_all(self, sky: SkyModel, data: Complexes, guess: Complexes | None = None) -> Complexes:
+        """W applied to any number of columns, in threads and to the system's own tolerance."""
+
+        def solve_batch(batch: slice) -> Complexes:
+            start = None if guess is None else guess[..., batch]
+            return self.solve(sky, data[..., batch], self.system.tolerance, start)
+
+        return np.concatenate(self.in_batches(solve_batch, data.shape[-1], "Solving"), axis=-1)
+
+    def solve_probes(self, sky: SkyModel, probes: Complexes, tolerance: float) -> tuple[Complexes, Complexes]:
+        """One batch of probes x, weighted and gridded onto the modes: RᵀWx, and Rᵀu for the duals u = C₀⁻¹x."""
+        operator = self.system.operator
+        duals = self.solve(self.system.reference, probes, tolerance)
+        dual_modes = operator.adjoint(duals)
+        if sky.is_reference:
+            return dual_modes, dual_modes
+        weighted = self.solve(sky, probes, tolerance, guess=duals)
+        return operator.adjoint(weighted), dual_modes
+
+    def in_batches(self, function: Callable[[slice], T], count: int, description: str) -> list[T]:
+        """Call the function, in threads, on slices of `count` columns.
+
+        The batches are of like size and come in pairs, to keep two cores busy. They do not depend on the number of
+        threads, so neither do the results.
+        """
+        pairs = math.ceil(count / (2 * self.system.operator.batch_size))
+        batch_size = math.ceil(count / (2 * pairs))
+        slices = list(batches(count, batch_size))
+        return list(track(in_threads(function, slices), description, len(slices)))
+
+
+def _signal_to_noise(part: IndependentPart, model: PowerModel, power: Floats) -> Floats:
+    """Each datum's signal variance over its noise variance, (rows, stokes)."""
+    of_emissions = [
+        Diagonal(part, model.edges, model.breaks, sed).covariance(of_emission)
+        for sed, of_emission in zip(model.seds, power, strict=True)
+    ]
+    stokes_covariance = np.sum(of_emissions, axis=0)  # (kernels, stokes, stokes)
+    variance = np.maximum(np.einsum("kaa->ka", stokes_covariance), 0)
+    return variance[part.response.kernel] * part.weight

@@ -1,0 +1,129 @@
+"""The gradient of the likelihood, with Hutchinson traces and a control variate.
+
+For each field, with the whitened data d,
+
+    ∂ ln L / ∂p_a = ½ (Wd)ᵀ B_a (Wd) − ½ tr(W B_a).
+
+The first term takes one solve. The second is the mean of ½ (Wx)ᵀ B_a u over probes x and their duals u (see `system`).
+A probe scatters about as a field does, so n probes for each field add about 1/n to the variance of a band power.
+
+To solve that many at every step of a fit would be slow, so there are two sets. A few *stepping* probes are solved at
+every step, beside the data, each from its solution at the step before. The many are solved only near the maximum, at
+some parameters p₀. From then on the few serve as a control variate:
+
+    trace(p) = many(p₀) + few(p) − few(p₀).
+
+The few are the same vectors at p and at p₀, so their error nearly cancels in the difference. What is left of it is
+measured from their scatter, and if the fit moves so far that it matters, the many are solved again.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.interface import Score
+from instrusim.covariance.matrix_free.conjugate import dot
+from instrusim.covariance.matrix_free.system import SkyModel, Solver
+
+# There is one stepping probe for this many precise ones, so that all the steps of a fit cost about what those do.
+_PRECISE_PER_STEPPING_PROBE = 16
+# For each field. These leave the fit about 1/√4 of an error from the maximum, near enough for the control variate.
+_MIN_STEPPING_PROBES = 4
+# The many are solved again once the variance of few(p) − few(p₀) is this share of their own.
+_DRIFT_ALLOWED = 0.25
+
+
+@frozen(eq=False)
+class Evaluation:
+    """What the data and the stepping probes give at one sky model, summed over the fields.
+
+    `quadratic` is ½ (Wd)ᵀB(Wd), (parameters,). `traces` has each probe's estimate of ½ tr WB, (probes, parameters).
+    """
+
+    sky: SkyModel
+    quadratic: Floats
+    traces: Floats
+    chi_squared: float
+
+
+@frozen(eq=False)
+class _Anchor:
+    """The point p₀: the stepping probes' `traces` there, many(p₀) − few(p₀), and the covariance of many(p₀)."""
+
+    traces: Floats
+    correction: Floats
+    covariance: Floats
+
+
+class StochasticGradient:
+    """The gradient through the steps of one fit. `data` is whitened, (rows, stokes, fields)."""
+
+    def __init__(self, solver: Solver, data: Complexes, seed: int, draws_per_field: int) -> None:
+        self._solver = solver
+        self._system = solver.system
+        self._data = data
+        self._fields = data.shape[-1]
+        self._seed = seed
+        self._draws_per_field = draws_per_field
+        self._anchor: _Anchor | None = None
+        # W applied to the data and the stepping probes at the last step, from which the next one's solves start.
+        self._solutions: Complexes | None = None
+
+    def evaluate(self, sky: SkyModel) -> Evaluation:
+        """Solve for the data and the stepping probes. It may raise NotPositiveError."""
+        columns, dual_modes = self._stepping_columns
+        self._solutions = self._solver.solve_all(sky, columns, guess=self._solutions)
+        modes = self._system.operator.adjoint(self._solutions)
+        of_data, of_probes = np.s_[..., : self._fields], np.s_[..., self._fields :]
+        return Evaluation(
+            sky=sky,
+            quadratic=self._half_products(modes[of_data], modes[of_data]).sum(axis=0),
+            traces=self._fields * self._half_products(modes[of_probes], dual_modes),
+            chi_squared=float(dot(self._data, self._solutions[of_data]).sum()),
+        )
+
+    def score(self, here: Evaluation) -> Score:
+        """The two terms of the gradient. The trace is corrected by the many probes once they have been solved."""
+        correction = np.zeros(len(here.quadratic)) if self._anchor is None else self._anchor.correction
+        return Score(here.quadratic, here.traces.mean(axis=0) + correction, here.chi_squared)
+
+    def refine_traces(self, here: Evaluation) -> Floats:
+        """Solve the many probes, unless that was done near enough. Return the covariance left in the trace."""
+        if self._anchor is not None:
+            drift = _covariance_of_mean(here.traces - self._anchor.traces)
+            if (np.diag(drift) <= _DRIFT_ALLOWED * np.diag(self._anchor.covariance)).all():
+                return self._anchor.covariance + drift
+        precise = self._precise_traces(here.sky)
+        correction = precise.mean(axis=0) - here.traces.mean(axis=0)
+        self._anchor = _Anchor(here.traces, correction, _covariance_of_mean(precise))
+        return self._anchor.covariance
+
+    @cached_property
+    def _stepping_columns(self) -> tuple[Complexes, Complexes]:
+        """The data and the stepping probes side by side, and Rᵀu for the probes' duals."""
+        per_field = max(_MIN_STEPPING_PROBES, self._draws_per_field // _PRECISE_PER_STEPPING_PROBE)
+        probes = self._system.draw_probes(self._seed, "stepping", range(self._fields * per_field))
+        columns = np.concatenate([self._data, probes], axis=-1)
+        self._solutions = self._solver.solve_all(self._system.reference, columns)
+        return columns, self._system.operator.adjoint(self._solutions[..., self._fields :])
+
+    def _precise_traces(self, sky: SkyModel) -> Floats:
+        """The estimate of each of the many probes, (probes, parameters)."""
+        numbers = range(self._fields * self._draws_per_field)
+
+        def traces(batch: slice) -> Floats:
+            probes = self._system.draw_probes(self._seed, "trace", numbers[batch])
+            weighted_modes, dual_modes = self._solver.solve_probes(sky, probes, self._system.tolerance)
+            return self._fields * self._half_products(weighted_modes, dual_modes)
+
+        return np.concatenate(self._solver.in_batches(traces, len(numbers), "Monte Carlo traces"))
+
+    def _half_products(self, first: Complexes, second: Complexes) -> Floats:
+        """½ xᵀB y from Rᵀx and Rᵀy, (columns, parameters)."""
+        return self._system.derivatives.products(first, second) / 2
+
+
+def _covariance_of_mean(draws: Floats) -> Floats:
+    return np.atleast_2d(np.cov(draws.T)) / len(draws)

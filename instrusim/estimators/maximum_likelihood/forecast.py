@@ -1,0 +1,72 @@
+"""The Fisher forecast: the errors and windows of maximum likelihood at the fiducial power, with no data.
+
+With the covariance C of a field and B_a = ∂C/∂p_a, the survey's Fisher matrix is
+
+    F_ab = Σ over fields of ½ tr(C⁻¹ B_a C⁻¹ B_b),
+
+and the band powers have the covariance F⁻¹. Each part of the data finds the matrix of one of its fields: exactly if
+it is dense, and from random probes if not (`covariance.matrix_free.fisher`).
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from instrusim.analysis.analysis import Analysis
+from instrusim.base.errors import warn
+from instrusim.base.types import Floats
+from instrusim.covariance.dense.solver import DenseCovariance
+from instrusim.covariance.interface import Covariance, Information, Likelihood
+from instrusim.covariance.matrix_free.probing import monte_carlo_precision
+from instrusim.results.band_powers import BandPowers
+from instrusim.running.random_streams import derived_seed
+
+
+def fisher_forecast(analysis: Analysis, covariances: Sequence[Covariance], seed: int) -> BandPowers:
+    """The forecast from the covariance of each of `analysis.parts`. `seed` keys any random probes."""
+    likelihoods = [each.given(None, derived_seed(seed, index, "probes")) for index, each in enumerate(covariances)]
+    information = [likelihood.at(None).information() for likelihood in likelihoods]
+    fisher = analysis.total([each.fisher for each in information])
+    converged, diagnostics = solver_report(analysis, likelihoods, information, fisher)
+    sensitivity = analysis.total([each.sensitivity for each in information])
+    return analysis.result(None, analysis.inverse(fisher), sensitivity, converged=converged, diagnostics=diagnostics)
+
+
+def fiducial_covariance(analysis: Analysis, covariances: Sequence[Covariance]) -> Floats | None:
+    """F⁻¹ of the reported bands at the fiducial power, where it is quick to find exactly."""
+    if not all(isinstance(each, DenseCovariance) and each.is_small for each in covariances):
+        return None
+
+    def inverse_fisher() -> Floats:
+        fisher = analysis.total([each.given(None, 0).at(None).fisher() for each in covariances])
+        return analysis.inverse(fisher)[: analysis.reported, : analysis.reported]
+
+    return analysis.cached((*covariances, "fiducial covariance"), inverse_fisher)
+
+
+def solver_report(
+    analysis: Analysis, likelihoods: Sequence[Likelihood], information: Sequence[Information], fisher: Floats
+) -> tuple[bool, dict[str, Any]]:
+    """Whether every solve converged, with a warning if not, and the diagnostics of the survey's `fisher`."""
+    draws_of_parts = [
+        part.fields * each.draws
+        for part, each in zip(analysis.parts, information, strict=True)
+        if each.draws is not None
+    ]
+    if not draws_of_parts:
+        return True, {"solver": "dense"}
+    failed = sum(likelihood.unconverged for likelihood in likelihoods)
+    if failed:
+        warn(
+            f"{failed:,} solves did not converge, so the results are wrong. Raise estimator.solver_steps, "
+            'or use solver = "dense".'
+        )
+    # The parts have independent probes, so their Monte Carlo errors add in quadrature.
+    precision = np.sqrt(np.sum([monte_carlo_precision(fisher, draws) ** 2 for draws in draws_of_parts], axis=0))
+    return not failed, {
+        "solver": "iterative",
+        "unconverged_solves": failed,
+        "fisher_draws": sum(len(draws) for draws in draws_of_parts),
+        "error_precision": precision[: analysis.reported].tolist(),
+    }
