@@ -22,7 +22,6 @@ common = Campaign.load(
             "stokes": ["Q", "U"],
         },
         "bands": {"spectra": ["EE"], "u_edges": [10, 640], "shape": "fiducial"},
-        "effects": [{"type": "ground-pickup", "amplitude": "1 Jy"}],
     },
 )
 
@@ -47,6 +46,8 @@ def time_ratio(hours: float) -> float:
 ratios = {hours: time_ratio(hours) for hours in (10, 400)}
 for hours, ratio in ratios.items():
     print(f"For the error of a scan of {hours} h per field, differencing needs {ratio:.2f} times as long.")
+# A forecast counts the price of the treatment, but simulates nothing, so only the runs are given the ground itself.
+ground = {"effects": [{"type": "ground-pickup", "amplitude": "1 Jy"}]}
 for name, campaign in (("scan", drifting(400)), ("difference", differenced(400 * ratios[400]))):
-    result = campaign.run()
+    result = campaign.changed(ground).run()
     print(f"{name:10} EE = {result.power[0]:.1f} ± {result.error[0]:.1f} µK², expected {result.expected[0]:.1f}")

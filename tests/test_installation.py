@@ -1,5 +1,6 @@
 """The package outside its checkout, with the example plugins installed beside it."""
 
+import configparser
 import json
 import shutil
 import subprocess
@@ -76,3 +77,11 @@ def test_other_ways_to_install(tmp_path, way):
     run(commands / "instrusim", "run", "amiba-single", cwd=tmp_path)
     assert (tmp_path / "results" / "amiba-single" / "report.html").is_file()
     assert "conforms" in run(commands / "instrusim", "check", "jackknife" if way == "wheel" else "ring", cwd=tmp_path)
+
+
+def test_every_package_is_listed_for_installation():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg", encoding="utf-8")
+    listed = {name for name in setup["options"]["packages"].split() if name.partition(".")[0] == "instrusim"}
+    folders = {".".join(module.parent.relative_to(ROOT).parts) for module in (ROOT / "instrusim").rglob("*.py")}
+    assert listed == folders

@@ -62,7 +62,7 @@ def test_the_operator_is_the_dense_covariance(layout, monkeypatch):
     operator, (space,) = Operator(part, model), build_blocks(part, model, split(part, whole=True))
     assert isinstance(operator.transform, kind)
     vectors = np.random.default_rng(1).normal(size=(4, *part.weight.shape, 2)).view(complex)[..., 0]
-    applied = operator.signal(operator.modes.mixing(model.fiducial, operator.real), operator.columns(vectors))
+    applied = operator.signal(operator.modes.covariance(model.fiducial, operator.real), operator.columns(vectors))
     wanted = space.signal(None) @ space.take(vectors)
     assert rms(space.take(np.moveaxis(applied, -1, 0)) - wanted) < 0.01 * rms(wanted)
 

@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from instrusim.analysis.bands import Bands
-from instrusim.analysis.coverage import covered_range as covered_range
 from instrusim.analysis.coverage import resolution, survey_noise_trace, uv_coverage
 from instrusim.analysis.data_block import DataBlock
 from instrusim.analysis.nuisance import Nuisance

@@ -10,6 +10,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
 from instrusim.declarations.config import table
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, choices, number, one_of_group
 from instrusim.declarations.units import shown
 
@@ -22,7 +23,7 @@ _WELL_COVERED = 0.05
 
 
 @frozen(kw_only=True)
-class Division:
+class Division(HasKeys):
     """How the multipoles are cut into bands."""
 
     ell_edges: tuple[float, ...] | None = number(

@@ -25,6 +25,7 @@ from instrusim.campaign.stages.cache import Cache
 from instrusim.campaign.stages.imaging import filter_for, maps_of
 from instrusim.campaign.stages.survey import SurveyKeys, SurveyStages
 from instrusim.declarations.config import Table, build, opened, override, read_toml, table, tables, to_table
+from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import integer, key, text
 from instrusim.declarations.plugins import registered
 from instrusim.estimators.estimator import Estimator
@@ -70,7 +71,7 @@ def _instrument(value: Any) -> Instrument:
 
 
 @frozen(kw_only=True)
-class Campaign:
+class Campaign(HasKeys):
     """An instrument, a sky, a way to observe it and a way to analyse the data.
 
     Its arguments are the keys of a campaign file, and take what that takes, as well as quantities and objects. It

@@ -1,6 +1,5 @@
 """What is installed, and the keys that each thing takes."""
 
-import inspect
 from collections.abc import Iterator
 
 import attrs
@@ -12,6 +11,7 @@ from instrusim.base.errors import InputError
 from instrusim.campaign.campaign import Campaign, bundled_campaigns
 from instrusim.contaminants.counts import Counts
 from instrusim.declarations.config import expects, keys_of, read_toml, to_table
+from instrusim.declarations.documented import written_doc
 from instrusim.declarations.plugins import Plugin, clash, find_file, load_class, registered
 from instrusim.declarations.units import shown
 from instrusim.estimators.estimator import Estimator
@@ -109,7 +109,7 @@ def keys(cls: type) -> Iterator[Key]:
 
 
 def _summary(cls: type) -> str:
-    return " ".join(inspect.cleandoc(cls.__doc__ or "").partition("\n\n")[0].split())
+    return " ".join(written_doc(cls).partition("\n\n")[0].split())
 
 
 def _rivals(group: str, name: str) -> str:

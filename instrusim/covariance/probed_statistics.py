@@ -37,8 +37,8 @@ class ProbedStatistics:
         self._layout = layout = operators.layout
         self._templates = layout.to_vectors(layout.part.template_basis)
         model, response, fields = operators.model, operators.response, layout.part.fields
-        mode_root = response.modes.mixing_root(model.fiducial, response.real)
-        mode_covariance = response.modes.mixing(model.fiducial, response.real)
+        mode_root = response.modes.covariance_root(model.fiducial, response.real)
+        mode_covariance = response.modes.covariance(model.fiducial, response.real)
         random, count = stream(seed, 0, f"signs of {name}"), draws * fields
         self._require_symmetry(random.choice([-1.0, 1.0], (len(layout.kept), _PROBES_OF_SYMMETRY)))
 
@@ -50,7 +50,7 @@ class ProbedStatistics:
             modes_of_signs = response.adjoint(operators.to_columns(signs))
             for sensitivity, product in zip(self.sensitivity, self._apply(signs), strict=True):
                 modes = response.adjoint(operators.to_columns(product))
-                sensitivity += response.modes.products(modes, modes_of_signs).sum(axis=0) / (2 * count)
+                sensitivity += response.modes.segment_products(modes, modes_of_signs).sum(axis=0) / (2 * count)
 
             simulated = operators.from_columns(response.draw(mode_root, seed, f"fields of {name}", range(count)[batch]))
             products = self._apply(simulated)

@@ -120,7 +120,7 @@ class Operators:
     def signal(self, power: Floats) -> Any:
         """S for a power, (emissions, spectra, segments)."""
         response, sigma = self.response, self.layout.sigma[:, None]
-        mode_covariance = response.modes.mixing(power, response.real)
+        mode_covariance = response.modes.covariance(power, response.real)
 
         def apply(vectors: Floats) -> Floats:
             return sigma * self.from_columns(response.signal(mode_covariance, self.to_columns(sigma * vectors)))

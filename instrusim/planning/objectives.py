@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from attrs import frozen
 
-from instrusim.analysis.analysis import covered_range
+from instrusim.analysis.coverage import covered_range
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Indices

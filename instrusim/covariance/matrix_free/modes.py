@@ -165,11 +165,6 @@ class Modes:
         per_segment = over_higher_edges * np.diff(self._edges)[:, None]
         return per_segment.reshape(4, self._emissions, len(self._edges) - 1, -1).transpose(3, 1, 0, 2)
 
-    # The names by which the public operators call these.
-    mixing = covariance
-    mixing_root = covariance_root
-    products = segment_products
-
 
 def _interpolation(points: Floats, edges: Floats) -> sparse.csr_array:
     """The matrix (points, edges) that interpolates linearly between values given at the edges."""
