@@ -37,11 +37,15 @@ from .hardware.array import Array as Array
 from .hardware.arrays import HexagonalArray as HexagonalArray
 from .hardware.arrays import ListedArray as ListedArray
 from .hardware.arrays import TwoElementArray as TwoElementArray
+from .hardware.atmosphere import Atmosphere as Atmosphere
 from .hardware.correlator import Correlator as Correlator
+from .hardware.correlators import CircularFeeds as CircularFeeds
 from .hardware.correlators import DualPolarization as DualPolarization
+from .hardware.correlators import LinearFeeds as LinearFeeds
 from .hardware.correlators import SinglePolarization as SinglePolarization
 from .hardware.dish import Dish as Dish
 from .hardware.dishes import AiryDish as AiryDish
+from .hardware.dishes import EllipticalDish as EllipticalDish
 from .hardware.dishes import GaussianDish as GaussianDish
 from .hardware.dishes import TabulatedDish as TabulatedDish
 from .hardware.dishes import TaperedDish as TaperedDish

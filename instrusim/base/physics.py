@@ -14,6 +14,8 @@ JANSKY = 1e-26
 CMB_TEMPERATURE = 2.725
 
 STOKES = ("T", "Q", "U")
+# The one column of data whose every row has its own factors on T, Q and U.
+MIXED = ("mixed",)
 SPECTRA = ("TT", "EE", "BB", "TE")
 
 

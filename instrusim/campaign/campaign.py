@@ -62,7 +62,7 @@ def names_an_instrument(name: str) -> bool:
     """Whether a name or a path is that of an instrument, and not of a campaign."""
     check_name(Path(name))
     if Path(name).is_file():
-        return "dish" in read_toml(Path(name))
+        return not {"dish", "dishes"}.isdisjoint(read_toml(Path(name)))
     return name in registered(INSTRUMENTS) and name not in bundled_campaigns()
 
 
@@ -373,7 +373,7 @@ class Campaign(HasKeys):
             "campaign": evolve(self, seed=seed).to_toml(),
             "seed": seed,
             "package_version": package_version(),
-            "band_ghz": self.instrument.correlator.band.to_value(u.GHz).tolist(),
+            "band_ghz": self.instrument.correlator.band.to_value(u.GHz).ravel()[[0, -1]].tolist(),
             "warnings": list(dict.fromkeys(warnings)),
         }
         if dates:

@@ -12,6 +12,7 @@ import numpy as np
 
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
+from instrusim.covariance.mixed import SQUARE_WEIGHTS, MixedKernels
 from instrusim.covariance.model import EE, SED, TE, TT, IndependentPart, stokes_factors
 from instrusim.covariance.polar import PolarGrid
 from instrusim.numerics.geometry import length
@@ -24,11 +25,16 @@ class Diagonal:
     def __init__(self, part: IndependentPart, edges: Floats, breaks: Floats, sed: SED = None) -> None:
         kernels, stokes = part.kernels_for(sed), np.array(part.stokes_indices)
         self.grid = PolarGrid(part.response.kernels, kernels.spread, edges, breaks)
-        shape = (len(kernels), len(SPECTRA), len(stokes), len(stokes), len(self.grid.radii))
+        shape = (len(kernels), len(SPECTRA), len(part.stokes), len(part.stokes), len(self.grid.radii))
         needed = 16.0 * float(np.prod(shape, dtype=float))  # the table and one copy, in double precision
         require_memory(needed, f"{len(kernels):,} uv-kernels", "Bin them with pixelizer.uv_cell.")
         self.per_ring = np.zeros(shape)
+        mixed = MixedKernels(kernels) if kernels.is_mixed else None
         for tile in self.grid.tiles():
+            if mixed:
+                squares = (np.abs(mixed.components(tile)) ** 2).sum(axis=(1, -1)) * (tile.share / 2)
+                self.per_ring[tile.touching, :, 0, 0, tile.rings] += np.einsum("sc,ckr->ksr", SQUARE_WEIGHTS, squares)
+                continue
             at_w, at_minus_w = tile.values(kernels)
             factors = stokes_factors(np.cos(2 * tile.angles), np.sin(2 * tile.angles))[:, stokes[:, None], stokes]
             squared = (np.abs(at_w) ** 2 + np.abs(at_minus_w) ** 2) * (tile.share / 2)

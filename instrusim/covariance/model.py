@@ -101,7 +101,8 @@ class IndependentPart:
 
     @property
     def stokes_indices(self) -> list[int]:
-        return [STOKES.index(name) for name in self.stokes]
+        """Which of T, Q and U the data see."""
+        return [STOKES.index(name) for name in (STOKES if self.response.kernels.is_mixed else self.stokes)]
 
     def kernels_for(self, sed: SED) -> Kernels:
         """The kernels through which an emission with this SED is seen."""

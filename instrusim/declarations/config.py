@@ -117,6 +117,8 @@ def opened(value: Any) -> Any:
     if isinstance(value, Plugin) or attrs.has(type(value)):
         head = {"type": type(value)} if isinstance(value, Plugin) else {}
         return Table(head | {name: item for name in keys_of(type(value)) if (item := getattr(value, name)) is not None})
+    if type(value) is dict:
+        return Table(value)
     return list(value) if isinstance(value, tuple) else value
 
 

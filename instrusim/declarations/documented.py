@@ -6,6 +6,8 @@ from typing import Any
 
 import attrs
 
+from instrusim.declarations.added_keys import is_offered, shield_own_members
+
 PLAIN_TYPES = {int: "a whole number", float: "a number", bool: "true or false", str: "text in quotes"}
 _HEADING = "Parameters\n----------"
 _WIDTH = 100
@@ -19,16 +21,18 @@ class HasKeys:
     def __init_subclass__(cls, **options: Any) -> None:
         # This serves subclasses that only inherit their keys, and so are never seen by attrs.
         super().__init_subclass__(**options)
+        shield_own_members(cls)
         document_keys(cls)
 
     @classmethod
     def __attrs_init_subclass__(cls) -> None:
+        shield_own_members(cls)
         document_keys(cls)
 
 
 def keys_of(cls: type) -> dict[str, "attrs.Attribute[Any]"]:
     """The fields of a class that are its TOML keys, its own before those that it inherits."""
-    fields = [field for field in attrs.fields(cls) if field.init] if attrs.has(cls) else []
+    fields = [field for field in attrs.fields(cls) if field.init and is_offered(cls, field)] if attrs.has(cls) else []
     return {field.name: field for field in sorted(fields, key=lambda f: f.inherited) if not field.name.startswith("_")}
 
 
@@ -67,5 +71,10 @@ def _entry(field: "attrs.Attribute[Any]", keys: dict[str, "attrs.Attribute[Any]"
 def _default(value: Any) -> str:
     if value is attrs.NOTHING:
         return "Required."
-    is_left_out = value is None or hasattr(value, "factory") or (isinstance(value, tuple | dict) and not value)
+    is_left_out = (
+        value is None
+        or hasattr(value, "factory")
+        or attrs.has(type(value))
+        or (isinstance(value, tuple | dict) and not value)
+    )
     return "Optional." if is_left_out else f"Default: {value!r}."

@@ -16,6 +16,7 @@ import numpy as np
 from astropy.units import Quantity, UnitBase
 
 from instrusim.base.errors import InputError, located, suggest
+from instrusim.declarations.added_keys import ADDED
 from instrusim.declarations.units import kind_of, parse_unit, shown, to_quantity
 
 Shape = tuple[int | None, ...]
@@ -28,8 +29,19 @@ class FileText(str):
     folder: Path
 
 
-def key(convert: Callable[[Any], Any], expects: str, *, default: Any = REQUIRED, doc: str = "", group: str = "") -> Any:
-    """A key whose value passes through `convert`, which raises InputError for what it cannot take."""
+def key(
+    convert: Callable[[Any], Any],
+    expects: str,
+    *,
+    default: Any = REQUIRED,
+    doc: str = "",
+    group: str = "",
+    added: bool = False,
+) -> Any:
+    """A key whose value passes through `convert`, which raises InputError for what it cannot take.
+
+    `added` marks one that a released base class has gained (see added_keys.py).
+    """
 
     def converter(value: Any, attribute: Any) -> Any:
         if value is None and default is None:
@@ -41,7 +53,7 @@ def key(convert: Callable[[Any], Any], expects: str, *, default: Any = REQUIRED,
         default=default,
         converter=attrs.Converter(converter, takes_field=True),
         eq=_comparable,
-        metadata={"doc": doc, "expects": expects, "group": group},
+        metadata={"doc": doc, "expects": expects, "group": group, ADDED: added},
     )
 
 

@@ -1,12 +1,17 @@
 """The base class of arrays."""
 
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
+from attrs import define, setters
 
 from instrusim.base.errors import InputError
-from instrusim.base.types import Indices
+from instrusim.base.types import Floats, Indices
+from instrusim.declarations.keys import choice, key, quantity
 from instrusim.declarations.plugins import Plugin
+from instrusim.declarations.units import shown
 from instrusim.numerics.grouping import label_points
 from instrusim.running.memory import require_memory
 
@@ -20,16 +25,40 @@ def require_room_for_dishes(count: int) -> None:
     require_memory(50.0 * count**2, f"an array of {count:,} dishes", "Use fewer.")
 
 
-class Array(Plugin):
-    """Dishes on one platform.
+def _kinds(value: Any) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
+        raise InputError(f'is {shown(value)}. Name the kind of each dish, as in ["small", "small", "large"].')
+    return tuple(map(str, value))
 
-    A subclass gives `positions`, a length Quantity of shape (dishes, 2): east and north on the platform. If its dishes
-    can move, it also overrides `configurations`.
+
+# It is neither frozen nor slotted, so that subclasses may be any kind of class.
+@define(kw_only=True, slots=False, eq=False, repr=False, on_setattr=setters.NO_OP)
+class Array(Plugin):
+    """Dishes on one platform, or on the ground.
+
+    A subclass gives `positions`, a length Quantity of shape (dishes, 2): east and north. If its dishes can move, it
+    also overrides `configurations`.
     """
 
-    __slots__ = ()
     entry_point_group = "instrusim.arrays"
-    positions: Quantity
+
+    mount: str = choice(
+        "platform",
+        "ground",
+        default="platform",
+        added=True,
+        doc="The dishes share a platform that faces the field, or each tracks on its own alt-azimuth mount.",
+    )
+    dishes: tuple[str, ...] | None = key(
+        _kinds,
+        "a list of names",
+        default=None,
+        added=True,
+        doc="Which of the instrument's dishes stands at each position.",
+    )
+    heights: Quantity | None = quantity(
+        u.m, shape=(None,), default=None, added=True, doc="On the ground: the height of each dish. Default: level."
+    )
 
     @property
     def configurations(self) -> tuple[Quantity, ...]:
@@ -61,6 +90,17 @@ class Array(Plugin):
         first, second = self.pairs.T
         positions = self.configurations[configuration]
         return positions[second] - positions[first]
+
+    @property
+    def _on_ground(self) -> bool:
+        mount = getattr(self, "mount", None)
+        return isinstance(mount, str) and mount == "ground"
+
+    def _baselines_3d(self, configuration: int) -> Floats:
+        """East, north and up in metres, (baselines, 3)."""
+        heights, (first, second) = getattr(self, "heights", None) if self._on_ground else None, self.pairs.T
+        up = 0.0 * first if heights is None else (heights[second] - heights[first]).to_value(u.m)
+        return np.column_stack([self.baselines(configuration).to_value(u.m), up])
 
     def redundancy(self, configuration: int = 0) -> Indices:
         """A label for each baseline, shared by those that measure the same thing (b and −b do).

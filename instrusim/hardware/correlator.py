@@ -1,5 +1,6 @@
 """The base class of correlators."""
 
+import copy
 from abc import ABC, abstractmethod
 
 import astropy.units as u
@@ -9,8 +10,9 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import STOKES
-from instrusim.base.types import Floats
-from instrusim.declarations.keys import choices, integer, quantity
+from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.declarations.added_keys import added_value
+from instrusim.declarations.keys import choice, choices, integer, quantity
 from instrusim.declarations.plugins import Plugin
 from instrusim.declarations.units import shown
 from instrusim.hardware.dish import Dish
@@ -26,26 +28,51 @@ class Correlator(Plugin, ABC):
     entry_point_group = "instrusim.correlators"
     example = {"band": ["85 GHz", "105 GHz"], "channels": 2}
 
-    band: Quantity = quantity(u.Hz, positive=True, shape=(2,), doc="The lowest and the highest frequency.")
-    channels: int = integer(
-        maximum=_MOST_CHANNELS, default=1, doc="The band is split evenly; each channel is evaluated at its centre."
+    band: Quantity = quantity(
+        u.Hz, positive=True, shape=None, doc="The lowest and the highest frequency, or a list of such pairs."
     )
+    channels: int = integer(maximum=_MOST_CHANNELS, default=1, doc="Each band is split evenly into so many.")
     stokes: tuple[str, ...] = choices(*STOKES, default=STOKES, doc="The products that are recorded.")
     accumulation: Quantity = quantity(u.s, positive=True, default="8 s", doc="The longest time in one sample.")
+    channel_shape: str = choice(
+        "centre",
+        "top-hat",
+        default="centre",
+        added=True,
+        doc="A channel is evaluated at its centre, or is the mean of the visibility over its width.",
+    )
+    dead_dishes: tuple[int, ...] | None = integer(
+        minimum=0, shape=(None,), default=None, added=True, doc="Dishes that give no data, numbered from 0."
+    )
+    flagged_baselines: tuple[tuple[int, int], ...] | None = integer(
+        minimum=0, shape=(None, 2), default=None, added=True, doc="Pairs of dishes that give no data, numbered from 0."
+    )
 
     def __attrs_post_init__(self) -> None:
-        if self.band[0] >= self.band[1]:
+        if self.band.shape[-1:] != (2,) or self.band.ndim > 2:
+            raise InputError(f"is {shown(self.band)}. Write a pair of values, or a list of pairs.", "band")
+        if self.band.shape == (1, 2):
+            object.__setattr__(self, "band", self.band[0])
+        if (self.band[..., 0] >= self.band[..., 1]).any():
             raise InputError(f"is {shown(self.band)}. Put the lower frequency first.", "band")
+        edges = self.band.value.ravel()
+        if (np.diff(edges) < 0).any():
+            raise InputError(f"is {shown(self.band)}. List the bands in rising order, with no overlap.", "band")
 
     @property
     def channel_width(self) -> Quantity:
-        """Δν, the width of the band over the number of channels, as a frequency Quantity."""
-        return (self.band[1] - self.band[0]) / self.channels
+        """Δν, the width of the band over the number of channels, as a frequency Quantity.
+
+        With several bands it has a value for each of `frequencies`.
+        """
+        width = (self.band[..., 1] - self.band[..., 0]) / self.channels
+        return np.repeat(width, self.channels) if width.ndim else width
 
     @property
     def frequencies(self) -> Quantity:
-        """The centre of each channel, as a frequency Quantity, (channels,)."""
-        return self.band[0] + (np.arange(self.channels) + 0.5) * self.channel_width
+        """The centre of each channel, as a frequency Quantity, (bands · channels,)."""
+        low, high = self.band[..., :1], self.band[..., 1:]
+        return (low + (np.arange(self.channels) + 0.5) * ((high - low) / self.channels)).ravel()
 
     @abstractmethod
     def sensitivity(self, dish: Dish, ell: Floats) -> Quantity:
@@ -56,7 +83,8 @@ class Correlator(Plugin, ABC):
         Parameters
         ----------
         dish
-            The instrument's dish, for its area and its efficiency.
+            The instrument's dish, for its area and its efficiency. Where there are several kinds, this is called
+            for each pair of kinds, with their geometric means. Where there are several bands, it is called for each.
         ell
             The multipole 2π|u| of each baseline in each channel, (baselines, channels).
 
@@ -65,3 +93,67 @@ class Correlator(Plugin, ABC):
         Quantity
             In Jy s^½, positive, of any shape that broadcasts to (baselines, channels, stokes).
         """
+
+    def pair_sensitivity(self, dish: Dish, ell: Floats, pairs: Indices) -> Quantity:
+        """`sensitivity`, for a correlator whose noise depends on which dishes a baseline joins.
+
+        Parameters
+        ----------
+        dish, ell
+            As for `sensitivity`.
+        pairs
+            The two dishes of each baseline, numbered from 0, (baselines, 2).
+
+        Returns
+        -------
+        Quantity
+            As for `sensitivity`, which is what it gives by default.
+        """
+        return self.sensitivity(dish, ell)
+
+    def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes | None:
+        """What each baseline measures, if it has a single product that mixes T, Q and U. `sensitivity` is then its noise.
+
+        Parameters
+        ----------
+        pairs
+            The two dishes of each baseline, numbered from 0, (baselines, 2).
+        angle
+            The position angle on the sky of the feeds' own north, in radians, (poses,).
+
+        Returns
+        -------
+        Complexes or None
+            The factors on T, Q and U, in a shape that broadcasts to (poses, baselines, 3). By default None: each of
+            `stokes` is recorded by itself.
+        """
+        return None
+
+    def dish_temperatures(self, dishes: int) -> Floats | None:
+        """The system temperature of each dish in K, (dishes,), to which an atmosphere adds. None if it is not known.
+
+        Parameters
+        ----------
+        dishes
+            How many the array has.
+        """
+        temperature = getattr(self, "system_temperature", None)
+        known = isinstance(temperature, Quantity) and temperature.unit.is_equivalent(u.K)
+        return np.broadcast_to(temperature.to_value(u.K), dishes) if known else None  # type: ignore[union-attr]
+
+    def _check_dishes(self, dishes: int) -> None:
+        """Refuse keys that do not fit an array of so many dishes."""
+        for name in ("dead_dishes", "flagged_baselines"):
+            if (numbers := added_value(self, name)) is not None and np.max(numbers) >= dishes:
+                raise InputError(f"names dish {np.max(numbers)}, and the array has dishes 0 to {dishes - 1}.", name)
+        if any(first == second for first, second in added_value(self, "flagged_baselines") or ()):
+            raise InputError("pairs a dish with itself. Name two dishes, or use dead_dishes.", "flagged_baselines")
+
+    def _each_band(self) -> list["Correlator"]:
+        """A copy for each band, so that a subclass never meets more than one."""
+        if self.band.ndim == 1:
+            return [self]
+        copies = [copy.copy(self) for _ in self.band]
+        for each, band in zip(copies, self.band, strict=True):
+            object.__setattr__(each, "band", band)
+        return copies

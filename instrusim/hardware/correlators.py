@@ -1,5 +1,7 @@
 """The built-in correlators."""
 
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
@@ -7,8 +9,8 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import BOLTZMANN, STOKES
-from instrusim.base.types import Floats
-from instrusim.declarations.keys import choices, number, one_of_group, quantity
+from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.declarations.keys import choices, key, number, one_of_group, quantity
 from instrusim.declarations.units import shown
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
@@ -23,10 +25,12 @@ class _Radiometer(Correlator):
     system_temperature: Quantity | None = quantity(
         u.K,
         positive=True,
+        shape=None,
         default=None,
         group="noise",
-        doc="T_sys. One polarization of a baseline then has the noise σ_b = 2k T_sys/(η_s η_a A √(2 Δν t)), for "
-        "dishes of area A, a channel of width Δν and a time t.",
+        doc="T_sys: one value, or one for each dish. One polarization of a baseline then has the noise "
+        "σ_b = 2k T_sys/(η_s η_a A √(2 Δν t)), for a channel of width Δν and a time t. T_sys and the area A are the "
+        "geometric means of the two dishes'.",
     )
     efficiency: float = number(
         positive=True,
@@ -58,13 +62,29 @@ class _Radiometer(Correlator):
             if (np.diff(self.noise_ell or ()) <= 0).any():
                 raise InputError(f"is {shown(self.noise_ell)}. List the multipoles in rising order.", "noise_ell")
 
+    def pair_sensitivity(self, dish: Dish, ell: Floats, pairs: Indices) -> Quantity:
+        noise = self.sensitivity(dish, ell)
+        if self.system_temperature is None or self.system_temperature.isscalar:
+            return noise
+        relative = (self.system_temperature / self.system_temperature.mean()).to_value(u.one)
+        return noise * np.sqrt(relative[pairs].prod(axis=1))[:, None, None]
+
+    def _check_dishes(self, dishes: int) -> None:
+        Correlator._check_dishes(self, dishes)
+        if self.system_temperature is not None and self.system_temperature.shape not in ((), (dishes,)):
+            raise _not_one_each(self.system_temperature.size, dishes, "system_temperature")
+
     def _per_polarization(self, dish: Dish, ell: Floats) -> Quantity:
         if self.noise is None:
             area = np.pi * dish.diameter**2 / 4 * dish.efficiency * self.efficiency
-            system_flux = 2 * BOLTZMANN * u.J / u.K * self.system_temperature / area
+            system_flux = 2 * BOLTZMANN * u.J / u.K * self.system_temperature.mean() / area
             return (system_flux / np.sqrt(2 * self.channel_width)).to(u.Jy * u.s**0.5)
         noise = self.noise[0] if len(self.noise) == 1 else np.interp(ell, self.noise_ell or (), self.noise)[..., None]
         return noise * np.sqrt(self.accumulation if self.noise_time is None else self.noise_time)
+
+
+def _not_one_each(count: int, dishes: int, name: str) -> InputError:
+    return InputError(f"has {count} values, and the array has {dishes} dishes. Give one for each.", name)
 
 
 @frozen(kw_only=True)
@@ -89,3 +109,71 @@ class SinglePolarization(_Radiometer):
 
     def sensitivity(self, dish: Dish, ell: Floats) -> Quantity:
         return self._per_polarization(dish, ell)
+
+
+@frozen(kw_only=True)
+class _OneFeedEach(_Radiometer):
+    """Each baseline has a single product, with the noise σ_b."""
+
+    stokes: tuple[str, ...] = choices(*STOKES, default=STOKES, doc="The feeds settle this, so leave it out.")
+
+    def __attrs_post_init__(self) -> None:
+        _Radiometer.__attrs_post_init__(self)
+        if self.stokes != STOKES:
+            raise InputError("cannot be chosen: each baseline measures what its two feeds do. Remove it.", "stokes")
+
+    def sensitivity(self, dish: Dish, ell: Floats) -> Quantity:
+        return self._per_polarization(dish, ell)
+
+
+def _hands(value: Any) -> tuple[str, ...]:
+    hands = tuple(str(hand).upper() for hand in value) if isinstance(value, list | tuple | str) else ()
+    if not hands or set(hands) - {"R", "L"}:
+        raise InputError(f'is {shown(value)}. Write "R" or "L" for each dish, as in ["R", "L", "L"].')
+    return hands
+
+
+@frozen(kw_only=True)
+class CircularFeeds(_OneFeedEach):
+    """One circular polarization on each dish. RR and LL measure T, RL measures Q + iU, and LR measures Q − iU."""
+
+    example = {"hands": ["R", "L", "L", "R", "L", "R", "R"]}
+
+    hands: tuple[str, ...] = key(_hands, 'a list of "R" and "L"', doc="The hand of each dish.")
+
+    def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes:
+        first, second = (np.array(self.hands) == "R").astype(int)[pairs].T
+        return np.column_stack([first == second, first != second, 1j * (first - second)])
+
+    def _check_dishes(self, dishes: int) -> None:
+        _Radiometer._check_dishes(self, dishes)
+        if len(self.hands) != dishes:
+            raise _not_one_each(len(self.hands), dishes, "hands")
+
+
+@frozen(kw_only=True)
+class LinearFeeds(_OneFeedEach):
+    """One linear polarization on each dish, which turns with the platform.
+
+    Feeds at the position angles a and b on the sky measure T cos(a − b) + Q cos(a + b) + U sin(a + b).
+    """
+
+    example = {"feed_angles": ["0 deg", "45 deg", "90 deg", "135 deg", "0 deg", "45 deg", "90 deg"]}
+
+    feed_angles: Quantity = quantity(
+        u.rad,
+        shape=(None,),
+        default=("0 deg",),
+        doc="From north through east with the platform at 0°, or on the ground from the zenith: one, or one for each dish.",
+    )
+
+    def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes:
+        on_mount = np.broadcast_to(self.feed_angles.to_value(u.rad), pairs.max() + 1)[pairs]
+        first, second = np.moveaxis(on_mount + angle[:, None, None], -1, 0)
+        weights = np.stack([np.cos(first - second), np.cos(first + second), np.sin(first + second)], axis=-1)
+        return np.where(np.abs(weights) < 1e-12, 0j, weights)
+
+    def _check_dishes(self, dishes: int) -> None:
+        _Radiometer._check_dishes(self, dishes)
+        if len(self.feed_angles) not in (1, dishes):
+            raise _not_one_each(len(self.feed_angles), dishes, "feed_angles")

@@ -13,7 +13,8 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.keys import choice, column_names, number, one_of_group, path, quantity, unit_name
 from instrusim.declarations.units import shown
-from instrusim.hardware.dish import NEGLIGIBLE, Dish, hankel
+from instrusim.hardware.dish import NEGLIGIBLE, Dish
+from instrusim.hardware.transforms import hankel
 from instrusim.numerics.quadrature import gauss, panels
 from instrusim.readers.beams import read_beam, to_power
 
@@ -70,6 +71,47 @@ class GaussianDish(Dish):
 
     def uv_radius(self, frequency: float) -> float:
         return float(np.sqrt(-np.log(NEGLIGIBLE) / 2) * _FWHM_PER_SIGMA / (np.pi * self.fwhm(frequency)))
+
+
+@frozen(kw_only=True)
+class EllipticalDish(Dish):
+    """A Gaussian power pattern that is not round, whose widths scale with wavelength."""
+
+    example = {"beam_fwhm": ["26 arcmin", "19 arcmin"], "position_angle": "30 deg", "frequency": "95 GHz"}
+
+    beam_fwhm: Quantity = quantity(
+        u.rad, positive=True, shape=(2,), doc="The FWHM of the power pattern along its major and its minor axis."
+    )
+    position_angle: Quantity = quantity(
+        u.rad, default="0 deg", doc="That of the major axis, from north through east, with the platform at 0°."
+    )
+    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which beam_fwhm holds.")
+
+    def __attrs_post_init__(self) -> None:
+        if self.beam_fwhm[0] < self.beam_fwhm[1]:
+            raise InputError(f"is {shown(self.beam_fwhm)}. Put the major axis first.", "beam_fwhm")
+
+    def beam_2d(self, east: Floats, north: Floats, frequency: float) -> Floats:
+        (along, across), (major, minor) = self._on_axes(east, north), self._sigmas(frequency)
+        return np.exp(-0.5 * ((along / major) ** 2 + (across / minor) ** 2))
+
+    def uv_beam_2d(self, u: Floats, v: Floats, frequency: float) -> Floats:
+        (along, across), (major, minor) = self._on_axes(u, v), self._sigmas(frequency)
+        return 2 * np.pi * major * minor * np.exp(-2 * np.pi**2 * ((along * major) ** 2 + (across * minor) ** 2))
+
+    def uv_radius(self, frequency: float) -> float:
+        return float(np.sqrt(-np.log(NEGLIGIBLE) / 2) / (np.pi * self._sigmas(frequency)[1]))
+
+    def fwhm(self, frequency: float) -> float:
+        """The geometric mean of the two widths, in radians at `frequency` in Hz."""
+        return float(np.sqrt(self._sigmas(frequency).prod()) * _FWHM_PER_SIGMA)
+
+    def _sigmas(self, frequency: float) -> Floats:
+        return self.beam_fwhm.to_value(u.rad) * self.frequency.to_value(u.Hz) / frequency / _FWHM_PER_SIGMA
+
+    def _on_axes(self, east: Floats, north: Floats) -> tuple[Floats, Floats]:
+        angle = self.position_angle.to_value(u.rad)
+        return east * np.sin(angle) + north * np.cos(angle), east * np.cos(angle) - north * np.sin(angle)
 
 
 @frozen(kw_only=True)

@@ -1,5 +1,6 @@
 """Describing and drawing an instrument."""
 
+from collections import Counter
 from typing import Any, Protocol
 
 import astropy.units as u
@@ -10,6 +11,7 @@ from instrusim.base.types import Floats
 from instrusim.declarations.plugins import name_of
 from instrusim.figures.style import BLUE, COLOURS, ELL_LABEL, GREY
 from instrusim.hardware.array import Array
+from instrusim.hardware.baselines import Baselines
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.site import Site
@@ -31,25 +33,34 @@ class Hardware(Protocol):
     def correlator(self) -> Correlator: ...
     @property
     def site(self) -> Site | None: ...
+    @property
+    def _baselines(self) -> Baselines: ...
 
 
 def facts(instrument: Hardware) -> dict[str, str]:
     """Labelled lines of text on the dishes, the beam, the baselines, the band, the noise and the site."""
     dish, array, correlator, site = instrument.dish, instrument.array, instrument.correlator, instrument.site
-    middle, (low, high) = _middle(instrument), correlator.band.to_value(u.GHz)
+    middle, pairs = _middle(instrument), instrument._baselines
+    bands = " and ".join(f"{low:.4g}–{high:.4g}" for low, high in correlator.band.to_value(u.GHz).reshape(-1, 2))
+    kinds = Counter(f"{each.diameter.to_value(u.m):.3g} m, {name_of(each)}" for each in pairs.each_dish)
     metres = length(_baselines(instrument))
     ell = 2 * np.pi * np.outer(metres, correlator.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
-    noise = np.median(correlator.sensitivity(dish, ell).to_value(u.Jy * u.s**0.5))
+    noise = np.median([pairs.sensitivity(each) for each in metres.reshape(-1, len(array.pairs))])
     channels = "1 channel" if correlator.channels == 1 else f"{correlator.channels} channels"
     found = {
-        "Dishes": f"{len(array.configurations[0])} × {dish.diameter.to_value(u.m):.3g} m, {name_of(dish)}",
+        "Dishes": "; ".join(f"{count} × {kind}" for kind, count in kinds.items())
+        + ("; on the ground" if array._on_ground else ""),
         "Beam": f"{np.degrees(dish.fwhm(middle)) * 60:.3g}′ FWHM; {dish.uv_fwhm(middle):.3g} wavelengths in uv",
         "Baselines": f"{len(array.pairs)} ({len(set(array.redundancy()))} distinct), "
         f"{metres.min():.3g}–{metres.max():.3g} m, "
         f"ℓ = {ell.min():.0f}–{ell.max():.0f}",
-        "Band": f"{low:.4g}–{high:.4g} GHz in {channels}",
-        "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {', '.join(correlator.stokes)}",
+        "Band": f"{bands} GHz{', each' if correlator.band.ndim > 1 else ''} in {channels}",
+        "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {', '.join(pairs.columns).replace('mixed', 'one product that mixes T, Q and U')}",
     }
+    if not pairs.working.all():
+        found["Flagged"] = f"{np.count_nonzero(~pairs.working)} baselines"
+    if pairs.atmosphere:
+        found["Air"] = f"opacity {pairs.atmosphere.zenith_opacity:g} at the zenith, {pairs.atmosphere.temperature:g}"
     if site:
         found["Site"] = (
             f"latitude {site.latitude.to_value(u.deg):.4g}°, longitude {site.longitude.to_value(u.deg):.4g}°"
@@ -74,9 +85,9 @@ def baseline_windows(instrument: Hardware, ell: Floats) -> tuple[Floats, Floats]
 def draw_array(instrument: Hardware, panel: Any) -> None:
     from matplotlib.patches import Circle
 
-    radius = instrument.dish.diameter.to_value(u.m) / 2
+    radii = instrument._baselines.diameters / 2
     for index, places in enumerate(instrument.array.configurations):
-        for place in places.to_value(u.m):
+        for place, radius in zip(places.to_value(u.m), radii, strict=True):
             panel.add_patch(
                 Circle(
                     place,

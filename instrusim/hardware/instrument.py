@@ -1,5 +1,7 @@
 """An instrument: a dish, an array, a correlator and perhaps a site."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -11,16 +13,19 @@ from astropy.units import Quantity
 from attrs import frozen
 from numpy.typing import ArrayLike
 
-from instrusim.base.errors import InputError, located
+from instrusim.base.errors import InputError, located, suggest, warn
 from instrusim.base.types import Floats
-from instrusim.declarations.config import Table, build, read_toml, table
+from instrusim.declarations.added_keys import added_value
+from instrusim.declarations.config import Table, build, fields_to_table, read_toml, table
 from instrusim.declarations.documented import HasKeys
-from instrusim.declarations.keys import FileText, text, to_path
+from instrusim.declarations.keys import FileText, key, text, to_path
 from instrusim.declarations.plugins import find_file, registered
 from instrusim.declarations.units import shown
 from instrusim.figures.style import axes_for, new_figure
 from instrusim.hardware import display
 from instrusim.hardware.array import Array
+from instrusim.hardware.atmosphere import Atmosphere
+from instrusim.hardware.baselines import Baselines
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.site import Site
@@ -37,23 +42,55 @@ _ROUNDING = 1e-4
 _BYTES_PER_BASELINE, _BYTES_PER_CHANNEL = 500.0, 100.0
 
 
+def _named_dishes(value: Any) -> dict[str, Dish]:
+    if not (isinstance(value, Mapping) and value):
+        raise InputError(f"is {shown(value)}. Write a table for each kind, under a heading such as [dishes.small].")
+    built = {}
+    for name, keys in value.items():
+        with located(table=str(name)):
+            built[str(name)] = build(Dish, keys)
+    return built
+
+
 @frozen(kw_only=True, repr=False)
 class Instrument(HasKeys):
-    """An interferometer whose dishes are alike and share one platform."""
+    """An interferometer: its dishes, where they stand, and how they are correlated.
+
+    With several kinds of dish, the attribute `dish` is the one with the widest beam.
+    """
 
     name: str = text(default="unnamed", doc="What results call it.")
     description: str | None = text(default=None, doc="One line for `instrusim list`.")
-    dish: Dish = table(Dish, doc="The beam.")
+    dish: Dish = table(Dish, default=None, group="dish", doc="The beam, if all the dishes are alike.")
+    dishes: Mapping[str, Dish] | None = key(
+        _named_dishes,
+        "a table of named tables",
+        default=None,
+        group="dish",
+        added=True,
+        doc="Several kinds of dish by name. array.dishes says which stands where.",
+    )
     array: Array = table(Array, doc="The positions of the dishes.")
     correlator: Correlator = table(Correlator, doc="Channels, Stokes products and noise.")
     site: Site | None = table(Site, default=None, doc="Where it stands.")
+    atmosphere: Atmosphere | None = table(Atmosphere, default=None, added=True, doc="The air above the site.")
 
     def __attrs_post_init__(self) -> None:
         with located(table="array"):
-            for index, positions in enumerate(self.array.configurations):
+            for positions in self.array.configurations:
                 self._check_positions(positions)
                 self._check_size(len(positions))
+        count = len(self.array.configurations[0])
+        self._settle_dishes(count)
+        with located(table="correlator"):
+            self.correlator._check_dishes(count)
+        with located(table="array"):
+            self._check_heights(count)
+            for index in range(len(self.array.configurations)):
                 self._check_clearance(index)
+        self._check_site(count)
+        if not self._baselines.working.any():
+            raise InputError("flags every baseline, or one of its dishes. Leave some.", "correlator")
         if (across := self.dish.wavelengths(float(self.correlator.band.mean().to_value(u.Hz)))) < 1:
             raise InputError(
                 f"is {shown(self.correlator.band)}, where the dish is only {across:.2g} wavelengths across. It must "
@@ -106,6 +143,23 @@ class Instrument(HasKeys):
             draw(self, panel)
         return figure
 
+    def __toml__(self) -> dict[str, Any]:
+        return {name: value for name, value in fields_to_table(self).items() if not (self._kinds and name == "dish")}
+
+    @property
+    def _kinds(self) -> Mapping[str, Dish] | None:
+        return added_value(self, "dishes")
+
+    @cached_property
+    def _baselines(self) -> Baselines:
+        count, kinds = len(self.array.configurations[0]), self._kinds
+        each_dish = [kinds[name] for name in self.array.dishes or ()] if kinds else [self.dish] * count
+        return Baselines(each_dish, self.array.pairs, self.correlator, added_value(self, "atmosphere"))
+
+    @property
+    def _depends_on_hour_angle(self) -> bool:
+        return self.array._on_ground or self._baselines.atmosphere is not None
+
     def __repr__(self) -> str:
         lines = [f"  {label:10} {value}" for label, value in display.facts(self).items()]
         return "\n".join([f"Instrument {self.name}" + (f": {self.description}" if self.description else ""), *lines])
@@ -115,6 +169,54 @@ class Instrument(HasKeys):
             f"<tr><th>{label}</th><td>{escape(value)}</td></tr>" for label, value in display.facts(self).items()
         )
         return f"<p><b>{escape(self.name)}</b> {escape(self.description or '')}</p><table>{rows}</table>"
+
+    def _settle_dishes(self, count: int) -> None:
+        kinds = self._kinds
+        if not kinds:
+            if self.dish is None:
+                raise InputError("is missing. Give a table, or one for each kind under [dishes.NAME].", "dish")
+            if added_value(self.array, "dishes"):
+                raise InputError(
+                    "names kinds of dish. Describe each under [dishes.NAME], in place of [dish].", "array.dishes"
+                )
+            return
+        # A copy of an instrument brings along the dish that stood for the others.
+        if self.dish is not None and self.dish not in kinds.values():
+            raise InputError("and dishes exclude each other. Remove one of them.", "dish")
+        names = getattr(self.array, "dishes", None)
+        if not isinstance(names, list | tuple) or len(names) != count:
+            given = f"names {len(names)} kinds" if isinstance(names, list | tuple) else "is missing"
+            raise InputError(
+                f"{given}, and the array has {count} dishes. Give each one of: {', '.join(kinds)}.", "array.dishes"
+            )
+        for name in names:
+            if name not in kinds:
+                raise InputError(f'has "{name}", which is no kind of dish. {suggest(name, kinds)}', "array.dishes")
+        if unused := [name for name in kinds if name not in names]:
+            warn(f"No position in array.dishes has the dish {', '.join(unused)}, so it is not used.")
+        middle = float(self.correlator.band.mean().to_value(u.Hz))
+        widest = max((kinds[name] for name in dict.fromkeys(names)), key=lambda dish: dish.fwhm(middle))
+        object.__setattr__(self, "dish", widest)
+
+    def _check_heights(self, count: int) -> None:
+        heights = added_value(self.array, "heights")
+        if heights is not None and not self.array._on_ground:
+            raise InputError('are given, but a platform is flat. Remove them, or set mount = "ground".', "heights")
+        if heights is not None and len(heights) != count:
+            raise InputError(
+                f"has {len(heights)} values, and the array has {count} dishes. Give one for each.", "heights"
+            )
+
+    def _check_site(self, count: int) -> None:
+        atmosphere = self._baselines.atmosphere
+        if self.site is None and self._depends_on_hour_angle:
+            what = "dishes on the ground need" if self.array._on_ground else "an atmosphere needs"
+            raise InputError(f"is missing, and {what} a latitude. Add a [site] table.", "site")
+        if atmosphere and atmosphere.temperature.value and self.correlator.dish_temperatures(count) is None:
+            warn(
+                "The correlator has no system_temperature for the atmosphere's emission to add to, so that is left "
+                'out. Its absorption is counted. Give system_temperature, or set atmosphere.temperature = "0 K".'
+            )
 
     def _check_positions(self, positions: Any) -> None:
         if not (isinstance(positions, Quantity) and positions.unit.is_equivalent(u.m)):
@@ -127,7 +229,7 @@ class Instrument(HasKeys):
             raise InputError("has a position that is not finite. Give finite values.")
 
     def _check_size(self, dishes: int) -> None:
-        baselines, channels = dishes * (dishes - 1) // 2, self.correlator.channels
+        baselines, channels = dishes * (dishes - 1) // 2, len(self.correlator.frequencies)
         require_memory(
             baselines * (_BYTES_PER_BASELINE + _BYTES_PER_CHANNEL * channels),
             f"of {dishes:,} dishes, with {baselines:,} baselines and correlator.channels = {channels:,},",
@@ -136,12 +238,14 @@ class Instrument(HasKeys):
 
     def _check_clearance(self, configuration: int) -> None:
         gaps = length(self.array.baselines(configuration).to_value(u.m))
-        diameter = self.dish.diameter.to_value(u.m)
-        if gaps.min() < diameter * (1 - _ROUNDING):
-            first, second = self.array.pairs[gaps.argmin()] + 1
+        needed = self._baselines.diameters[self.array.pairs].mean(axis=1)
+        worst = (gaps / needed).argmin()
+        if gaps[worst] < needed[worst] * (1 - _ROUNDING):
+            first, second = self.array.pairs[worst] + 1
+            size = "their mean diameter" if self._kinds else "dish.diameter"
             raise InputError(
-                f"puts dishes {first} and {second} {gaps.min():.4g} m apart, so they overlap: dish.diameter is "
-                f"{diameter:.4g} m. Space them further apart or make them smaller."
+                f"puts dishes {first} and {second} {gaps[worst]:.4g} m apart, so they overlap: {size} is "
+                f"{needed[worst]:.4g} m. Space them further apart or make them smaller."
             )
 
 

@@ -16,6 +16,8 @@ from instrusim.response.kernels import Beams, Kernels
 from instrusim.response.response import Response
 
 _TERM_UNITS = {"uv": "wavelengths", "frequency": "Hz", "offset": "rad", "sweep": "rad", "stopped": ""}
+# Version 1 has none of these: it knows one round dish on a platform, and plain Stokes products.
+_LATER_TERM_UNITS = {"dish": "", "angle": "rad", "w": "wavelengths", "channel": "Hz", "stokes": ""}
 
 
 def consecutive(group: h5py.Group) -> list[h5py.Group]:
@@ -27,7 +29,7 @@ def consecutive(group: h5py.Group) -> list[h5py.Group]:
 
 def write_response(group: h5py.Group, response: Response) -> None:
     kernels = response.kernels
-    put_json(group, "dish", to_table(kernels.dish))
+    put_json(group, "dishes", [to_table(dish) for dish in kernels.dishes])
     if response.latitude is not None:
         put(group, "latitude", response.latitude, "rad")
     put_checked(group, "pointings", response.pointings, "rad")
@@ -35,19 +37,24 @@ def write_response(group: h5py.Group, response: Response) -> None:
     put_checked(group, "kernel", response.kernel)
     put_checked(group, "first_term", kernels.start)
     put_checked(group, "terms/weight", kernels.weight)
-    for name, unit in _TERM_UNITS.items():
-        put_checked(group, f"terms/{name}", getattr(kernels.terms, name), unit)
+    for name, unit in (_TERM_UNITS | _LATER_TERM_UNITS).items():
+        values = getattr(kernels.terms, name)
+        (put_checked if values.size else put)(group, f"terms/{name}", values, unit)
 
 
 def read_responses(groups: Sequence[h5py.Group], choice: DishChoice, path: Path) -> list[Response]:
-    dishes = choice.among([get_json(group, "dish") for group in groups], path)
-    return [_read_response(group, dish) for group, dish in zip(groups, dishes, strict=True)]
+    tables = [[get_json(group, "dish")] if "dish" in group else get_json(group, "dishes") for group in groups]
+    dishes = iter(choice.among([table for own in tables for table in own], path))
+    return [_read_response(group, [next(dishes) for _ in own]) for group, own in zip(groups, tables, strict=True)]
 
 
-def _read_response(group: h5py.Group, dish: Dish) -> Response:
-    terms = Beams(**{name: group[f"terms/{name}"][()] for name in _TERM_UNITS})
-    kernels = Kernels(dish, terms, group["terms/weight"][()], group["first_term"][()])
-    columns = [kernels.weight, *(getattr(terms, name) for name in _TERM_UNITS)]
+def _read_response(group: h5py.Group, dishes: list[Dish]) -> Response:
+    names = [*_TERM_UNITS, *(() if "dish" in group else _LATER_TERM_UNITS)]
+    terms = Beams(**{name: group[f"terms/{name}"][()] for name in names})
+    if not np.all((terms.dish >= 0) & (terms.dish < len(dishes))):
+        raise ValueError("its response names a dish that it does not describe")
+    kernels = Kernels(dishes, terms, group["terms/weight"][()], group["first_term"][()])
+    columns = [kernels.weight, *(getattr(terms, name) for name in names)]
     if any(len(column) != kernels.start[-1] or not np.isfinite(column).all() for column in columns):
         raise ValueError("its response has terms that are missing or not finite")
     if kernels.start[0] or (np.diff(kernels.start) < 1).any() or (terms.frequency <= 0).any():

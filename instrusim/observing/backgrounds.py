@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from attrs import evolve
@@ -33,8 +33,8 @@ _MOST_SHEAR = 0.025
 
 class Background(ABC):
     @abstractmethod
-    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
-        """(rows, 3) in Jy."""
+    def observer(self, seed: int, field: int) -> Callable[[Response], Complexes]:
+        """Draw a field's sky, and return what gives its visibilities through any response, (rows, 3) in Jy."""
 
     @abstractmethod
     def modes(self, seed: int, field: int) -> SkyModes:
@@ -56,8 +56,8 @@ class _GaussianPatch(Background):
     def __init__(self, survey: Survey, spectrum: Spectrum, flat: Callable[[Visits], FlatSky]) -> None:
         self._survey, self._spectrum, self._flat = survey, spectrum, flat
 
-    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
-        return self._flat(self._survey.visits[field]).observe(response, self.modes(seed, field))
+    def observer(self, seed: int, field: int) -> Callable[[Response], Complexes]:
+        return partial(self._flat(self._survey.visits[field]).observe, modes=self.modes(seed, field))
 
     def modes(self, seed: int, field: int) -> SkyModes:
         return self._flat(self._survey.visits[field]).draw(self._spectrum, stream(seed, field, "cmb"))
@@ -68,9 +68,9 @@ class _Image(Background):
         self._survey, self._interpolated = survey, interpolated
         self._image, self._placed = image, lru_cache(maxsize=2)(self._place)
 
-    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
+    def observer(self, seed: int, field: int) -> Callable[[Response], Complexes]:
         flat, modes = self._on_patch(field)
-        return flat.observe(response, modes)
+        return partial(flat.observe, modes=modes)
 
     def modes(self, seed: int, field: int) -> SkyModes:
         return self._on_patch(field)[1]
@@ -109,8 +109,8 @@ class _Sphere(Background):
         self._survey = survey
         self._grid = cache(lambda visits: SphereGrid(visits.response))
 
-    def visibilities(self, response: Response, seed: int, field: int) -> Complexes:
-        return self._grid(self._survey.visits[field]).observe(response, self._values(seed, field))
+    def observer(self, seed: int, field: int) -> Callable[[Response], Complexes]:
+        return partial(self._grid(self._survey.visits[field]).observe, values=self._values(seed, field))
 
     def modes(self, seed: int, field: int) -> SkyModes:
         visits, frame = self._survey.visits[field], self._survey.frames[field]

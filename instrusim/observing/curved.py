@@ -4,14 +4,13 @@ The sky is put on a grid of the field's frame, fine enough for a plain sum to be
 in direction cosines about itself, with Q and U carried to it along great circles.
 """
 
-from functools import cache
-
 import numpy as np
 from attrs import evolve
 from scipy import fft
 
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.hardware.dish import Dish
 from instrusim.numerics.grouping import label_close
 from instrusim.numerics.sphere import on_parallels, seen_from, transport_angle, turn_polarization
 from instrusim.response.kernels import SAME_ANGLE, Kernels
@@ -87,8 +86,8 @@ class _GriddedSky:
         # T, Q + iU and Q − iU, transformed along each ring.
         spins = [flux[0], flux[1] + 1j * flux[2], flux[1] - 1j * flux[2]]
         self._waves = fft.ifft(np.array(spins[: 3 if self._polarized else 1], np.complex64))
-        angle = np.linspace(0, 1.5 * grid.radius, 30_001)
-        self._profile = cache(lambda frequency: (angle, response.kernels.dish.beam(angle, frequency)))
+        self._angles = np.linspace(0, 1.5 * grid.radius, 30_001)
+        self._profiles: dict[tuple[int, float], Floats] = {}
 
     def observe(self, rows: Indices) -> Complexes:
         """Rows whose pointings share a parallel."""
@@ -159,8 +158,11 @@ class _GriddedSky:
         t, plus, minus = (sums @ np.exp(-2j * np.pi * np.outer(fft.fftfreq(count), position)))[place, :, where].T
         return np.column_stack([t, (plus + minus) / 2, (plus - minus) / 2j])
 
-    def _beam(self, angle: Floats, frequency: float) -> Floats:
-        at, values = self._profile(frequency)
+    def _beam(self, dish: Dish, angle: Floats, frequency: float) -> Floats:
+        """A round beam by interpolation, which is quicker than most dishes' own."""
+        if (id(dish), frequency) not in self._profiles:
+            self._profiles[id(dish), frequency] = dish.beam(self._angles, frequency)
+        at, values = self._angles, self._profiles[id(dish), frequency]
         place = np.minimum(angle / at[1], len(at) - 1.001)
         below = place.astype(np.intp)
         return values[below] + (place - below) * np.diff(values)[below]

@@ -1,7 +1,7 @@
 """The observation engine, which serves every instrument and strategy."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -62,12 +62,12 @@ class Engine:
     ) -> None:
         self.sky, self.simulation, self.effects = sky, simulation, effects
         self.fields = strategy.fields
-        self.stokes = instrument.correlator.stokes
+        self.stokes = instrument._baselines.columns
         self._interpolated = simulation.sampling == "fft-bilinear"
         if self._interpolated and sky.is_curved:
             raise InputError('is "fft-bilinear", which needs a flat sky. Use "exact".', "simulation.sampling")
         self.survey = Survey(instrument, strategy, calendar, sky.is_curved, sky.image_centre)
-        self._flat = lru_cache(maxsize=2)(lambda visits: FlatSky(visits.response, self._interpolated))
+        self._flat = lru_cache(maxsize=2)(self._flat_sky)
 
     def design(self) -> Visibilities:
         """The response and the weights that observing would give, with no data."""
@@ -75,7 +75,10 @@ class Engine:
         for visits, fields in self.survey.kinds:
             weight = visits.weight(np.arange(len(visits)), visits.durations).reshape(-1, len(self.stokes))
             frames = tuple(self.survey.frames[field] for field in fields)
-            groups.append(FieldGroup(visits.response, self.stokes, weight, tuple(fields), frames=frames))
+            response, seen = visits.response, weight.any(axis=1)
+            if not seen.all():
+                response, weight = response[seen], weight[seen]
+            groups.append(FieldGroup(response, self.stokes, weight, tuple(fields), frames=frames))
         return Visibilities(tuple(groups))
 
     def visibility_count(self, *, every_sample: bool = True) -> float:
@@ -96,20 +99,20 @@ class Engine:
         Unless `every_sample` is set or noise is drawn per sample, all the repeats of a visit come as one sample.
         """
         every_sample |= self.simulation.noise == "per-sample"
-        wanted = [STOKES.index(name) for name in self.stokes]
         for field in track(range(self.fields), "Observing fields"):
             visits, frame, random = self.survey.visits[field], self.survey.frames[field], stream(seed, field, "noise")
             signal, effects = self._signal(seed, field)
-            signal = np.ascontiguousarray(signal[..., wanted])
+            signal = self._recorded(signal, visits, np.arange(len(visits)))
             for visit, time, duration, hour_angles in self._samples(visits, every_sample):
-                data, weight = signal[visit], visits.weight(visit, duration)
+                data, weight = signal[visit], visits.weight(visit, duration, hour_angles if every_sample else None)
                 for effect, observation, name in effects:
                     if (pickup := effect.pickup(visit, hour_angles, observation)) is not None:
-                        data += _checked(pickup, (*data.shape[:2], 3), name)[..., wanted]
+                        data += self._recorded(_checked(pickup, (*data.shape[:2], 3), name), visits, visit)
                 if self.simulation.noise != "none":
                     noise = complex_normal(random, data.shape)
-                    noise *= 1 / np.sqrt(weight)
+                    noise *= 1 / np.sqrt(np.where(weight > 0, weight, 1))
                     data += noise
+                data[weight == 0] = 0
                 yield Chunk(field, visits.response, self.stokes, visit, time, duration, data, weight, frame)
 
     @cached_property
@@ -118,43 +121,64 @@ class Engine:
 
     def _signal(self, seed: int, field: int) -> tuple[Complexes, list[tuple[Effect, Observation, str]]]:
         """T, Q and U without noise, (visits, products, 3), which repeat on every pass; and what each effect sees."""
-        visits = self.survey.visits[field]
-        response = visits.response
+        visits, observe = self.survey.visits[field], self._background.observer(seed, field)
+        # A channel's mean is taken over whole simulations at its nodes, so that plugins meet single beams alone.
+        total = sum(share * self._through(each, observe, seed, field) for share, each in visits.single_beams)
+        middle = visits.single_beams[len(visits.single_beams) // 2][1]
+        return total, list(self._shown(self.effects, "effects", middle, seed, field))
 
-        def shown(plugins: Sequence[Any], table: str) -> Iterator[tuple[Any, Observation, str]]:
-            # Streams go by a plugin's class and not by its place, so adding one changes no other's draws.
-            seen = Counter[str]()
-            for index, plugin in enumerate(plugins):
-                seen[kind := type(plugin).__name__] += 1
-                observation = Observation(
-                    field=field,
-                    instrument=visits.instrument,
-                    schedule=visits.schedule,
-                    response=response,
-                    frame=self.survey.frames[field],
-                    flat=self._flat(visits),
-                    seed=seed,
-                    purpose=f"{table} {kind} {seen[kind]}",
-                )
-                yield plugin, observation, f"{table}.{index}"
-
-        effects = list(shown(self.effects, "effects"))
+    def _through(
+        self, response: Response, observe: Callable[[Response], Complexes], seed: int, field: int
+    ) -> Complexes:
+        """The main sky and the components, seen through a response of single beams with all the effects."""
+        rows, effects = len(response), list(self._shown(self.effects, "effects", response, seed, field))
         for effect, observation, name in effects:
             with located(table=name):
                 response = effect.distort(response, evolve(observation, response=response))
-                if len(response) != len(visits.response):
+                if len(response) != rows:
                     raise InputError("must keep the rows of the response.")
-        signal = self._background.visibilities(response, seed, field)
-        for component, observation, name in shown(self.sky.components, "sky.components"):
+        signal = observe(response)
+        for component, observation, name in self._shown(self.sky.components, "sky.components", response, seed, field):
             with located(table=name):
                 found = component.visibilities(observation)
             signal += _checked(found, signal.shape, name)
-        signal = signal.reshape(len(visits), -1, 3)
+        signal = signal.reshape(len(self.survey.visits[field]), -1, 3)
         for effect, observation, name in effects:
             with located(table=name):
                 found = effect.corrupt(signal, observation)
             signal = _checked(found, signal.shape, name)
-        return signal, effects
+        return signal
+
+    def _shown(
+        self, plugins: Sequence[Any], table: str, response: Response, seed: int, field: int
+    ) -> Iterator[tuple[Any, Observation, str]]:
+        """Each plugin, with what it is shown and its place in the campaign."""
+        visits = self.survey.visits[field]
+        # Streams go by a plugin's class and not by its place, so adding one changes no other's draws.
+        seen = Counter[str]()
+        for index, plugin in enumerate(plugins):
+            seen[kind := type(plugin).__name__] += 1
+            observation = Observation(
+                field=field,
+                instrument=visits.instrument,
+                schedule=visits.schedule,
+                response=response,
+                frame=self.survey.frames[field],
+                flat=self._flat(visits),
+                visits=visits,
+                seed=seed,
+                purpose=f"{table} {kind} {seen[kind]}",
+            )
+            yield plugin, observation, f"{table}.{index}"
+
+    def _recorded(self, stokes: Complexes, visits: Visits, visit: Indices) -> Complexes:
+        """From T, Q and U of these visits, (visits, products, 3), to the columns that the correlator records."""
+        if (weights := visits.stokes_weights(visit)) is not None:
+            return (stokes * weights).sum(axis=-1, keepdims=True)
+        return np.ascontiguousarray(stokes[..., [STOKES.index(name) for name in self.stokes]])
+
+    def _flat_sky(self, visits: Visits) -> FlatSky:
+        return FlatSky(visits.response, self._interpolated).expect_again([each for _, each in visits.single_beams])
 
     def _samples(self, visits: Visits, every_sample: bool) -> Iterator[tuple[Indices, Floats, Floats, Floats]]:
         """The visit, the central time, the duration and the two hour angles of each sample, a chunk at a time."""

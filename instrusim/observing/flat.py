@@ -1,5 +1,6 @@
 """Observing a flat, periodic sky."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from instrusim.sky.spectrum import Spectrum
 _MARGIN_IN_BEAMS = 12.0
 _LEAST_MARGIN = np.radians(5.0)
 _BYTES_PER_MODE = 300
+_KERNEL_VALUES_KEPT = 5e7
 _VALIDATED_WIDTH, _VALIDATED_DECLINATION = np.radians(10.5), np.radians(60.5)
 
 
@@ -44,8 +46,9 @@ class FlatSky:
         self.middle = (response.pointings.min(axis=0) + response.pointings.max(axis=0)) / 2
         modes = float(self.patch.shape[0]) * self.patch.shape[1]
         require_memory(_BYTES_PER_MODE * modes, f"a sky of {modes:,.0f} modes", "Use a smaller field.")
+        self._recurring: set[int] = set()
         self._gaussian: tuple[Spectrum, GaussianSky] | None = None
-        self._distorted: tuple[Response, ModeSampler] | None = None
+        self._others: dict[int, tuple[Response, ModeSampler]] = {}
 
     def draw(self, spectrum: Spectrum, random: np.random.Generator) -> SkyModes:
         if not (self._gaussian and self._gaussian[0] is spectrum):
@@ -60,9 +63,18 @@ class FlatSky:
         """(rows, 3) in Jy."""
         if response is self._planned:
             return self._sampler(modes, np.arange(3))
-        if not (self._distorted and self._distorted[0] is response):
-            self._distorted = response, self._sampler_of(response)
-        return self._distorted[1](modes, np.arange(3))
+        if id(response) not in self._others:
+            # The nodes of top-hat channels come again in every field, and are kept. A distorted response does not.
+            self._others = {key: each for key, each in self._others.items() if key in self._recurring}
+            self._others[id(response)] = response, self._sampler_of(response)
+        return self._others[id(response)][1](modes, np.arange(3))
+
+    def expect_again(self, responses: Sequence[Response]) -> "FlatSky":
+        """Keep the samplers of these responses, if they are small enough."""
+        modes_in_kernel = np.prod(2 * self._planned.kernels.radius.max() * np.array(self.patch.period))
+        if len(responses) * len(self._planned.kernels) * modes_in_kernel < _KERNEL_VALUES_KEPT:
+            self._recurring = {id(each) for each in responses}
+        return self
 
     @cached_property
     def _sampler(self) -> ModeSampler:

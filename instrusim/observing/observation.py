@@ -20,6 +20,7 @@ from instrusim.sky.harmonics import Harmonics, multipoles
 from instrusim.sky.modes import SkyModes
 from instrusim.sky.spectrum import Spectrum
 from instrusim.survey.schedule import Schedule
+from instrusim.survey.visits import Visits
 
 # Sources are summed one by one, the brightest first, up to this many values. The rest share one transform.
 _VALUES_SUMMED_DIRECTLY = 5e7
@@ -50,6 +51,7 @@ class Observation:
     response: Response
     _frame: Frame
     _flat: FlatSky
+    _visits: Visits
     _seed: int
     _purpose: str = ""
 
@@ -77,6 +79,19 @@ class Observation:
             East and north of the field's centre in radians, (n, 2).
         """
         return self._frame.from_sky(ra, dec)
+
+    @property
+    def beam_angles(self) -> Floats:
+        """The position angle in radians, (visits,), of the dishes' own north, with which their beams and feeds turn.
+
+        It is the platform's orientation, or on the ground the parallactic angle.
+        """
+        return self._visits.beam_angles(np.arange(len(self.schedule)))
+
+    @property
+    def product_pairs(self) -> Indices:
+        """The two dishes of each product of a visit, numbered from 0, (products, 2)."""
+        return np.repeat(self.instrument.array.pairs, len(self._visits.frequencies), axis=0)
 
     @property
     def bounds(self) -> Floats:

@@ -16,6 +16,10 @@ from instrusim.response.response import Binning, Response
 # Baselines this close, in wavelengths, are redundant. It allows for positions typed to six decimals.
 _REDUNDANT = 1e-3
 _EDGE = 1e-6
+# Feeds that turn share a uv-cell while their factors on Q and U agree to this, which costs under 1% of the weight.
+_POLARIZATION_CELL = 0.25
+# Channels further apart than this ratio, with none between them, are in separate bands.
+_GAP_BETWEEN_BANDS = 1.3
 
 
 @frozen(kw_only=True)
@@ -58,13 +62,35 @@ class GridPixelizer(Pixelizer):
         flipped = uv @ FOLDING_DIRECTION < 0
         place = label_points(np.where(flipped[:, None], -uv, uv), _REDUNDANT)
         if self.uv_cell is None or not self.merge_channels:
-            place = label_rows(place, label_close(kernels.mean(kernels.terms.frequency), 1.0))
+            place = label_rows(place, label_close(kernels.mean(kernels.terms.channel), 1.0))
+        elif (band := _bands(kernels)).any():
+            place = label_rows(place, band)
+        if unlike := self._differences(kernels, flipped):
+            place = label_rows(place, *unlike)
         return place, flipped
+
+    def _differences(self, kernels: Kernels, flipped: Mask) -> list[Indices]:
+        """Labels for what else tells apart kernels at one place in the uv-plane. Their mean would lose information."""
+        first = kernels.terms[kernels.start[:-1]].conjugated(flipped)
+        labels = [first.dish] if first.dish.any() else []
+        if self.uv_cell is None:
+            # The w of a top-hat channel's first node stands for them all.
+            labels += [label_close(each, _REDUNDANT) for each in (first.angle, first.w) if each.any()]
+        if kernels.is_mixed:
+            factors = np.hstack([first.stokes.real, first.stokes.imag])
+            rounded = factors if self.uv_cell is None else np.round(factors / _POLARIZATION_CELL)
+            labels.append(label_points(rounded, 1e-6))
+        return labels
 
     def _sky_cells(self, pointings: Floats) -> Floats:
         if self.sky_cell is None:
             return pointings
         return np.column_stack([_cell_centres(column, self.sky_cell.to_value(u.rad)) for column in pointings.T])
+
+
+def _bands(kernels: Kernels) -> Indices:
+    """The band of each kernel. Merging bands would hide the foregrounds' spectra, which they are there to measure."""
+    return label_close(np.log(kernels.mean(kernels.terms.channel)), np.log(_GAP_BETWEEN_BANDS))
 
 
 def products_present(weight: Floats) -> Indices:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from instrusim.base.types import Complexes, Floats, Indices, Mask
-from instrusim.numerics.geometry import length
+from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import batches, label_close, label_points, label_rows
 from instrusim.numerics.quadrature import unit_rule
 from instrusim.numerics.sphere import basis, on_parallels, seen_from, transport_angle
 from instrusim.response.kernels import SAME_ANGLE, Kernels
 from instrusim.response.response import Response
+from instrusim.response.w_term import w_phase
 
 _VALUES_AT_ONCE = 2_000_000
 # The beam is cut where the rest of it would add this share of a Gaussian sky's rms.
@@ -21,7 +22,8 @@ _NEAR_HORIZON = 0.7
 def beam_radius(kernels: Kernels) -> float:
     """How far from a pointing the sky matters, as the sine of the angle."""
     angle = np.linspace(0, min(100 * kernels.beam_scale, 1), 4001)
-    power = kernels.dish.beam(angle, float(kernels.terms.frequency.min())) ** 2 * angle
+    lowest = float(kernels.terms.frequency.min())
+    power = np.sum([dish.beam(angle, lowest) ** 2 for dish in kernels.dishes], axis=0) * angle
     beyond = np.cumsum(power[::-1])[::-1] / power.sum()
     radius = float(angle[beyond > _LEFT_OUT**2][-1] * 1.1 + length(kernels.spread) / 2)
     # Near the horizon a small step in the sine is much sky, over which the fringe hardly turns.
@@ -33,22 +35,33 @@ def beam_shapes(kernels: Kernels) -> Indices:
     terms = kernels.terms
     turning = np.where(terms.stopped, 0, (terms.uv * terms.sweep).sum(axis=1))
     places = label_points(np.hstack([terms.offset, terms.sweep]), SAME_ANGLE)
-    return label_rows(label_close(terms.frequency, 1e-3), places, label_close(turning, 1e-9))
+    others = (label_close(each, 1e-9) for each in (turning, terms.angle, terms.w))
+    return label_rows(label_close(terms.frequency, 1e-3), places, terms.dish, *others)
 
 
 def swept_beam(
     kernels: Kernels, term: int, east: Floats, north: Floats, beam: Callable[..., Floats] | None = None
 ) -> Floats:
-    """The term's weight without its fringe. It is complex if the fringe turns during the sweep."""
-    terms, beam = kernels.terms, beam or kernels.dish.beam
+    """The term's weight without its fringe. It is complex if the fringe turns during the sweep, or w is not zero.
+
+    `beam(dish, angle, frequency)` can stand in for a round dish's own.
+    """
+    terms = kernels.terms
+    dish, w = kernels.dishes[terms.dish[term]], float(terms.w[term])
     offset, sweep, frequency = terms.offset[term], terms.sweep[term], float(terms.frequency[term])
     turning = 0.0 if terms.stopped[term] else float(terms.uv[term] @ sweep)
     turns = abs(turning) + float(length(sweep)) * kernels.term_radius[term]
-    total = np.zeros(np.broadcast_shapes(east.shape, north.shape), complex if turning else float)
+    total = np.zeros(np.broadcast_shapes(east.shape, north.shape), complex if turning or w else float)
     for node, weight in zip(*unit_rule(int(2.5 + 4 * turns) if turns else 1), strict=True):
         x, y = offset + sweep * node / 2
         share = weight / 2 * np.exp(-1j * np.pi * turning * node) if turning else weight / 2
-        total += share * beam(np.sqrt((east - x) ** 2 + (north - y) ** 2), frequency)
+        sine_squared = (east - x) ** 2 + (north - y) ** 2
+        if not dish.is_round:
+            on_sky = np.stack(np.broadcast_arrays(east - x, north - y), axis=-1)
+            pattern = dish.beam_2d(*np.moveaxis(rotate(on_sky, -terms.angle[term]), -1, 0), frequency)
+        else:
+            pattern = (beam or type(dish).beam)(dish, np.sqrt(sine_squared), frequency)
+        total += share * pattern * (w_phase(w, sine_squared) if w else 1)
     return total
 
 

@@ -87,6 +87,11 @@ class Response:
         return self.kernels.mean(self.kernels.terms.frequency)[self.kernel]
 
     @property
+    def stokes_weights(self) -> Complexes | None:
+        """The mean factors on T, Q and U of each row, (rows, 3), where the data have one mixed product. Otherwise None."""
+        return self.kernels.mean(self.kernels.terms.stokes)[self.kernel] if self.kernels.is_mixed else None
+
+    @property
     def extent(self) -> Floats:
         """How far apart, east and north, the dishes ever point, in radians, (2,)."""
         return np.ptp(self.pointings, axis=0) + self.kernels.spread
@@ -96,8 +101,8 @@ class Response:
         if self is other:
             return True
         pairs = zip(self._arrays(), other._arrays(), strict=True)
-        return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dish, self.latitude) == (
-            other.kernels.dish,
+        return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dishes, self.latitude) == (
+            other.kernels.dishes,
             other.latitude,
         )
 
@@ -123,7 +128,7 @@ class Response:
         term, owner = self.kernels.terms_of(kernel[first])
         flipped, moved = conjugate[first][owner], shift[first][owner]
         beams, weight = self.kernels.terms[term], self.kernels.weight[term]
-        beams = evolve(beams, uv=np.where(flipped[:, None], -beams.uv, beams.uv), offset=beams.offset + moved)
+        beams = evolve(beams.conjugated(flipped), offset=beams.offset + moved)
         weight = np.where(flipped, weight.conj(), weight) * np.exp(-2j * np.pi * (beams.uv * moved).sum(axis=1))
 
         beam = beams.labels()
@@ -133,7 +138,7 @@ class Response:
         distinct = mixtures[first_of_each(kernel)]
         distinct.sort_indices()
         kernels = Kernels(
-            self.kernels.dish,
+            self.kernels.dishes,
             beams[first_of_each(beam)[distinct.indices]],
             distinct.data.astype(complex),
             distinct.indptr.astype(np.intp),

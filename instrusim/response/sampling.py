@@ -110,4 +110,4 @@ def bilinear(response: Response, patch: Patch) -> Response:
     share = np.prod(1 - np.abs(corners - node[:, None]), axis=-1)
     terms = evolve(kernels.terms[np.repeat(np.arange(len(node)), 4)], uv=(corners / period).reshape(-1, 2))
     weight = (kernels.weight[:, None] * share).ravel()
-    return evolve(response, kernels=Kernels(kernels.dish, terms, weight, 4 * kernels.start))
+    return evolve(response, kernels=Kernels(kernels.dishes, terms, weight, 4 * kernels.start))

@@ -9,6 +9,7 @@ from attrs import Factory, evolve, field, frozen
 from scipy import sparse
 
 from instrusim.base.errors import InputError
+from instrusim.base.physics import MIXED, STOKES
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.numerics.sphere import Frame
 from instrusim.response.response import Binning, Response
@@ -82,6 +83,8 @@ class FieldGroup:
         shape = (len(self.response), len(self.stokes))
         if self.weight.shape != shape or not (np.isfinite(self.weight).all() and self.weight.min() >= 0):
             raise InputError(f"the weights of visibilities must be finite, not negative, and of shape {shape}.")
+        if (self.stokes == MIXED) != self.response.kernels.is_mixed:
+            raise InputError("a mixed product needs a response with factors on T, Q and U, and no other has them.")
         shape_of_data = (len(self.fields), *shape)
         if self.data is not None and not (self.data.shape == shape_of_data and np.isfinite(self.data).all()):
             raise InputError(f"visibilities must be finite, and of shape {shape_of_data}.")
@@ -90,6 +93,14 @@ class FieldGroup:
     def size(self) -> int:
         """How many real numbers one field holds: 2 × rows × stokes."""
         return 2 * self.weight.size
+
+    @property
+    def stokes_seen(self) -> tuple[str, ...]:
+        """`stokes`, or where that is ("mixed",), those of T, Q and U that enter the one product."""
+        if self.stokes != MIXED:
+            return self.stokes
+        present = self.response.kernels.terms.stokes.any(axis=0)
+        return tuple(name for name, seen in zip(STOKES, present, strict=True) if seen)
 
     def binned(self, binning: Binning, like: "FieldGroup | None" = None) -> "FieldGroup":
         """Apply a binning. `like` is an earlier result of the same one, whose response is reused."""
@@ -139,7 +150,7 @@ class Visibilities:
     @property
     def stokes(self) -> tuple[str, ...]:
         """The Stokes products that any field has, such as ("T", "Q", "U")."""
-        return tuple(dict.fromkeys(name for group in self.groups for name in group.stokes))
+        return tuple(dict.fromkeys(name for group in self.groups for name in group.stokes_seen))
 
     @property
     def fields(self) -> int:

@@ -38,20 +38,26 @@ def _moment(value: Any) -> str:
 
 @frozen(eq=False)
 class Booking:
-    """The slots that one field gets: their Julian dates, and the platform's angle in each, in the order of use."""
+    """The slots that one field gets: their Julian dates, and the platform's angle in each, in the order of use.
+
+    Where the instrument depends on them, `hour_angles` has each slot's, rounded to a step.
+    """
 
     dates: Floats
     angles: Floats
     seconds: float
+    hour_angles: Floats | None = None
 
     def turned(self, schedule: Schedule) -> Schedule:
-        """The schedule at each of the platform's angles, for that angle's share of the time."""
-        angles, shares = self._shares()
-        if not angles.any():
+        """The schedule at each of the platform's angles and each hour angle, for their share of the time."""
+        (angles, hour_angles), shares = self._shares()
+        if not angles.any() and self.hour_angles is None:
             return schedule
         visit, angle = np.tile(np.arange(len(schedule)), len(angles)), np.repeat(np.arange(len(angles)), len(schedule))
+        track = {} if self.hour_angles is None else {"hour_angles": np.outer(hour_angles[angle], [1, 1]) * u.rad}
         return evolve(
             schedule[visit],
+            **track,
             orientations=schedule.orientations[visit] + angles[angle] * u.rad,
             durations=schedule.durations[visit] * shares[angle],
             passes=int(np.ceil(schedule.passes * shares.max())),
@@ -68,8 +74,9 @@ class Booking:
         return self.dates[slot.astype(int)] + part * self.seconds / len(self.dates) / DAY
 
     def _shares(self) -> tuple[Floats, Floats]:
-        angles, counts = np.unique(self.angles, return_counts=True)
-        return angles, counts / counts.sum()
+        hour_angles = 0 * self.angles if self.hour_angles is None else self.hour_angles
+        poses, counts = np.unique(np.array([self.angles, hour_angles]), axis=1, return_counts=True)
+        return poses, counts / counts.sum()
 
 
 @frozen(kw_only=True)
@@ -96,8 +103,18 @@ class Calendar(HasKeys):
         u.deg, positive=True, default="5 deg", doc="Parallactic angles are rounded to this."
     )
 
-    def book(self, site: Site | None, frames: Sequence[Frame], seconds: Sequence[float]) -> list[Booking]:
-        """Time slots for fields at these `frames`, each of which needs its `seconds` on the sky."""
+    def book(
+        self,
+        site: Site | None,
+        frames: Sequence[Frame],
+        seconds: Sequence[float],
+        track: Floats | None = None,
+        hour_angle_step: float | None = None,
+    ) -> list[Booking]:
+        """Time slots for fields at these `frames`, each of which needs its `seconds` on the sky.
+
+        They lie between the two hour angles of any `track`. With an `hour_angle_step`, bookings keep their hour angles.
+        """
         if site is None:
             raise InputError("needs to know where the instrument stands. Give the instrument a [site] table.")
         latitude = site.latitude.to_value(u.deg)
@@ -110,7 +127,9 @@ class Calendar(HasKeys):
                     "min_elevation",
                 )
         days = 2 + 3 * sum(seconds) / DAY
-        while (bookings := self._within(min(days, 365.25 * _LONGEST_YEARS), site, frames, seconds)) is None:
+        while (
+            bookings := self._within(min(days, 365.25 * _LONGEST_YEARS), site, frames, seconds, track, hour_angle_step)
+        ) is None:
             if days > 365.25 * _LONGEST_YEARS:
                 raise InputError(
                     f"cannot fit the survey into {_LONGEST_YEARS} years. Relax its limits, or observe less."
@@ -135,7 +154,13 @@ class Calendar(HasKeys):
         return datetime.fromisoformat(self.start).replace(tzinfo=UTC).timestamp() / DAY + _UNIX_EPOCH
 
     def _within(
-        self, days: float, site: Site, frames: Sequence[Frame], seconds: Sequence[float]
+        self,
+        days: float,
+        site: Site,
+        frames: Sequence[Frame],
+        seconds: Sequence[float],
+        track: Floats | None,
+        hour_angle_step: float | None,
     ) -> list[Booking] | None:
         from instrusim.survey.ephemeris import LocalSky
 
@@ -150,6 +175,9 @@ class Calendar(HasKeys):
             allowed = free & (sky.zenith @ direction > np.sin(self.min_elevation.to_value(u.rad)))
             for body, up, nearest in risen:
                 allowed &= ~up | (body @ direction <= nearest)
+            hour_angles = sky.hour_angle(frame.ra) if track is not None or hour_angle_step else np.zeros(len(dates))
+            if track is not None:
+                allowed &= (hour_angles - track[0]) % (2 * np.pi) <= np.ptp(track)
             if len(slots := np.flatnonzero(allowed)[:count]) < count:
                 return None
             free[slots] = False
@@ -157,6 +185,11 @@ class Calendar(HasKeys):
             turning = (
                 sky.parallactic_angle(frame.ra, frame.dec)[slots] if self.platform == "parallactic" else 0.0 * slots
             )
-            order = np.argsort(angles := step * np.round(turning / step), kind="stable")
-            bookings.append(Booking(dates[slots[order]], angles[order], needed))
+            angles, rounded = step * np.round(turning / step), None
+            if hour_angle_step and not frame.drifts:
+                rounded = hour_angle_step * np.round(hour_angles[slots] / hour_angle_step)
+            order = np.lexsort([angles] if rounded is None else [rounded, angles])
+            bookings.append(
+                Booking(dates[slots[order]], angles[order], needed, None if rounded is None else rounded[order])
+            )
         return bookings

@@ -40,6 +40,10 @@ class LocalSky:
     def moon(self) -> Floats:
         return self._direction(erfa.moon98(self._nodes, 0)["p"])
 
+    def hour_angle(self, ra: float) -> Floats:
+        """From −π to π, about the pole of the ICRS."""
+        return (np.arctan2(self.zenith[:, 1], self.zenith[:, 0]) - ra + np.pi) % (2 * np.pi) - np.pi
+
     def parallactic_angle(self, ra: float, dec: float) -> Floats:
         _, east, north = basis(ra, dec)
         return np.arctan2(self.zenith @ east, self.zenith @ north)

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import frozen
 
-from instrusim.declarations.keys import integer, quantity
+from instrusim.declarations.keys import integer, number, quantity
 from instrusim.declarations.plugins import Plugin
 from instrusim.hardware.instrument import Instrument
 from instrusim.running.memory import require_memory
@@ -22,7 +22,7 @@ class Strategy(Plugin, ABC):
     example = {"time_per_field": "100 h", "fields": 2}
 
     fields: int = integer(default=1, doc="How many independent skies are observed.")
-    time_per_field: Quantity = quantity(u.s, positive=True, doc="Time on the sky, shared evenly within the field.")
+    time_per_field: Quantity = quantity(u.s, positive=True, doc="Time on the sky in each field, over all its visits.")
     orientations: Quantity = quantity(
         u.rad, shape=(None,), default=("0 deg",), doc="Angles of the platform, from north through east."
     )
@@ -32,6 +32,28 @@ class Strategy(Plugin, ABC):
         default=None,
         doc="RA and declination (ICRS) of each field, or of the first, with the rest spread evenly in RA. "
         "Default: 0, 0.",
+    )
+    hour_angles: Quantity | None = quantity(
+        u.rad,
+        shape=(2,),
+        default=None,
+        added=True,
+        doc="The first and the last of the track, over which each pointing's time is spread evenly. It matters to "
+        "dishes on the ground, to an atmosphere and to ground pickup. Default: −45° to +45°.",
+    )
+    pointing_shares: tuple[float, ...] | None = number(
+        positive=True,
+        shape=(None,),
+        default=None,
+        added=True,
+        doc="The relative time on each pointing. Default: equal.",
+    )
+    orientation_shares: tuple[float, ...] | None = number(
+        positive=True,
+        shape=(None,),
+        default=None,
+        added=True,
+        doc="The relative time at each orientation. Default: equal.",
     )
 
     @property

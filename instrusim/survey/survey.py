@@ -7,12 +7,16 @@ import numpy as np
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Floats
+from instrusim.declarations.added_keys import added_value
+from instrusim.declarations.units import shown
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.sphere import Frame
 from instrusim.running.memory import require_memory
 from instrusim.survey.calendar import DAY, Booking, Calendar
 from instrusim.survey.schedule import Schedule
+from instrusim.survey.shares import with_shares
 from instrusim.survey.strategy import Strategy
+from instrusim.survey.tracks import hour_angle_step, in_steps, on_track
 from instrusim.survey.visits import Visits
 
 # Without a calendar, the fields follow each other from this Julian date, the start of 2000.
@@ -46,20 +50,30 @@ class Survey:
         totals = {id(each): float(each.durations.sum().to_value(u.s)) for each in by_declination.values()}
         self._seconds = [totals[id(each)] for each in schedules]
         self.bookings: list[Booking] = []
+        step = hour_angle_step(instrument) if instrument._depends_on_hour_angle else None
         if calendar:
             with located(table="calendar"):
-                self.bookings = calendar.book(instrument.site, self.frames, self._seconds)
+                self.bookings = calendar.book(instrument.site, self.frames, self._seconds, _track(strategy), step)
             schedules = [booking.turned(each) for booking, each in zip(self.bookings, schedules, strict=True)]
+        else:
+            with located(table="strategy"):
+                laid = {id(each): _laid(each, strategy, instrument, step) for each in by_declination.values()}
+            schedules = [laid[id(each)] for each in schedules]
 
         self.kinds: list[tuple[Visits, list[int]]] = []
         self.visits: list[Visits] = []
         for field, (schedule, frame) in enumerate(zip(schedules, self.frames, strict=True)):
             latitude = frame.latitude if curved else None
-            kind = next(
-                (k for k in self.kinds if k[0].response.latitude == latitude and k[0].schedule.is_like(schedule)), None
+            alike = (
+                (visits, fields)
+                for visits, fields in self.kinds
+                if visits.response.latitude == latitude
+                and (step is None or visits.frame.dec == frame.dec)
+                and visits.schedule.is_like(schedule)
             )
+            kind = next(alike, None)
             if kind is None:
-                self.kinds.append(kind := (Visits(instrument, schedule, latitude), []))
+                self.kinds.append(kind := (Visits(instrument, schedule, latitude, frame), []))
             kind[1].append(field)
             self.visits.append(kind[0])
 
@@ -98,4 +112,21 @@ def _schedule(instrument: Instrument, strategy: Strategy, declination: float) ->
             f"The schedule of {type(strategy).__name__} spends {spent:.4g} h on a field, and time_per_field is "
             f"{allowed:.4g} h. The schedule's time is used. Its durations are for each visit, summed over the passes."
         )
-    return schedule
+    if schedule.drifts and _track(strategy) is not None:
+        raise InputError("are given, but this strategy does not track: the sky drifts by. Remove them.", "hour_angles")
+    return with_shares(schedule, strategy)
+
+
+def _track(strategy: Strategy) -> Floats | None:
+    if (track := added_value(strategy, "hour_angles")) is None:
+        return None
+    first, last = track.to_value(u.rad)
+    if not 0 <= last - first <= 2 * np.pi + 1e-9:
+        raise InputError(f"is {shown(track)}. Put the earlier one first, at most 360° before the other.", "hour_angles")
+    return np.array([first, last])
+
+
+def _laid(schedule: Schedule, strategy: Strategy, instrument: Instrument, step: float | None) -> Schedule:
+    """The schedule along its track, which dishes on the ground follow in steps."""
+    schedule = on_track(schedule, _track(strategy), needed=step is not None)
+    return in_steps(schedule, step) if step and instrument.array._on_ground else schedule

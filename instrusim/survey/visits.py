@@ -1,28 +1,50 @@
-"""What an instrument measures on each visit of a schedule."""
+"""What an instrument measures on each visit of a schedule.
+
+Visits with the same baselines on the sky share a *pose*, and with it their kernels and their noise. A platform has a
+pose for each orientation and configuration. Dishes on the ground have one for each hour angle too.
+"""
 
 import astropy.units as u
 import numpy as np
-from astropy.units import Quantity
+from attrs import evolve
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPEED_OF_LIGHT
-from instrusim.base.types import Floats, Indices
+from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.declarations.added_keys import added_value
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import first_of_each, label_close, label_points, label_rows
+from instrusim.numerics.quadrature import gauss
+from instrusim.numerics.sphere import Frame
+from instrusim.response import top_hat
 from instrusim.response.kernels import SAME_ANGLE, Beams, Kernels
 from instrusim.response.response import Response
 from instrusim.running.memory import require_memory
+from instrusim.survey import horizon
 from instrusim.survey.schedule import Schedule
+from instrusim.survey.tracks import check_above_horizon, hour_angles_of
 
 _BYTES_PER_ROW = 600
-_TRACK = np.pi / 2  # six hours
+# The air's effect on the weight is smooth, and this many nodes for each radian of hour angle average it to 10⁻⁶.
+_NODES_PER_RADIAN = 16
 
 
 class Visits:
-    """A schedule on an instrument, in plain arrays. Rows of `response` run over visits, baselines and channels."""
+    """A schedule on an instrument, in plain arrays. Rows of `response` run over visits, baselines and channels.
 
-    def __init__(self, instrument: Instrument, schedule: Schedule, latitude: float | None = None) -> None:
+    `latitude` is that of a curved sky's frame, and `frame` places the field, which matters only over a site.
+
+    Attributes
+    ----------
+    single_beams
+        The response as a sum of responses whose kernels are single beams, each with its share. There are several if
+        channels average over their width.
+    """
+
+    def __init__(
+        self, instrument: Instrument, schedule: Schedule, latitude: float | None = None, frame: Frame = Frame()
+    ) -> None:
         array, correlator = instrument.array, instrument.correlator
         if schedule.configurations.max() >= len(array.configurations):
             raise InputError(
@@ -30,79 +52,147 @@ class Visits:
                 f"{len(array.configurations)}, numbered from 0.",
                 "strategy",
             )
-        self.products = len(array.pairs) * correlator.channels
+        self.frequencies = correlator.frequencies.to_value(u.Hz)
+        self.products = len(array.pairs) * len(self.frequencies)
         require_memory(
             float(_BYTES_PER_ROW) * len(schedule) * self.products,
             f"a field of {len(schedule):,} visits with {self.products:,} baselines and channels",
             "Use fewer pointings, orientations or channels.",
         )
-        self.instrument, self.schedule = instrument, schedule
-        self.frequencies = correlator.frequencies.to_value(u.Hz)
+        self.instrument, self.schedule, self.frame = instrument, schedule, frame
         self.pointings = schedule.pointings.to_value(u.rad)
         self.sweeps = schedule.sweeps.to_value(u.rad)
         self.orientations = schedule.orientations.to_value(u.rad)
         self.durations = schedule.durations.to_value(u.s)
-        self._on_platform = np.stack([array.baselines(i).to_value(u.m) for i in range(len(array.configurations))])
-        self._weight_rate = np.stack([self._weight_per_second(baselines) for baselines in self._on_platform])
-        self.response = self._response(latitude)
+        self.hour_angles = hour_angles_of(schedule)
+        self._pairs = instrument._baselines
+        self._site_latitude = float(instrument.site.latitude.to_value(u.rad)) if instrument.site else 0.0
+        if instrument._depends_on_hour_angle:
+            check_above_horizon(schedule, self._site_latitude, frame.dec)
+
+        self._pose, self._uvw, self._beam_angle, in_view = (
+            self._poses_on_ground(curved=latitude is not None) if array._on_ground else self._poses_on_platform()
+        )
+        if not in_view.any():
+            raise InputError(
+                "is all shadow: on every baseline one dish is always hidden by another. Track nearer the meridian, "
+                "observe a higher field or spread the dishes.",
+                "strategy.hour_angles",
+            )
+        lengths = length(self._uvw[..., :2])
+        # A turned platform keeps its lengths, and so its noise.
+        example = first_of_each(self._pose)
+        self._noise_kind = np.arange(len(lengths)) if array._on_ground else label_rows(schedule.configurations[example])
+        distinct = first_of_each(self._noise_kind)
+        self._weight_rate = np.stack([self._pairs.sensitivity(each) ** -2.0 for each in lengths[distinct]])
+        self._weight_rate *= in_view[distinct, :, None, None]
+        self._stokes_weights = self._pairs.stokes_weights(self._beam_angle)
+        self.response, self.single_beams = self._responses(latitude)
 
     def __len__(self) -> int:
         return len(self.durations)
 
-    @property
-    def hour_angles(self) -> Floats:
-        """Where the dishes point over the ground at the start and at the end of each visit, (visits, 2)."""
-        if self.schedule.hour_angles is not None:
-            return self.schedule.hour_angles.to_value(u.rad)
-        done = np.concatenate([[0], np.cumsum(self.durations)]) / self.durations.sum()
-        return _TRACK * (np.column_stack([done[:-1], done[1:]]) - 0.5) * ~self.sweeps.any(axis=1)[:, None]
+    def uvw(self, visit: Indices) -> Floats:
+        """East, north and towards the field in metres, (visits, baselines, 3). North is that of the field's frame."""
+        return self._uvw[self._pose[visit]]
 
     def baselines(self, visit: Indices) -> Floats:
         """East and north on the sky in metres, (visits, baselines, 2)."""
-        return rotate(self._on_platform[self.schedule.configurations[visit]], self.orientations[visit, None])
+        return self.uvw(visit)[..., :2]
 
-    def weight(self, visit: Indices, duration: Floats) -> Floats:
-        """1/σ² of samples that last `duration`, (samples, products, stokes)."""
-        return self._weight_rate[self.schedule.configurations[visit]] * duration[:, None, None]
+    def beam_angles(self, visit: Indices) -> Floats:
+        """The position angle of the dishes' own north, with which beams and feeds turn, (visits,)."""
+        return self._beam_angle[self._pose[visit]]
+
+    def stokes_weights(self, visit: Indices) -> Complexes | None:
+        """The factors on T, Q and U of each mixed product, (visits, products, 3). None if products are not mixed."""
+        if self._stokes_weights is None:
+            return None
+        return np.repeat(self._stokes_weights[self._pose[visit]], len(self.frequencies), axis=1)
+
+    def weight(self, visit: Indices, duration: Floats, hour_angles: Floats | None = None) -> Floats:
+        """1/σ² of samples that last `duration` between two `hour_angles`, (samples, products, columns).
+
+        By default they span their whole visits. The weight is zero on a baseline that is flagged or shadowed.
+        """
+        weight = self._weight_rate[self._noise_kind[self._pose[visit]]] * duration[:, None, None, None]
+        if self._pairs.atmosphere:
+            spans = self.hour_angles[visit] if hour_angles is None else hour_angles
+            distinct, span = np.unique(spans, axis=0, return_inverse=True)
+            start, end = distinct.T
+            nodes, shares = gauss(0, 1, 2 + int(_NODES_PER_RADIAN * np.abs(end - start).max()))
+            heights = horizon.elevation(self._site_latitude, start + np.outer(nodes, end - start), self.frame.dec)
+            weight *= np.tensordot(shares, self._pairs.weight_through_air(heights), 1)[span, :, None, None]
+        return weight.reshape(len(visit), self.products, -1)
 
     def samples_per_pass(self) -> Indices:
         accumulation = self.instrument.correlator.accumulation.to_value(u.s)
         needed = np.ceil(self.durations / self.schedule.passes / accumulation * (1 - 1e-12)).astype(np.int64)
         return np.where(self.sweeps.any(axis=1), 1, needed)
 
-    def _weight_per_second(self, baselines: Floats) -> Floats:
-        correlator = self.instrument.correlator
-        ell = 2 * np.pi * np.outer(length(baselines), self.frequencies / SPEED_OF_LIGHT)
-        noise, unit = correlator.sensitivity(self.instrument.dish, ell), u.Jy * u.s**0.5
-        if not (
-            isinstance(noise, Quantity) and noise.unit.is_equivalent(unit) and np.all(np.isfinite(noise) & (noise > 0))
-        ):
-            raise InputError("must return a finite, positive Quantity in Jy s^½ from sensitivity().", "correlator")
-        return np.broadcast_to(noise.to_value(unit) ** -2.0, (*ell.shape, len(correlator.stokes))).reshape(ell.size, -1)
+    def _in_configurations(self, visit: Indices) -> Floats:
+        array = self.instrument.array
+        every = np.stack([array._baselines_3d(each) for each in range(len(array.configurations))])
+        return every[self.schedule.configurations[visit]]
 
-    def _response(self, latitude: float | None) -> Response:
-        pose = label_rows(
-            label_close(self.orientations, SAME_ANGLE),
-            self.schedule.configurations,
-            label_points(self.sweeps, SAME_ANGLE),
-        )
+    def _poses_on_platform(self) -> tuple[Indices, Floats, Floats, Floats]:
+        """Each visit's pose; and each pose's baselines, the angle of its beams, and which baselines give data."""
+        sweep = label_points(self.sweeps, SAME_ANGLE)
+        pose = label_rows(label_close(self.orientations, SAME_ANGLE), self.schedule.configurations, sweep)
         example = first_of_each(pose)
-        uv = (self.baselines(example)[:, :, None] * (self.frequencies / SPEED_OF_LIGHT)[:, None]).reshape(-1, 2)
+        uvw, angle = self._in_configurations(example), self.orientations[example]
+        uvw[..., :2] = rotate(uvw[..., :2], angle[:, None])
+        return pose, uvw, angle, np.tile(self._pairs.working, (len(example), 1))
+
+    def _poses_on_ground(self, *, curved: bool) -> tuple[Indices, Floats, Floats, Floats]:
+        """The same at the middle of each visit. On the flat sky, all pointings have the declination of the centre."""
+        if self.orientations.any():
+            raise InputError(
+                "turn a platform, and these dishes stand on the ground. Remove them.", "strategy.orientations"
+            )
+        _, declination, frame_north = self.frame.to_sky(self.pointings * curved)
+        hour_angle = self.hour_angles.mean(axis=1)
+        labels = (label_close(each, 1e-9) for each in (hour_angle, declination, frame_north))
+        pose = label_rows(*labels, self.schedule.configurations, label_points(self.sweeps, SAME_ANGLE))
+        example = first_of_each(pose)
+        direction = self._site_latitude, hour_angle[example], declination[example]
+        uvw = horizon.projected(self._in_configurations(example), *direction)
+        in_view = self._pairs.working & ~horizon.shadowed(uvw, self._pairs.pairs, self._pairs.diameters)
+        uvw[..., :2] = rotate(uvw[..., :2], -frame_north[example, None])
+        return pose, uvw, horizon.parallactic_angle(*direction) - frame_north[example], in_view
+
+    def _responses(self, latitude: float | None) -> tuple[Response, list[tuple[float, Response]]]:
+        example, channels = first_of_each(self._pose), len(self.frequencies)
+        uvw = (self._uvw[:, :, None] * (self.frequencies / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
+        dish = np.resize(np.repeat(self._pairs.beam, channels), len(uvw))
+        is_round = np.array([beam.is_round for beam in self._pairs.beams])
+        mixed = self.stokes_weights(example)
         beams = Beams(
-            uv=uv,
-            frequency=np.resize(self.frequencies, len(uv)),
-            offset=np.zeros_like(uv),
+            uv=uvw[:, :2],
+            frequency=np.resize(self.frequencies, len(uvw)),
+            offset=np.zeros((len(uvw), 2)),
             sweep=np.repeat(self.sweeps[example], self.products, axis=0),
-            stopped=np.ones(len(uv), bool),
+            stopped=np.ones(len(uvw), bool),
+            dish=dish,
+            angle=np.where(is_round[dish], 0, np.repeat(self._beam_angle, self.products)),
+            w=uvw[:, 2],
+            stokes=np.zeros((len(uvw), 0), complex) if mixed is None else mixed.reshape(-1, 3),
         )
         # Kernels keep the order of their visits, so that neighbouring ones share pointings.
         _, first, kernel = np.unique(beams.labels(), return_index=True, return_inverse=True)
         kernel = np.argsort(np.argsort(first))[kernel]
         pointing = label_points(self.pointings[:, ::-1], SAME_ANGLE)
-        return Response(
+        response = Response(
             pointings=self.pointings[first_of_each(pointing)],
-            kernels=Kernels.of_single_beams(self.instrument.dish, beams[np.sort(first)]),
+            kernels=Kernels.of_single_beams(self._pairs.beams, beams[np.sort(first)]),
             pointing=np.repeat(pointing, self.products),
-            kernel=kernel.reshape(len(example), -1)[pose].ravel(),
+            kernel=kernel.reshape(len(example), -1)[self._pose].ravel(),
             latitude=latitude,
         )
+        correlator = self.instrument.correlator
+        if added_value(correlator, "channel_shape") != "top-hat":
+            return response, [(1.0, response)]
+        widths = np.resize(correlator.channel_width.to_value(u.Hz), len(uvw))[np.sort(first)]
+        nodes = top_hat.across_channels(response.kernels, widths)
+        single_beams = [(share, evolve(response, kernels=kernels)) for share, kernels in nodes]
+        return evolve(response, kernels=top_hat.averaged(nodes)), single_beams

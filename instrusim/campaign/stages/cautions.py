@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 
 from instrusim.base.errors import warn
+from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.plugins import name_of
 from instrusim.hardware.correlator import Correlator
 from instrusim.observing.effect import Effect
@@ -18,12 +19,13 @@ _WIDTH_NOTED, _WIDTH_WARNED_OF, _WIDTH_ADVISED = 0.15, 0.22, 0.08
 
 def check_channels(correlator: Correlator) -> None:
     """A channel is evaluated at its centre, so a wide one misses the uv coverage that its edges give."""
-    share = float((correlator.channel_width / correlator.frequencies.mean()).to_value(u.one))
-    if share > _WIDTH_NOTED:
+    share = max(float((each.channel_width / each.band.mean()).to_value(u.one)) for each in correlator._each_band())
+    if share > _WIDTH_NOTED and added_value(correlator, "channel_shape") != "top-hat":
         advised = int(np.ceil(correlator.channels * share / _WIDTH_ADVISED))
         (warn if share > _WIDTH_WARNED_OF else inform)(
             f"Each channel is {share:.0%} wide, but is evaluated at its centre alone, so errors can be off by 2 times. "
-            f"Set instrument.correlator.channels to {advised} or more."
+            f"Set instrument.correlator.channels to {advised} or more, "
+            'or channel_shape = "top-hat" if the channels are really this wide.'
         )
 
 

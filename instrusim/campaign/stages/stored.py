@@ -70,7 +70,7 @@ def _pixelized(source: Source, survey: SurveyKeys, conventions: DataConventions)
         return stored
     groups: list[FieldGroup] = []
     # Cells that are left to the data follow from the dish, and one file can hold several.
-    for _, alike in groupby(stored.groups, key=lambda group: group.response.kernels.dish):
+    for _, alike in groupby(stored.groups, key=lambda group: group.response.kernels.dishes):
         part = Visibilities(tuple(alike))
         groups += Compressor(resolve_pixelizer(asked, part)).compress(part.groups).groups
     return Visibilities(tuple(groups), stored.provenance)

@@ -28,5 +28,5 @@ class GainErrors(Effect):
             (2, len(signal) if self.per == "visit" else 1, len(instrument.array.configurations[0]))
         )
         gain = (1 + self.amplitude + self.amplitude_rms * size) * np.exp(1j * self.phase_rms.to_value(u.rad) * phase)
-        first, second = np.repeat(instrument.array.pairs, instrument.correlator.channels, axis=0).T
+        first, second = observation.product_pairs.T
         return signal * (gain[:, first] * gain[:, second].conj())[..., None]

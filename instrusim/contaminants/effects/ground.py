@@ -37,7 +37,9 @@ class GroundPickup(Effect):
         )
         # The ground is a sum of plane waves, with random wavenumbers along the track and around the platform's axis.
         along, around = random.standard_normal((2, _WAVES)) / self.scale.to_value(u.rad)
-        strengths = complex_normal(random, (_WAVES, len(instrument.array.pairs), instrument.correlator.channels, 3))
+        strengths = complex_normal(
+            random, (_WAVES, len(instrument.array.pairs), len(instrument.correlator.frequencies), 3)
+        )
 
         poses = np.column_stack(
             [hour_angles, schedule.orientations.to_value(u.rad)[visit], schedule.configurations[visit]]

@@ -1,6 +1,5 @@
 """Polarization leakage."""
 
-import astropy.units as u
 import numpy as np
 from attrs import frozen
 
@@ -33,8 +32,8 @@ class PolarizationLeakage(Effect):
             observation.random(same_in_all_fields=True), (2, len(instrument.array.configurations[0]))
         )
         right, left = self.rms * scatter + [[common], [common.conjugate()]]
-        first, second = np.repeat(instrument.array.pairs, instrument.correlator.channels, axis=0).T
-        turn = np.exp(2j * observation.schedule.orientations.to_value(u.rad))[:, None]
+        first, second = observation.product_pairs.T
+        turn = np.exp(2j * observation.beam_angles)[:, None]
         into_rl, into_lr = (right[first] + left[second].conj()) * turn, (left[first] + right[second].conj()) / turn
 
         t, q, uu = np.moveaxis(signal, -1, 0)

@@ -42,8 +42,8 @@ class PointingErrors(Effect):
 
         array, random = observation.instrument.array, observation.random(same_in_all_fields=True)
         tilts = self.dish_rms.to_value(u.rad) * random.spawn(1)[0].standard_normal((len(array.configurations[0]), 2))
-        on_platform = np.repeat(tilts[array.pairs].mean(axis=1), observation.instrument.correlator.channels, axis=0)
-        shift = rotate(on_platform, observation.schedule.orientations.to_value(u.rad)[:, None]).reshape(-1, 2)
+        on_platform = tilts[observation.product_pairs].mean(axis=1)
+        shift = rotate(on_platform, observation.beam_angles[:, None]).reshape(-1, 2)
         kernel = label_rows(response.kernel, label_points(shift, SAME_ANGLE))
         example = first_of_each(kernel)
         kernels = response.kernels[response.kernel[example]]

@@ -24,6 +24,7 @@ from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense.parity import ParityBlock
 from instrusim.covariance.dense.signal_matrix import SignalMatrix, StokesPair
+from instrusim.covariance.mixed import SQUARE_WEIGHTS, MixedKernels
 from instrusim.covariance.model import SED, TE, IndependentPart, stokes_factors
 from instrusim.covariance.polar import PolarGrid, Tile
 from instrusim.response.response import Response
@@ -122,11 +123,17 @@ def node_responses(
 ) -> list[NodeResponse]:
     """The response of each parity block to an emission with this SED. They share the evaluation of the kernels."""
     response, kernels, stokes = part.response, part.kernels_for(sed), np.array(part.stokes_indices)
-    results = [NodeResponse(grid, len(parity), len(stokes)) for parity in parities]
+    results = [NodeResponse(grid, len(parity), len(part.stokes)) for parity in parities]
     first, second = stokes[np.transpose(results[0].pairs)]
+    mixed = MixedKernels(kernels) if kernels.is_mixed else None
     for tile in track(list(grid.tiles()), "Integrating the response"):
-        touching, kernel_values = tile.touching, tile.values(kernels)
-        factors = stokes_factors(np.cos(2 * tile.angles), np.sin(2 * tile.angles))[:, first, second]
+        touching = tile.touching
+        if mixed:
+            kernel_values = tuple(np.concatenate(side, axis=-1) for side in zip(*mixed.components(tile), strict=True))
+            factors = np.repeat(SQUARE_WEIGHTS, len(tile.angles), axis=1)[:, None]
+        else:
+            kernel_values = tile.values(kernels)
+            factors = stokes_factors(np.cos(2 * tile.angles), np.sin(2 * tile.angles))[:, first, second]
         for parity, result in zip(parities, results, strict=True):
             elements = np.flatnonzero(np.isin(response.kernel[parity.row], touching))
             if len(elements):
@@ -138,9 +145,9 @@ def node_responses(
 
 
 def _real_response(
-    response: Response, parity: ParityBlock, elements: Indices, tile: Tile, kernel_values: tuple[Complexes, Complexes]
+    response: Response, parity: ParityBlock, elements: Indices, tile: Tile, kernel_values: tuple[Complexes, ...]
 ) -> Floats:
-    """R of these elements, (elements, rings, quadratures · angles).
+    """R of these elements, (elements, rings, quadratures · angles). Mixed products have the angles once a component.
 
     A mode a + ib at w comes with a − ib at −w. So with G(w) = K(w) exp(−2πi w·y), a visibility responds to a with
     G(w) + G(−w), and to b with i (G(w) − G(−w)). Each of a and b has half the mode's variance.
@@ -153,6 +160,8 @@ def _real_response(
         east, north = tile.nodes
         turns = offsets[:, 0, None, None] * east + offsets[:, 1, None, None] * north
         phase = np.exp(-2j * np.pi * turns)[response.pointing[rows]]
+        if (components := at_w.shape[-1] // len(tile.angles)) > 1:
+            phase = np.tile(phase, components)
         at_w, at_minus_w = at_w * phase, at_minus_w * phase.conj()
     per_quadrature = [1j * (at_w - at_minus_w) if imaginary else at_w + at_minus_w for imaginary in parity.quadratures]
     of_visibility = np.concatenate(per_quadrature, axis=2)

@@ -86,6 +86,12 @@ class BlockCirculant:
         first_window = _fejer_kernel(transform.lattice.shape[0], transform.shape[0]).astype(operator.real)
         second_window = _fejer_kernel(transform.lattice.shape[1], transform.shape[1]).astype(operator.real)
 
+        def of_modes(a: int, b: int) -> sparse.sparray:
+            """The covariance of the gridding's columns, as the products a and b see them."""
+            if operator.part.response.kernels.is_mixed:
+                return sparse.block_diag([operator.modes.covariance(power, operator.real)] * 2, format="csr")
+            return sparse.diags_array(mode_covariance[:, a, b])
+
         def smoothed(per_cell: FloatsOrComplexes) -> FloatsOrComplexes:
             """From the patch's cells to the lattice's frequencies, along one axis and then the other."""
             along_first = first_window @ per_cell.reshape(transform.shape[0], -1)
@@ -96,7 +102,7 @@ class BlockCirculant:
         blocks = np.zeros(shape, gridding.dtype)
         for a, b in combinations_with_replacement(range(stokes_count), 2):
             # On the periodic patch the covariance is exactly block diagonal, with a block for each cell.
-            covariance = (gridding @ sparse.diags_array(mode_covariance[:, a, b]) @ degridding).tocoo()
+            covariance = (gridding @ of_modes(a, b) @ degridding).tocoo()
             cell, row = np.divmod(covariance.row, rows_per_cell)
             element = row * rows_per_cell + covariance.col % rows_per_cell
             # Most pairs of kernels do not overlap, so only the elements that occur are smoothed.
@@ -110,7 +116,7 @@ class BlockCirculant:
 
 def _paired_gridding(operator: Operator, transform: OnLattice) -> sparse.csr_array:
     """The operator's gridding, with each cell's rows followed by the conjugates of the opposite cell's."""
-    kernel_count, mode_count = transform.kernel_count, len(operator.modes)
+    kernel_count, mode_count = transform.kernel_count, operator.gridding.shape[1] // 2
     gridding = operator.gridding.tocoo()
     cell, kernel = np.divmod(gridding.row.astype(np.int64), kernel_count)
     opposite_cell = _opposite_frequencies(transform.shape)[cell]

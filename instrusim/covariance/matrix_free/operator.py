@@ -59,12 +59,17 @@ class Operator:
         self.transform = choose_transform(part.response, model.narrowest)
         period = self.transform.period
 
-        samples = [sample_kernels(part.kernels_for(sed), period) for sed in model.seds]
-        w, sample_columns = _number_modes(samples, period)
+        # A mixed product sums over T, Q and U, so the gridding has a column for each of them, and not one for all.
+        mixed = range(3) if part.response.kernels.is_mixed else [None]
+        sources = [(emission, stokes) for emission in range(len(model.seds)) for stokes in mixed]
+        kernels = [part.kernels_for(sed) for sed in model.seds]
+        samples = [sample_kernels(kernels[e] if s is None else kernels[e].of_stokes(s), period) for e, s in sources]
+        w, sample_columns = _number_modes(samples, [emission for emission, _ in sources], period)
         self.modes = Modes(w, period, model.edges, part.stokes_indices, len(model.seds))
 
-        self.gridding = sparse.csr_array((self.transform.grid_size, 2 * len(self.modes)), dtype=self.real)
-        for of_emission, columns in zip(samples, sample_columns, strict=True):
+        self.gridding = sparse.csr_array((self.transform.grid_size, 2 * len(self.modes) * len(mixed)), dtype=self.real)
+        for of_emission, amplitudes, (_, stokes) in zip(samples, sample_columns, sources, strict=True):
+            columns = amplitudes * len(mixed) + (stokes or 0)
             grid_point, sample, value = self.transform.lay_out(of_emission)
             value = value.astype(self.complex if np.iscomplexobj(value) else self.real)
             self.gridding += sparse.csr_array((value, (grid_point, columns[sample])), self.gridding.shape)
@@ -80,12 +85,12 @@ class Operator:
         whole_plane[0] = amplitudes
         np.conjugate(amplitudes, out=whole_plane[1])
         rows = self.transform.forward(multiply(self.gridding, whole_plane))
-        return rows.reshape(-1, *amplitudes.shape[1:]) * self.root_weight
+        return rows.reshape(*self.root_weight.shape[:2], -1) * self.root_weight
 
     def adjoint(self, data: Complexes) -> Complexes:
         """Rᵀ: whitened data gridded onto the modes."""
         grid = self.transform.adjoint((data * self.root_weight).reshape(len(data), -1))
-        at_w, at_minus_w = multiply(self._degridding, grid).reshape(2, -1, *data.shape[1:])
+        at_w, at_minus_w = multiply(self._degridding, grid).reshape(2, len(self.modes), -1, data.shape[-1])
         np.conjugate(at_minus_w, out=at_minus_w)
         return np.add(at_w, at_minus_w)
 
@@ -125,8 +130,10 @@ class Operator:
         return multiply(matrix, values).reshape(len(self.modes), -1, values.shape[-1])
 
 
-def _number_modes(samples: Sequence[KernelSamples], period: Floats) -> tuple[Floats, list[Indices]]:
-    """The modes w of half the plane that any kernel sees, and for each emission the amplitude behind each sample.
+def _number_modes(
+    samples: Sequence[KernelSamples], emissions: Sequence[int], period: Floats
+) -> tuple[Floats, list[Indices]]:
+    """The modes w of half the plane that any kernel sees, and the amplitude behind each of the samples.
 
     Amplitudes are numbered by emission and then by mode. Their conjugates, for the other half plane, follow them.
     """
@@ -137,8 +144,8 @@ def _number_modes(samples: Sequence[KernelSamples], period: Floats) -> tuple[Flo
     w = index[first_of_each(mode)] @ np.linalg.inv(period).T
 
     counts = [len(each.kernel) for each in samples]
-    emission = np.repeat(np.arange(len(samples)), counts)
-    amplitude = mode + emission * len(w) + mirrored * (len(samples) * len(w))
+    emission = np.repeat(emissions, counts)
+    amplitude = mode + emission * len(w) + mirrored * ((max(emissions) + 1) * len(w))
     return w, np.split(amplitude, np.cumsum(counts)[:-1])
 
 
@@ -181,4 +188,7 @@ def operator_bytes(part: IndependentPart, model: PowerModel) -> float:
     values_per_column = transform.grid_size + modes_per_kernel.sum() / 2 + 2 * len(response)
     bytes_per_column = _BYTES_PER_VALUE * len(part.stokes) * values_per_column
     copies = 1 if isinstance(transform, OnLattice) else 2
-    return float(_BYTES_PER_SAMPLE * len(model.seds) * samples + _GRIDS_IN_USE * bytes_per_column * copies)
+    return float(
+        _BYTES_PER_SAMPLE * len(model.seds) * samples * (3 if response.kernels.is_mixed else 1)
+        + _GRIDS_IN_USE * bytes_per_column * copies
+    )
