@@ -20,6 +20,7 @@ from instrusim.observing.effect import Effect
 from instrusim.observing.flat import FlatSky
 from instrusim.observing.observation import Observation
 from instrusim.observing.sky import Sky
+from instrusim.response.response import Response
 from instrusim.response.visibilities import Chunk, FieldGroup, Visibilities
 from instrusim.running.progress import track
 from instrusim.running.random_streams import complex_normal, stream

@@ -42,9 +42,7 @@ class Visits:
         channels average over their width.
     """
 
-    def __init__(
-        self, instrument: Instrument, schedule: Schedule, latitude: float | None = None, frame: Frame = Frame()
-    ) -> None:
+    def __init__(self, instrument: Instrument, schedule: Schedule, latitude: float | None, frame: Frame) -> None:
         array, correlator = instrument.array, instrument.correlator
         if schedule.configurations.max() >= len(array.configurations):
             raise InputError(
