@@ -61,6 +61,8 @@ class Nuisance(Plugin):
 
     __slots__ = ()
     entry_point_group = "instrusim.nuisances"
+    # Whether responses should carry their `ground`, and files be read without merging pairs or times.
+    _needs_pairs = False
 
     def templates(self, group: FieldGroup) -> Iterable[Templates]:
         """What to project out of fields that were observed alike.
@@ -84,6 +86,10 @@ class Nuisance(Plugin):
         Any number of `Emission`s, which are independent of each other and of the CMB. The default is none.
         """
         return ()
+
+    def _prepared(self, groups: list[FieldGroup]) -> list[FieldGroup]:
+        """Rearrange data that have been read by pair, before they are pixelized."""
+        return groups
 
     def _check(self, visibilities: Visibilities) -> None:
         """Warn of data that this cannot clean."""

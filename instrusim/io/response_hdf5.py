@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from scipy import sparse
 
 from instrusim.declarations.config import to_table
 from instrusim.hardware.dish import Dish
@@ -12,12 +13,14 @@ from instrusim.io.hdf5 import get_json, numbered, put, put_json
 from instrusim.io.hdf5_checksums import put_checked
 from instrusim.io.stored_dish import DishChoice
 from instrusim.numerics.sphere import Frame
+from instrusim.response.ground_response import GroundResponse
 from instrusim.response.kernels import Beams, Kernels
 from instrusim.response.response import Response
 
 _TERM_UNITS = {"uv": "wavelengths", "frequency": "Hz", "offset": "rad", "sweep": "rad", "stopped": ""}
 # Version 1 has none of these: it knows one round dish on a platform, and plain Stokes products.
 _LATER_TERM_UNITS = {"dish": "", "angle": "rad", "w": "wavelengths", "channel": "Hz", "stokes": ""}
+_SIGNAL_UNITS = {"pairs": "", "channel": "Hz", "uv": "wavelengths", "hour_angle": "rad", "conjugate": ""}
 
 
 def consecutive(group: h5py.Group) -> list[h5py.Group]:
@@ -40,6 +43,28 @@ def write_response(group: h5py.Group, response: Response) -> None:
     for name, unit in (_TERM_UNITS | _LATER_TERM_UNITS).items():
         values = getattr(kernels.terms, name)
         (put_checked if values.size else put)(group, f"terms/{name}", values, unit)
+    if response.ground is not None:
+        _write_ground(group.create_group("ground"), response.ground)
+
+
+def _write_ground(group: h5py.Group, ground: GroundResponse) -> None:
+    group.attrs["binned"] = ground.is_binned
+    put_checked(group, "first_entry", ground.matrix.indptr)
+    put_checked(group, "signal", ground.matrix.indices)
+    put_checked(group, "factor", ground.matrix.data)
+    for name, unit in _SIGNAL_UNITS.items():
+        put_checked(group, f"signals/{name}", getattr(ground, name), unit)
+
+
+def _read_ground(group: h5py.Group, rows: int) -> GroundResponse:
+    signals = {name: group[f"signals/{name}"][()] for name in _SIGNAL_UNITS}
+    count, is_binned = len(signals["pairs"]), bool(group.attrs["binned"])
+    matrix = sparse.csr_array((group["factor"][()], group["signal"][()], group["first_entry"][()]), (rows, count))
+    matrix.check_format()
+    whole = all(len(column) == count and np.isfinite(column).all() for column in signals.values())
+    if not (whole and np.isfinite(matrix.data).all() and (is_binned or count == rows)):
+        raise ValueError("its response has ground signals that are missing or not finite")
+    return GroundResponse(matrix, **signals, is_binned=is_binned)
 
 
 def read_responses(groups: Sequence[h5py.Group], choice: DishChoice, path: Path) -> list[Response]:
@@ -60,7 +85,8 @@ def _read_response(group: h5py.Group, dishes: list[Dish]) -> Response:
     if kernels.start[0] or (np.diff(kernels.start) < 1).any() or (terms.frequency <= 0).any():
         raise ValueError("its response has terms out of order or without a frequency")
     latitude = float(group["latitude"][()]) if "latitude" in group else None
-    response = Response(group["pointings"][()], kernels, group["pointing"][()], group["kernel"][()], latitude)
+    ground = _read_ground(group["ground"], len(group["pointing"])) if "ground" in group else None
+    response = Response(group["pointings"][()], kernels, group["pointing"][()], group["kernel"][()], latitude, ground)
     if not np.isfinite(response.pointings).all():
         raise ValueError("its response has pointings that are not finite")
     for index, count in ((response.pointing, len(response.pointings)), (response.kernel, len(kernels))):

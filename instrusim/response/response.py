@@ -8,6 +8,7 @@ from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
+from instrusim.response.ground_response import GroundResponse
 from instrusim.response.kernels import SAME_ANGLE, Kernels
 
 
@@ -65,6 +66,8 @@ class Response:
         The distinct pointings, east and north of the field's centre in radians, (pointings, 2).
     pointing
         The index into `pointings` of each row, (rows,).
+    ground
+        How each antenna pair's ground pickup enters the rows. It is None unless the ground nuisance needs it.
     """
 
     pointings: Floats
@@ -72,6 +75,7 @@ class Response:
     pointing: Indices
     kernel: Indices
     latitude: float | None = None
+    ground: GroundResponse | None = None
 
     def __len__(self) -> int:
         return len(self.pointing)
@@ -96,10 +100,19 @@ class Response:
         """How far apart, east and north, the dishes ever point, in radians, (2,)."""
         return np.ptp(self.pointings, axis=0) + self.kernels.spread
 
+    def _with_ground(self, pairs: Indices, hour_angles: Floats, factor: Complexes | None = None) -> "Response":
+        """For rows that each hold one pair of antennas, (rows, 2), at one hour angle in radians, (rows,).
+
+        `factor` is what phasing has multiplied each row's ground signal by.
+        """
+        return evolve(self, ground=GroundResponse.of_rows(pairs, self.frequency, self.uv, hour_angles, factor))
+
     def is_like(self, other: "Response") -> bool:
         """Whether the other has the same rows, pointings, kernels and dish."""
         if self is other:
             return True
+        if (self.ground is None) != (other.ground is None):
+            return False
         pairs = zip(self._arrays(), other._arrays(), strict=True)
         return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dishes, self.latitude) == (
             other.kernels.dishes,
@@ -108,12 +121,14 @@ class Response:
 
     def _arrays(self) -> tuple[Any, ...]:
         kernels = self.kernels
-        return self.pointings, kernels.start, kernels.weight, *astuple(kernels.terms), self.pointing, self.kernel
+        sky = self.pointings, kernels.start, kernels.weight, *astuple(kernels.terms), self.pointing, self.kernel
+        return sky if self.ground is None else (*sky, *self.ground.arrays())
 
     def __getitem__(self, rows: Indices | Mask) -> "Response":
         pointings, pointing = np.unique(self.pointing[rows], return_inverse=True)
         kernels, kernel = np.unique(self.kernel[rows], return_inverse=True)
-        return Response(self.pointings[pointings], self.kernels[kernels], pointing, kernel, self.latitude)
+        ground = None if self.ground is None else self.ground[rows]
+        return Response(self.pointings[pointings], self.kernels[kernels], pointing, kernel, self.latitude, ground)
 
     def binned(self, binning: Binning) -> "Response":
         """The response of the binned data. Cells that come out with the same kernel share it."""
@@ -134,7 +149,7 @@ class Response:
         beam = beams.labels()
         members = sparse.csr_array((binning.coefficient[rows], (cell, variant)))
         mixtures = members @ sparse.csr_array((weight, (owner, beam)))
-        kernel = _label_equal_rows(mixtures)
+        kernel = label_equal_rows(mixtures)
         distinct = mixtures[first_of_each(kernel)]
         distinct.sort_indices()
         kernels = Kernels(
@@ -144,10 +159,13 @@ class Response:
             distinct.indptr.astype(np.intp),
         )
         pointing = label_points(binning.pointings[:, ::-1], SAME_ANGLE)
-        return Response(binning.pointings[first_of_each(pointing)], kernels, pointing, kernel, self.latitude)
+        ground = self.ground
+        if ground is not None:
+            ground = ground.binned(binning._matrix(binning.coefficient), binning.conjugate)
+        return Response(binning.pointings[first_of_each(pointing)], kernels, pointing, kernel, self.latitude, ground)
 
 
-def _label_equal_rows(matrix: Any) -> Indices:
+def label_equal_rows(matrix: Any) -> Indices:
     """Number the rows of a sparse matrix that agree to 1e-9, in order of first appearance, by a 64-bit hash."""
     digest = np.zeros(matrix.nnz, np.uint64)
     for part in (matrix.indices, np.round(matrix.data.real * 2**30), np.round(matrix.data.imag * 2**30)):

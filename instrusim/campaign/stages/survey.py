@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from attrs import frozen
 
+from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError, located
 from instrusim.base.physics import SPECTRA
 from instrusim.campaign.stages.cache import Cache
@@ -45,6 +46,12 @@ class SurveyKeys:
     calendar: Calendar | None
     effects: tuple[Effect, ...]
     pixelizer: Pixelizer | None
+    nuisances: tuple[Nuisance, ...] = ()
+
+    @property
+    def by_pair(self) -> bool:
+        """Whether a nuisance needs to know which antenna pair, at which hour angle, gave each row of data."""
+        return any(nuisance._needs_pairs for nuisance in self.nuisances)
 
 
 @frozen(eq=False)
