@@ -16,7 +16,7 @@ import numpy as np
 from astropy.units import Quantity, UnitBase
 
 from instrusim.base.errors import InputError, located, suggest
-from instrusim.declarations.added_keys import ADDED
+from instrusim.declarations.added_keys import ADDED, is_offered
 from instrusim.declarations.units import kind_of, parse_unit, shown, to_quantity
 
 Shape = tuple[int | None, ...]
@@ -43,15 +43,15 @@ def key(
     `added` marks one that a released base class has gained (see added_keys.py).
     """
 
-    def converter(value: Any, attribute: Any) -> Any:
-        if value is None and default is None:
+    def converter(value: Any, owner: Any, attribute: Any) -> Any:
+        if (value is None and default is None) or not is_offered(type(owner), attribute):
             return None
         with located(table=attribute.name):
             return convert(value)
 
     return attrs.field(
         default=default,
-        converter=attrs.Converter(converter, takes_field=True),
+        converter=attrs.Converter(converter, takes_self=True, takes_field=True),
         eq=_comparable,
         metadata={"doc": doc, "expects": expects, "group": group, ADDED: added},
     )

@@ -25,7 +25,7 @@ _WIDEST_ANGLE = 400.0
 _WIDEST_ANGLE_2D, _LEFT_OUT = 48.0, 3e-5
 _AZIMUTHS = np.arange(24) * (2 * np.pi / 24)
 # A minimum of the power pattern is a null, where the voltage changes sign, if it is this far below the next lobe.
-_NULL = 1e-3
+_NULL, _NARROWINGS = 1e-8, 5
 
 T = TypeVar("T")
 
@@ -254,10 +254,15 @@ def _nulls(dish: Dish, frequency: float) -> Floats:
     before, here, after = power[:-2], power[1:-1], power[2:]
     # The lobe beyond a null is the lower of its two neighbours.
     next_lobe = maximum_filter1d(power, steps_in_lobe, origin=-(steps_in_lobe // 2))[1:-1]
-    found = np.flatnonzero((here < before) & (here <= after) & (here < _NULL * next_lobe))
-    # The vertex of the parabola through the three samples.
-    shift = (before - after)[found] / (2 * (before - 2 * here + after)[found])
-    return angle[found + 1] + shift * angle[1]
+    low, high = (angle[:-2][(here < before) & (here <= after)] + step * angle[1] for step in (0, 2))
+    next_lobe = next_lobe[(here < before) & (here <= after)]
+    # Each minimum is narrowed down, since a voltage can dip almost to zero and yet keep its sign.
+    for _ in range(_NARROWINGS if len(low) else 0):
+        trials = np.linspace(low, high, 11)
+        power = dish.beam(trials.ravel(), frequency).reshape(trials.shape)
+        best = trials[power.argmin(axis=0), np.arange(len(low))]
+        low, high = best - (high - low) / 10, best + (high - low) / 10
+    return ((low + high) / 2)[dish.beam((low + high) / 2, frequency) < _NULL * next_lobe] if len(low) else low
 
 
 def _plane_transform(dish: Dish, frequency: float, radius: float) -> PlaneTransform:

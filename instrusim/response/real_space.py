@@ -15,7 +15,7 @@ from instrusim.response.w_term import w_phase
 
 _VALUES_AT_ONCE = 2_000_000
 # The beam is cut where the rest of it would add this share of a Gaussian sky's rms.
-_LEFT_OUT = 1e-4
+_LEFT_OUT, _UNFADED = 1e-4, 3e-4
 _NEAR_HORIZON = 0.7
 
 
@@ -25,7 +25,9 @@ def beam_radius(kernels: Kernels) -> float:
     lowest = float(kernels.terms.frequency.min())
     power = np.sum([dish.beam(angle, lowest) ** 2 for dish in kernels.dishes], axis=0) * angle
     beyond = np.cumsum(power[::-1])[::-1] / power.sum()
-    radius = float(angle[beyond > _LEFT_OUT**2][-1] * 1.1 + length(kernels.spread) / 2)
+    # The sphere's beam fades over its outer 30%, which must spare the main lobe of one that falls as fast as a Gaussian.
+    unfaded = max(dish._tail_angle(lowest, _UNFADED) for dish in kernels.dishes)
+    radius = float(max(angle[beyond > _LEFT_OUT**2][-1] * 1.1, unfaded / 0.7) + length(kernels.spread) / 2)
     # Near the horizon a small step in the sine is much sky, over which the fringe hardly turns.
     return radius if radius < _NEAR_HORIZON else 1.0
 
