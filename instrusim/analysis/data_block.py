@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from instrusim.base.errors import InputError
+from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.covariance.dense.explicit import MATRICES_PER_PARAMETER, ExplicitStatistics, whitened_total
 from instrusim.covariance.interface import NotPositiveError
@@ -44,7 +45,9 @@ class DataBlock:
     channel : ndarray
         The rank of that frequency among those of this block, from 0: (N,).
     stokes : ndarray
-        The name of its Stokes product, such as "T": (N,).
+        The name of its Stokes product, such as "T", or "mixed" where each baseline has a single product: (N,).
+    stokes_weights : ndarray
+        The complex factors with which T, Q and U enter its visibility, such as (0, 1, i) for RL: (N, 3).
     imaginary : ndarray
         Whether it is an imaginary part: (N,). Each follows its real part.
     noise : ndarray
@@ -74,6 +77,8 @@ class DataBlock:
         self.frequency: Floats = part.response.frequency[row]
         self.channel: Indices = label_close(self.frequency, _SAME_CHANNEL)
         self.stokes: NDArray[np.str_] = np.array(part.stokes)[product]
+        mixed = part.response.stokes_weights
+        self.stokes_weights: Complexes = (self.stokes[:, None] == STOKES) + 0j if mixed is None else mixed[row]
         self.imaginary: Mask = imaginary == 1
         self.noise: Floats = layout.sigma.copy()
         self.templates: Floats = layout.to_vectors(part.template_basis) * layout.sigma[:, None]

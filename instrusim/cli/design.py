@@ -74,8 +74,9 @@ def optimize(
     folder = output or Path("results") / f"{Path(name).stem}-optimize"
     with working_on(name, settings) as campaign:
         from instrusim.planning import search
+        from instrusim.planning.beams import stokes_seen
 
-        spectra = campaign.bands.chosen(campaign.instrument.correlator.stokes)
+        spectra = campaign.bands.chosen(stokes_seen(campaign.instrument))
         aim = objective or f"snr:{'EE' if 'EE' in spectra else spectra[0]}"
         varied = _varied(vary or ["strategy.fields=1..10000"])
         result = search.optimize(campaign, varied, aim, total_time=total_time, exhaustive=exhaustive, output=folder)

@@ -16,7 +16,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from attrs import evolve
-from scipy import fft
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError
@@ -24,7 +23,7 @@ from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.model import IndependentPart
-from instrusim.numerics.geometry import length
+from instrusim.imaging.coverage import coverage_of
 from instrusim.observing.flat import FlatSky
 from instrusim.response.sampling import ModeSampler
 from instrusim.response.visibilities import Visibilities
@@ -42,7 +41,8 @@ class Filter:
     def __init__(self, analysis: Analysis, covariances: list[Covariance], visibilities: Visibilities) -> None:
         self.analysis, self.visibilities, self.data = analysis, visibilities, analysis.data(visibilities)
         self._covariances, self._inverses = covariances, dict[int, Callable[[Complexes], Complexes]]()
-        self._samplers: dict[tuple[int, float | None], tuple[FlatSky, ModeSampler]] = {}
+        self._samplers: dict[tuple[int, float | None], tuple[FlatSky, list[ModeSampler]]] = {}
+        self._coverage: tuple[int, Floats] | None = None
 
     @property
     def fields(self) -> list[int]:
@@ -65,13 +65,21 @@ class Filter:
 
             kernels = part.kernels_for(None if spectral_index is None else power_law)
             flat = FlatSky(part.response)
-            self._samplers[key] = flat, ModeSampler(evolve(part.response, kernels=kernels), flat.patch)
-        flat, sampler = self._samplers[key]
+            seen_through = [kernels.of_stokes(stokes) for stokes in range(3)] if kernels.is_mixed else [kernels]
+            samplers = [ModeSampler(evolve(part.response, kernels=each), flat.patch) for each in seen_through]
+            self._samplers[key] = flat, samplers
+        flat, samplers = self._samplers[key]
         modes = np.zeros((3, *flat.patch.shape), complex)
-        modes[part.stokes_indices] = sampler.adjoint(values)
+        modes[part.stokes_indices] = np.concatenate([sampler.adjoint(values) for sampler in samplers])
         # The sky is real, so its mode at −w is the conjugate of that at w.
         mirrored = modes[:, ::-1, ::-1].conj()
         return SkyModes(flat.patch, (modes + mirrored) / (2 * np.prod(flat.patch.period)))
+
+    def coverage(self, group: int, east: Floats, north: Floats) -> Floats:
+        """`coverage_of` a group on its grid. The last is kept, since all the fields of a group share it."""
+        if self._coverage is None or self._coverage[0] != group:
+            self._coverage = group, coverage_of(self.visibilities.groups[group], east, north)
+        return self._coverage[1]
 
 
 class FieldFilter:
@@ -82,7 +90,7 @@ class FieldFilter:
         if not found:
             raise InputError(f"there is no field {field}. The fields are numbered from 0.")
         ((number, self.group),) = found
-        place, self._survey = self.group.fields.index(field), survey
+        place, self._survey, self._group_number = self.group.fields.index(field), survey, number
         self.frame = self.group.frames[place]
         # The independent parts that hold some of this field, and its weight in each of their combinations of fields.
         self._pieces = [
@@ -132,35 +140,8 @@ class FieldFilter:
         )
 
     def coverage(self) -> Floats:
-        """tᵀN⁻¹t, (stokes, north, east): the weight aimed at each pixel, convolved with the square of the beam.
-
-        The beam is that of the mean frequency, with no smearing.
-        """
-        kernels, shape = self.group.response.kernels, (len(self.north), len(self.east))
-        half = int(3 * kernels.beam_scale / self.pixel)
-        angle = self.pixel * length(np.moveaxis(np.mgrid[-half : half + 1, -half : half + 1], 0, -1))
-        beam = kernels.dish.beam(angle, float(kernels.terms.frequency.mean()))
-        # scipy.signal would do this, but takes longer to import than all the maps take to make.
-        padded = [fft.next_fast_len(size + 2 * half, real=True) for size in shape]
-        spread = fft.irfft2(fft.rfft2(self._weight_aimed(), padded) * fft.rfft2(beam**2, padded), padded)
-        return spread[:, half : half + shape[0], half : half + shape[1]]
-
-    def _weight_aimed(self) -> Floats:
-        """The weight of each pointing, shared bilinearly among the four pixels around it, (stokes, north, east)."""
-        response, kernels = self.group.response, self.group.response.kernels
-        term, row = kernels.terms_of(response.kernel)
-        aim = response.pointings[response.pointing[row]] + kernels.terms.offset[term]
-        place = (aim - [self.east[0], self.north[0]]) / self.pixel
-        weight = np.abs(kernels.weight[term])[:, None] * self.group.weight[row]
-        shape = len(self.north), len(self.east)
-        aimed = np.zeros((len(self.group.stokes), shape[0] * shape[1]))
-        for step in ([0, 0], [0, 1], [1, 0], [1, 1]):
-            corner = np.floor(place) + step
-            pixel = np.ravel_multi_index(corner.astype(int).T[::-1], shape, mode="clip")
-            share = (1 - np.abs(place - corner)).prod(axis=1)
-            for image, own_weight in zip(aimed, weight.T, strict=True):
-                image += np.bincount(pixel, own_weight * share, len(image))
-        return aimed.reshape(-1, *shape)
+        """tᵀN⁻¹t between sources of unit T, Q and U at each pixel, (3, 3, north, east)."""
+        return self._survey.coverage(self._group_number, self.east, self.north)
 
     def _gathered(self, weigh: Callable[[int, Complexes], Complexes]) -> Complexes:
         """This field's data, with each part's share of them weighted by `weigh`."""

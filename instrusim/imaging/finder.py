@@ -12,7 +12,7 @@ leaves no residue to be taken for another, and its flux error allows for not kno
 from typing import TYPE_CHECKING
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Complexes, Floats, Indices
@@ -58,6 +58,9 @@ def find_sources(survey: Filter, threshold: float, spectral_index: float) -> "Ta
     rows = []
     for field in track(survey.fields, "Finding sources"):
         own = FieldFilter(survey, field)
+        if "T" not in own.group.stokes_seen:
+            warn(f"Field {field} has no T, so it is not searched for sources.")
+            continue
         for place, flux, error, ratio in _Search(own, spectral_index).run(threshold):
             rows.append((field, *np.degrees(place) * 60, *np.degrees(own.frame.to_sky(place)[:2]), flux, error, ratio))
     columns = np.array(rows, float).reshape(-1, len(_UNITS)).T
@@ -98,12 +101,16 @@ class _Search:
 
     def __init__(self, field: FieldFilter, spectral_index: float) -> None:
         self._field, self._spectral_index, self._filtered_data = field, spectral_index, field.filtered()
-        self._frequencies = field.group.response.kernels.terms.frequency
+        response, kernels = field.group.response, field.group.response.kernels
+        self._channels = kernels.terms.channel
+        # The sources are unpolarized, so a mixed product sees them through its factor on T.
+        self._response = evolve(response, kernels=kernels.of_stokes(0)) if kernels.is_mixed else response
+        self._sees_t = np.array(field.group.stokes) == "T" if not kernels.is_mixed else np.ones(1, bool)
 
     def run(self, threshold: float) -> list[tuple[Floats, float, float, float]]:
         """The place, the flux, its error and the S/N of each source, in the order in which they were found."""
         field = self._field
-        coverage = field.coverage()[field.group.stokes.index("T")]
+        coverage = field.coverage()[0, 0]
         searched = coverage > _SEARCHED * coverage.max()
         deepest = self._templates(self._places_of(np.array([coverage.argmax()])))
         peak_weight = _inner(deepest.plain[0], deepest.filtered[0])[0, 0]
@@ -145,7 +152,7 @@ class _Search:
         return self._places_of(peaks[np.argsort(-snr.flat[peaks])[:_PEAKS_TRIED]])
 
     def _templates(self, places: Floats) -> _Templates:
-        group, middle = self._field.group, self._frequencies.mean()
+        group, middle = self._field.group, self._channels.mean()
         step = _DIFFERENCE_STEP * self._field.pixel
 
         def power_law(frequency: float) -> Floats:
@@ -154,14 +161,13 @@ class _Search:
         def by_index(frequency: float) -> Floats:
             return np.array(power_law(frequency) * np.log(frequency / middle))
 
-        at_place = source_patterns(group.response, places, power_law)
+        at_place = source_patterns(self._response, places, power_law)
         terms = [at_place]
         for shift in step * np.eye(2):
-            terms.append((source_patterns(group.response, places + shift, power_law) - at_place) / _DIFFERENCE_STEP)
-        if np.ptp(self._frequencies):
-            terms.append(source_patterns(group.response, places, by_index))
-        unpolarized = np.array(group.stokes) == "T"
-        plain = np.stack(terms, axis=1)[..., None] * unpolarized
+            terms.append((source_patterns(self._response, places + shift, power_law) - at_place) / _DIFFERENCE_STEP)
+        if np.ptp(self._channels):
+            terms.append(source_patterns(self._response, places, by_index))
+        plain = np.stack(terms, axis=1)[..., None] * self._sees_t
         return _Templates(plain, self._field.inverse(plain.reshape(-1, *group.weight.shape)).reshape(plain.shape))
 
     def _fit_candidates(self, places: Floats, known: _Templates, residual: Complexes) -> tuple[Floats, Floats]:

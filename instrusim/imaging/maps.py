@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.physics import STOKES
 from instrusim.base.types import Floats
 from instrusim.figures.style import axes_for, new_figure
 from instrusim.imaging.filtering import FieldFilter, Filter
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
 
 # Dirty maps are blank where the weight is below this share of its peak.
 _COVERED = 0.05
+# Mixed products tell Stokes parameters apart if the least eigenvalue of their correlation matrix is above this.
+_DISTINCT = 0.01
 # In degrees. Nearer to a pole than this, rounding decides which way wcslib turns the map.
 _AT_POLE = 1e-5
 # A map whose peak is below this share of its colour scale cannot be told from a white panel.
@@ -42,7 +43,8 @@ class FieldMaps:
     dirty
         T, Q and U in Jy/beam, (3, rows, columns), naturally weighted and corrected for the primary beam. They are NaN
         where the weight is under 5% of its peak. Q and U are about the celestial north at each pixel, as the IAU
-        defines them.
+        defines them. Single linear feeds may not tell all three apart: those that they cannot are NaN, and stay in
+        the others, as Q does in the T of parallel feeds that never turn.
     input
         T, E and B of the simulated CMB or map in µK, (3, rows, columns), within the range of ℓ that the baselines
         reach. None if that sky is not known.
@@ -152,15 +154,39 @@ def _wiener(own: FieldFilter, spectrum: Spectrum) -> Floats:
 
 def _dirty(own: FieldFilter) -> Floats:
     """tᵀN⁻¹d / tᵀN⁻¹t as T, Q and U: the flux that a lone source at each pixel would be given."""
-    summed = own.source_image(own.weighted())
-    maps = np.full(summed.shape, np.nan)
-    for name, coverage in zip(own.group.stokes, own.coverage(), strict=True):
-        plane = STOKES.index(name)
-        np.divide(summed[plane], coverage, out=maps[plane], where=coverage > _COVERED * coverage.max())
-    if {"Q", "U"} <= set(own.group.stokes):
+    summed, coverage = own.source_image(own.weighted()), own.coverage()
+    planes = _distinct_planes(coverage.sum(axis=(2, 3)))
+    summed, coverage = summed[planes], coverage[np.ix_(planes, planes)]
+    if coverage[np.triu_indices(len(planes), 1)].any():
+        flux, weight = _unmixed(summed, coverage)
+    else:
+        weight = np.einsum("iine->ine", coverage)
+        flux = np.divide(summed, weight, out=np.zeros(summed.shape), where=weight > 0)
+    maps = np.full((3, *summed.shape[1:]), np.nan)
+    maps[planes] = np.where(weight > _COVERED * weight.max(axis=(1, 2), keepdims=True), flux, np.nan)
+    if {1, 2} <= set(planes):
         _, _, field_north = own.frame.to_sky(np.stack(np.meshgrid(own.east, own.north), axis=-1))
         maps[1:] = turn_polarization(maps[1], maps[2], -field_north)
     return maps
+
+
+def _distinct_planes(coverage: Floats) -> list[int]:
+    """Those of T, Q and U, in that order, that are measured and can be told from the ones before, from their 3 × 3."""
+    planes: list[int] = []
+    for plane in np.flatnonzero(np.diag(coverage) > 0).tolist():
+        tried = coverage[np.ix_([*planes, plane], [*planes, plane])]
+        scale = np.sqrt(np.diag(tried))
+        if np.linalg.eigvalsh(tried / np.outer(scale, scale))[0] > _DISTINCT:
+            planes.append(plane)
+    return planes
+
+
+def _unmixed(summed: Floats, coverage: Floats) -> tuple[Floats, Floats]:
+    """The Stokes parameters fitted together at each pixel, and the weight that each is left with."""
+    # The ridge keeps the matrices invertible where there is no weight.
+    ridge = 1e-9 * coverage.max() * np.eye(len(coverage))
+    covariance = np.linalg.inv(np.moveaxis(coverage, (0, 1), (2, 3)) + ridge)
+    return np.einsum("neij,jne->ine", covariance, summed), 1 / np.einsum("neii->ine", covariance)
 
 
 def _within_reach(own: FieldFilter, truth: SkyModes) -> Floats:

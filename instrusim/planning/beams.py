@@ -5,20 +5,45 @@ import numpy as np
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
+from instrusim.base.errors import InputError
+from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes
+from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
-from instrusim.numerics.geometry import length
+
+# Angles of the platform in radians, at which a linear feed's factors on Q and U cannot both vanish by chance.
+SOME_TURNS = np.array([0.0, 0.3])
+
+
+def mid_band(instrument: Instrument) -> float:
+    """The middle of the band in Hz. Between several bands nothing is observed, so they are refused."""
+    band = instrument.correlator.band
+    if band.ndim > 1:
+        raise InputError(
+            f"has {len(band)} bands, and the closed forms hold at the middle of one. Take one, or use optimize.",
+            "instrument.correlator.band",
+        )
+    return float(band.mean().to_value(u.Hz))
+
+
+def stokes_seen(instrument: Instrument) -> tuple[str, ...]:
+    """Those of T, Q and U that enter any product of a working baseline."""
+    baselines = instrument._baselines
+    if (factors := baselines.stokes_weights(SOME_TURNS)) is None:
+        return baselines.columns
+    seen = factors[:, baselines.working].any(axis=(0, 1))
+    return tuple(name for name, present in zip(STOKES, seen, strict=True) if present)
 
 
 def effective_uv_beam(instrument: Instrument, pointings: Quantity, uv: ArrayLike) -> Complexes:
     """The uv-beam of a mosaic whose pointings are added in phase, at mid-band (eq. 33).
 
-    It is Ã(u) Σ exp(2πi u·y)/n, over the n pointings y, where Ã is the dish's `uv_beam`.
+    It is Ã(u) Σ exp(2πi u·y)/n, over the n pointings y, where Ã is the dish's `uv_beam_2d`, with the platform at 0°.
 
     Parameters
     ----------
     instrument
-        It gives the dish and the band.
+        It gives the band, of which there must be one, and the dish: of several, that with the widest beam.
     pointings
         Angles east and north of the field's centre, as a Quantity, (n, 2).
     uv
@@ -31,7 +56,7 @@ def effective_uv_beam(instrument: Instrument, pointings: Quantity, uv: ArrayLike
     """
     at = np.asarray(uv, float)
     phases = np.exp(2j * np.pi * at @ pointings.to_value(u.rad).T).mean(axis=-1)
-    return instrument.dish.uv_beam(length(at), float(instrument.correlator.band.mean().to_value(u.Hz))) * phases
+    return instrument.dish.uv_beam_2d(at[..., 0], at[..., 1], mid_band(instrument)) * phases
 
 
 def resolution_limits(instrument: Instrument, field_size: Quantity = 0 * u.deg) -> dict[str, float]:
@@ -40,7 +65,7 @@ def resolution_limits(instrument: Instrument, field_size: Quantity = 0 * u.deg) 
     Parameters
     ----------
     instrument
-        It gives the dish and the band.
+        It gives the band, of which there must be one, and the dish: of several, that with the widest beam.
     field_size
         The side of a mosaic, as an angle Quantity. Zero is a single pointing.
 
@@ -51,10 +76,14 @@ def resolution_limits(instrument: Instrument, field_size: Quantity = 0 * u.deg) 
         "window_fwhm" is the width of a Gaussian beam's window, 4√2 ln 2/θ_fwhm. "field" is π/`field_size`, or the first
         if that is less.
     """
-    middle = float(instrument.correlator.band.mean().to_value(u.Hz))
-    single = np.pi * instrument.dish.uv_fwhm(middle)
+    return limits_of(instrument.dish, mid_band(instrument), field_size)
+
+
+def limits_of(dish: Dish, middle: float, field_size: Quantity) -> dict[str, float]:
+    """`resolution_limits` of one beam, at the frequency `middle` in Hz."""
+    single = np.pi * dish.uv_fwhm(middle)
     return {
         "single_pointing": single,
-        "window_fwhm": float(4 * np.sqrt(2) * np.log(2) / instrument.dish.fwhm(middle)),
+        "window_fwhm": float(4 * np.sqrt(2) * np.log(2) / dish.fwhm(middle)),
         "field": float(np.pi / max(field_size.to_value(u.rad), np.pi / single)),
     }

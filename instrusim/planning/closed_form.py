@@ -11,11 +11,11 @@ from attrs import asdict, evolve, frozen
 
 from instrusim.analysis.bands import Bands
 from instrusim.base.errors import InputError, warn
-from instrusim.base.physics import SPECTRA, SPEED_OF_LIGHT, intensity_per_microkelvin
+from instrusim.base.physics import SPECTRA, intensity_per_microkelvin
 from instrusim.campaign.campaign import Campaign
 from instrusim.declarations.keys import choice, flag, integer, number, quantity
-from instrusim.numerics.geometry import length
-from instrusim.planning.beams import resolution_limits
+from instrusim.planning.band_baselines import baselines_in_band
+from instrusim.planning.beams import limits_of, mid_band, stokes_seen
 
 _HOUR = 3600.0
 _LARGEST_MOSAIC = 100
@@ -171,7 +171,8 @@ def plan(
 
     The closed form of the band's error is D_ℓ √(2/(F M N)) (1 + M t₀/t), for F fields of M beam areas, each observed
     for a time t with N independent baselines. After t₀ on one pointing, noise equals signal. For a fixed total time the
-    error is least where t = M t₀.
+    error is least where t = M t₀. It needs still baselines of steady noise in one band, so dishes on the ground, an
+    atmosphere, several bands and feeds that mix T with polarization are refused: `optimize` takes those.
 
     Parameters
     ----------
@@ -226,30 +227,17 @@ def plan(
 class _Planner:
     def __init__(self, campaign: Campaign, asked: _Request) -> None:
         self._campaign, self._asked, instrument = campaign, asked, campaign.instrument
-        correlator, dish = instrument.correlator, instrument.dish
-        self._spectrum = asked.spectrum or ("EE" if set(correlator.stokes) - {"T"} else "TT")
-        Bands(spectra=(self._spectrum,)).chosen(correlator.stokes)
-        self._middle = float(correlator.band.mean().to_value(u.Hz))
-
-        metres = length(instrument.array.baselines().to_value(u.m))
-        baselines, half = metres * self._middle / SPEED_OF_LIGHT, dish.uv_fwhm(self._middle) / 2
-        self._centre = asked.ell / (2 * np.pi) if asked.ell else float(baselines.min())
-        self._edges = max(self._centre - half, 1.0), self._centre + half
-        if not (inside := np.abs(baselines - self._centre) < half).any():
-            lengths = ", ".join(f"{each:.0f}" for each in np.unique(np.round(2 * np.pi * baselines, -1))[:12])
-            raise InputError(f"is {asked.ell:g}, where there is no baseline. They are near ℓ = {lengths}.", "ell")
-        self._count, self._independent = int(inside.sum()), len(set(instrument.array.redundancy()[inside]))
-
-        at = 2 * np.pi * np.outer(metres[inside], correlator.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
-        noise = np.broadcast_to(
-            correlator.sensitivity(dish, at).to_value(u.Jy * u.s**0.5), (*at.shape, len(correlator.stokes))
-        )
-        products = [(name == "T") == (self._spectrum == "TT") for name in correlator.stokes]
-        self._own_sensitivity = float((noise[..., products] ** -2.0).sum(axis=1).mean() ** -0.5)
+        stokes = stokes_seen(instrument)
+        self._spectrum = asked.spectrum or ("EE" if set(stokes) - {"T"} else "TT")
+        Bands(spectra=(self._spectrum,)).chosen(stokes)
+        self._middle = mid_band(instrument)
+        band = baselines_in_band(instrument, self._spectrum, asked.ell)
+        self._dish, self._centre, self._edges = band.dish, band.centre, band.edges
+        self._count, self._independent, self._own_sensitivity = band.count, band.independent, band.sensitivity
         self._sensitivity = asked.sensitivity or self._own_sensitivity
 
     def plan(self) -> Plan:
-        asked, dish, (low, high) = self._asked, self._campaign.instrument.dish, self._edges
+        asked, dish, (low, high) = self._asked, self._dish, self._edges
         ell = 2 * np.pi * np.linspace(low, high, 2000)
         power = asked.power or float(self._campaign.sky.power(ell)[SPECTRA.index(self._spectrum)].mean())
         if not power:
@@ -307,7 +295,7 @@ class _Planner:
             single_pointing=self._with_exact(survey(fields, total / fields), spacing),
             mosaic=self._with_exact(mosaic, spacing),
             detection=self._with_exact(survey(detecting, balance), spacing),
-            resolution=resolution_limits(self._campaign.instrument, side * u.rad),
+            resolution=limits_of(dish, self._middle, side * u.rad),
         )
 
     def _with_exact(self, survey: PlannedSurvey, spacing: float) -> PlannedSurvey:

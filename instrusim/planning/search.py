@@ -25,6 +25,7 @@ from instrusim.planning.objectives import Objective, objective_from
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.atomic import staged
 from instrusim.running.progress import track
+from instrusim.survey.strategy import Strategy
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -105,13 +106,15 @@ class Optimum:
         return {"best": settings, "objective": self.objective, "value": self.value, "tried": records(self.table)}
 
     def __repr__(self) -> str:
-        strategy = self.campaign.strategy
-        assert strategy is not None
+        times = [
+            f"{strategy.fields:,} × {strategy.time_per_field.to_value(u.h):,.4g} h"
+            for strategy in _strategies(self.campaign).values()
+        ]
         return "\n".join(
             [
                 f"{self.objective}: {self.value:.4g}, the best of {len(self.table)} settings tried.",
                 *(f"  {key} = {label(value)}" for key, value in self.settings.items()),
-                f"  That is {strategy.fields:,} × {strategy.time_per_field.to_value(u.h):,.4g} h.",
+                f"  That is {', and '.join(times)}.",
             ]
         )
 
@@ -139,25 +142,26 @@ def optimize(
         are correlated by less than 0.3; or a function that takes a forecast's BandPowers and gives a number to
         minimize.
     total_time
-        Time on the sky for all the fields, such as "180 d". Default: the campaign's.
+        Time on the sky for all the fields, such as "180 d". Default: the campaign's. Each of several surveys keeps
+        its share of it.
     exhaustive
         Try every combination. Otherwise the search takes each key to have one optimum.
     output
         A folder for best.toml, objective.ecsv and objective.png.
     """
-    if campaign.strategy is None or not vary:
+    if any(keys["strategy"] is None for keys in campaign._keys_of_surveys()) or not vary:
         raise InputError("needs a campaign with a strategy, and a key to vary.", "optimize")
     if output is not None:
         check_outputs(Path(output), _OUTPUTS, campaign, campaign._file)
-    with located(table="total_time"):
-        total = (
-            campaign.strategy.fields * campaign.strategy.time_per_field
-            if total_time is None
-            else to_quantity(total_time, u.s)
-        )
-        if not (total.isscalar and total > 0):
-            raise InputError(f"is {total}. Give one time above zero.")
-    search = _Search(campaign, listed(vary), objective_from(objective), total)
+    totals = {place: each.fields * each.time_per_field for place, each in _strategies(campaign).items()}
+    if total_time is not None:
+        with located(table="total_time"):
+            total = to_quantity(total_time, u.s)
+            if not (total.isscalar and total > 0):
+                raise InputError(f"is {total}. Give one time above zero.")
+        before = u.Quantity(list(totals.values())).sum()
+        totals = {place: total * float(own / before) for place, own in totals.items()}
+    search = _Search(campaign, listed(vary), objective_from(objective), totals)
     for _ in track(search.grid() if exhaustive else search.descend(), "Searching"):
         pass
     found = search.result()
@@ -170,12 +174,23 @@ def optimize(
     return found
 
 
+def _strategies(campaign: Campaign) -> dict[str, Strategy]:
+    """That of each survey, by the key through which it is changed."""
+    places = [f"surveys.{index}.strategy" for index in range(len(campaign.surveys))] or ["strategy"]
+    return {place: keys["strategy"] for place, keys in zip(places, campaign._keys_of_surveys(), strict=True)}
+
+
 class _Search:
-    def __init__(self, campaign: Campaign, values: dict[str, list[Any]], objective: Objective, total: Quantity) -> None:
-        self._campaign, self._objective, self._total = campaign, objective, total
+    def __init__(
+        self, campaign: Campaign, values: dict[str, list[Any]], objective: Objective, totals: dict[str, Quantity]
+    ) -> None:
+        self._campaign, self._objective, self._totals = campaign, objective, totals
         self._values = {key if "." in key else f"strategy.{key}": each for key, each in values.items()}
-        if {"strategy.fields", "strategy.time_per_field"} <= set(self._values):
-            raise InputError("and strategy.time_per_field cannot both vary at a fixed total time.", "strategy.fields")
+        for place in ("strategy", *totals):
+            if {f"{place}.fields", f"{place}.time_per_field"} <= set(self._values):
+                raise InputError(
+                    f"and {place}.time_per_field cannot both vary at a fixed total time.", f"{place}.fields"
+                )
         self._sizes = [len(each) for each in self._values.values()]
         self._costs: dict[Point, float] = {}
         self._refusals: list[InputError] = []
@@ -248,20 +263,22 @@ class _Search:
         return self._costs[point]
 
     def _trial(self, settings: dict[str, Any]) -> Campaign:
-        # One value for a key that takes a pair, such as a mosaic's shape, stands for a square.
-        own: dict[str, Any] = {
-            key: getattr(self._campaign.strategy, key.removeprefix("strategy."), None) for key in settings
-        }
-        paired = {
-            key: [value] * 2 if np.shape(own[key]) == (2,) and not np.ndim(value) else value
-            for key, value in settings.items()
-        }
-        campaign = self._campaign.changed(paired)
-        assert campaign.strategy is not None
-        fields = campaign.strategy.fields
-        if "strategy.time_per_field" in settings:
-            fields = max(round(float(self._total / campaign.strategy.time_per_field)), 1)
-        return campaign.changed({"strategy.fields": fields, "strategy.time_per_field": (self._total / fields).to(u.h)})
+        own = _strategies(self._campaign)
+        paired = dict(settings)
+        for key, value in settings.items():
+            # One value for a key that takes a pair, such as a mosaic's shape, stands for a square.
+            place, _, name = key.rpartition(".")
+            strategy = self._campaign.strategy if place == "strategy" else own.get(place)
+            if np.shape(getattr(strategy, name, None)) == (2,) and not np.ndim(value):  # type: ignore[arg-type]
+                paired[key] = [value] * 2
+        campaign, changes = self._campaign.changed(paired), dict[str, Any]()
+        for index, (place, strategy) in enumerate(_strategies(campaign).items()):
+            total, fields = self._totals[place], strategy.fields
+            takes_common = bool(campaign.surveys) and campaign.surveys[index].strategy is None
+            if f"{place}.time_per_field" in settings or (takes_common and "strategy.time_per_field" in settings):
+                fields = max(round(float(total / strategy.time_per_field)), 1)
+            changes |= {f"{place}.fields": fields, f"{place}.time_per_field": (total / fields).to(u.h)}
+        return campaign.changed(changes)
 
     def result(self) -> Optimum:
         from astropy.table import Table

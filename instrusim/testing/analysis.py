@@ -17,7 +17,7 @@ _STANDARD_ERRORS = 4.0
 
 
 def _small(estimator: Estimator) -> Any:
-    return trial(estimator=estimator, strategy=Scan(steps=1, fields=25, time_per_field="100 h"))
+    return trial(estimator=estimator, strategy=Scan(steps=2, fields=25, time_per_field="100 h"))
 
 
 def it_returns_the_bands_and_repeats_with_the_seed(estimator: Estimator) -> None:

@@ -3,7 +3,7 @@
 import tomllib
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,12 @@ from instrusim.campaign.catalogue import PLUGIN_KINDS
 from instrusim.declarations.config import build, to_table
 from instrusim.declarations.plugins import Plugin
 from instrusim.hardware.instrument import Instrument
-from instrusim.testing import analysis, hardware, observing
+from instrusim.testing import analysis, correlators, hardware, observing
 from instrusim.testing.trials import Nonconformance, demand
 
-_CHECKS: dict[str, list[Callable[[Any], None]]] = hardware.CHECKS | observing.CHECKS | analysis.CHECKS
+_CHECKS: dict[str, list[Callable[[Any], None]]] = (
+    hardware.CHECKS | correlators.CHECKS | observing.CHECKS | analysis.CHECKS
+)
 
 
 @frozen(repr=False)
@@ -102,6 +104,15 @@ def _fault(test: Callable[[Any], None], plugin: Any) -> str | None:
     return None
 
 
+def _with_classes(stored: Any, original: Any) -> Any:
+    """A stored table with each plugin's class in place of its name, so that none needs to be registered."""
+    if not isinstance(stored, dict):
+        return stored
+    parts = original if isinstance(original, Mapping) else {name: getattr(original, name, None) for name in stored}
+    table = {name: _with_classes(value, parts.get(name)) for name, value in stored.items()}
+    return table | {"type": type(original)} if isinstance(original, Plugin) else table
+
+
 def keys_survive_a_toml_file(plugin: Any) -> None:
     cls = type(plugin)
     fields = {field.name for field in attrs.fields(cls)} if attrs.has(cls) else set()
@@ -116,7 +127,7 @@ def keys_survive_a_toml_file(plugin: Any) -> None:
     )
     table = to_table(plugin)
     stored = tomllib.loads(tomli_w.dumps(table))
-    again = to_table(build(cls, stored | {"type": cls} if isinstance(plugin, Plugin) else stored))
+    again = to_table(build(cls, _with_classes(stored, plugin)))
     changed = [name for name in table if again.get(name) != table[name]]
     demand(
         not changed,

@@ -32,9 +32,10 @@ class Scan(Strategy):
     """A few samples in a row, which give pixelizers and effects something to work on."""
 
     steps: int = 4
+    sweep: float = 2.0  # arcmin
 
     def schedule(self, instrument: Instrument) -> Schedule:
-        return self.visit_evenly(rectangle(self.steps, 1) * 6 * u.arcmin, sweep=[2, 0] * u.arcmin)
+        return self.visit_evenly(rectangle(self.steps, 1) * 6 * u.arcmin, sweep=[self.sweep, 0] * u.arcmin)
 
 
 def trial(**changes: Any) -> Campaign:

@@ -1,0 +1,81 @@
+"""The baselines that measure one band, as the closed forms count them."""
+
+import astropy.units as u
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.errors import InputError
+from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.types import Floats
+from instrusim.hardware.dish import Dish
+from instrusim.hardware.instrument import Instrument
+from instrusim.numerics.geometry import length
+from instrusim.planning.beams import SOME_TURNS, mid_band
+
+_WAY_OUT = "Use optimize, which makes exact forecasts."
+
+
+@frozen(kw_only=True)
+class BandBaselines:
+    """A band one uv-beam wide, with its `centre` and `edges` in wavelengths.
+
+    `dish` is the beam of the baseline nearest the centre. `sensitivity` is that of the mean weight of the `count`
+    baselines, over all their channels, in Jy s^½.
+    """
+
+    dish: Dish
+    centre: float
+    edges: tuple[float, float]
+    count: int
+    independent: int
+    sensitivity: float
+
+
+def baselines_in_band(instrument: Instrument, spectrum: str, ell: float | None) -> BandBaselines:
+    """The working baselines that measure a spectrum about `ell`, or by default about the shortest of them."""
+    if instrument.array._on_ground:
+        problem = "the Earth turns and shortens these baselines, while the closed form counts still ones"
+        raise InputError(f'is "ground": {problem}. {_WAY_OUT}', "instrument.array.mount")
+    if instrument._baselines.atmosphere:
+        raise InputError(
+            f"makes the noise depend on the track, and the closed form has none. {_WAY_OUT}",
+            "instrument.atmosphere",
+        )
+    middle, pairs = mid_band(instrument), instrument._baselines
+    metres = length(instrument.array.baselines().to_value(u.m))
+    weight = _weight_rates(instrument, metres, spectrum) * pairs.working
+    useful, wavelengths = weight > 0, metres * middle / SPEED_OF_LIGHT
+
+    centre = ell / (2 * np.pi) if ell else float(wavelengths[useful].min())
+    distance = np.where(useful, np.abs(wavelengths - centre), np.inf)
+    dish = pairs.beams[pairs.beam[distance.argmin()]]
+    half = dish.uv_fwhm(middle) / 2
+    if not (inside := distance < half).any():
+        lengths = ", ".join(f"{each:.0f}" for each in np.unique(np.round(2 * np.pi * wavelengths[useful], -1))[:12])
+        raise InputError(f"is {ell:g}, where there is no baseline. They are near ℓ = {lengths}.", "ell")
+    return BandBaselines(
+        dish=dish,
+        centre=centre,
+        edges=(max(centre - half, 1.0), centre + half),
+        count=int(inside.sum()),
+        independent=len(set(instrument.array.redundancy()[inside])),
+        sensitivity=float(weight[inside].mean() ** -0.5),
+    )
+
+
+def _weight_rates(instrument: Instrument, metres: Floats, spectrum: str) -> Floats:
+    """Each baseline's 1/σ² on a mode of this spectrum after one second, over all its channels, in Jy⁻²."""
+    pairs = instrument._baselines
+    weight = (pairs.sensitivity(metres) ** -2.0).sum(axis=1)
+    if (factors := pairs.stokes_weights(SOME_TURNS)) is None:
+        return weight[:, [(name == "T") == (spectrum == "TT") for name in pairs.columns]].mean(axis=1)
+    # A mode of E or B is Q cos 2χ + U sin 2χ, whose square has half of each in the mean over its direction χ.
+    on_t, on_q, on_u = (np.abs(factors) ** 2).mean(axis=0).T
+    on_polarization = (on_q + on_u) / 2
+    if (on_t * on_polarization)[pairs.working].any() or spectrum == "BB":
+        mixed = "E with B" if spectrum == "BB" else "T with Q and U"
+        raise InputError(
+            f"has products that mix {mixed}, and the closed form takes one spectrum alone. {_WAY_OUT}",
+            "instrument.correlator",
+        )
+    return weight[:, 0] * (on_t if spectrum == "TT" else on_polarization)
