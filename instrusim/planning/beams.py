@@ -31,7 +31,7 @@ def stokes_seen(instrument: Instrument) -> tuple[str, ...]:
     baselines = instrument._baselines
     if (factors := baselines.stokes_weights(SOME_TURNS)) is None:
         return baselines.columns
-    seen = factors[:, baselines.working].any(axis=(0, 1))
+    seen = np.abs(factors[:, baselines.working]).max(axis=(0, 1)) > 0
     return tuple(name for name, present in zip(STOKES, seen, strict=True) if present)
 
 
