@@ -45,6 +45,7 @@ nav:
       - estimators.md
       - planning.md
       - input-files.md
+      - beams.md
       - sky-maps.md
       - visibility-files.md
       - curved-sky.md

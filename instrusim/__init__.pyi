@@ -12,10 +12,13 @@ from .contaminants.components.dust import Dust as Dust
 from .contaminants.components.point_sources import PointSources as PointSources
 from .contaminants.components.synchrotron import Synchrotron as Synchrotron
 from .contaminants.counts import Counts as Counts
+from .contaminants.effects.beam_errors import BeamErrors as BeamErrors
+from .contaminants.effects.cross_talk import CrossTalk as CrossTalk
 from .contaminants.effects.fringes import UnstoppedFringes as UnstoppedFringes
 from .contaminants.effects.gains import GainErrors as GainErrors
 from .contaminants.effects.ground import GroundPickup as GroundPickup
 from .contaminants.effects.leakage import PolarizationLeakage as PolarizationLeakage
+from .contaminants.effects.phase_noise import PhaseNoise as PhaseNoise
 from .contaminants.effects.pointing import PointingErrors as PointingErrors
 from .contaminants.nuisances.dust import DustNuisance as DustNuisance
 from .contaminants.nuisances.ground import GroundNuisance as GroundNuisance
@@ -50,6 +53,7 @@ from .hardware.dishes import GaussianDish as GaussianDish
 from .hardware.dishes import TabulatedDish as TabulatedDish
 from .hardware.dishes import TaperedDish as TaperedDish
 from .hardware.instrument import Instrument as Instrument
+from .hardware.measured_dish import MeasuredDish as MeasuredDish
 from .hardware.site import Site as Site
 from .imaging.maps import FieldMaps as FieldMaps
 from .io.files import read as read

@@ -105,7 +105,7 @@ def test_a_layout_reads_the_same_in_any_order(saved, places, names, unit, order,
 
 
 def width(**keys):
-    return np.degrees(TabulatedDish(diameter="60 cm", frequency="95 GHz", **keys).fwhm(95e9)) * 60
+    return np.degrees(TabulatedDish(diameter="120 cm", frequency="95 GHz", **keys).fwhm(95e9)) * 60
 
 
 @quick

@@ -226,7 +226,7 @@ def test_a_beam_profile_is_read_from_a_table(tmp_path):
     (tmp_path / "beam.csv").write_text(
         "angle;power\n" + "".join(f"{x};{0.5 ** (x / 10) ** 2:.6f}\n".replace(".", ",") for x in range(40))
     )
-    dish = TabulatedDish(diameter="60 cm", frequency="95 GHz", file=tmp_path / "beam.csv", unit="arcmin")
+    dish = TabulatedDish(diameter="120 cm", frequency="95 GHz", file=tmp_path / "beam.csv", unit="arcmin")
     assert np.degrees(dish.fwhm(95e9)) * 60 == pytest.approx(20, rel=1e-4)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.units import Quantity, UnitBase
 from attrs import frozen
 
-from instrusim.base.errors import InputError, located
+from instrusim.base.errors import InputError, located, warn
 from instrusim.declarations.keys import column_names, integer, key, one_of_group, path, quantity, unit_name
 from instrusim.declarations.units import to_quantity
 from instrusim.hardware.array import Array, require_room_for_dishes
@@ -65,9 +65,13 @@ class ListedArray(Array):
         if self.file:
             from instrusim.readers.layouts import read_layout
 
-            metres, reading = read_layout(self.file, unit=self.unit, columns=self.columns)
+            metres, reading = read_layout(self.file, unit=self.unit, columns=self.columns, on_ground=self._on_ground)
             inform(reading)
-            positions = metres * u.m
+            positions = metres[:, :2] * u.m
+            if metres.shape[1] == 3 and self.heights is not None:
+                warn(f"{self.file.name} has heights. The key heights overrules them.")
+            elif metres.shape[1] == 3:
+                object.__setattr__(self, "heights", metres[:, 2] * u.m)
         elif self.columns is not None:
             raise InputError("describes a file, and none is named. Remove it.", "columns")
         else:

@@ -13,6 +13,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.keys import choice, column_names, number, one_of_group, path, quantity, unit_name
 from instrusim.declarations.units import shown
+from instrusim.hardware.aperture_limit import LimitedProfile, report_cut
 from instrusim.hardware.dish import NEGLIGIBLE, Dish
 from instrusim.hardware.transforms import hankel
 from instrusim.numerics.quadrature import gauss, panels
@@ -174,9 +175,9 @@ class TaperedDish(Dish):
 
 @frozen(kw_only=True)
 class TabulatedDish(Dish):
-    """A measured radial power pattern, whose angles scale with wavelength."""
+    """A measured radial power pattern, limited to the uv radius D/λ. Its angles scale with wavelength."""
 
-    example = {"frequency": "95 GHz", "unit": "arcmin", "profile": [[x, 0.5 ** (x / 10) ** 2] for x in range(0, 50, 2)]}
+    example = {"frequency": "95 GHz", "unit": "arcmin", "profile": [[x, 0.5 ** (x / 13) ** 2] for x in range(0, 60, 2)]}
 
     frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the profile was measured.")
     profile: tuple[tuple[float, float], ...] | None = number(
@@ -190,18 +191,27 @@ class TabulatedDish(Dish):
     columns: tuple[str, ...] | None = column_names(doc="The file's columns, if it does not name them.")
 
     def __attrs_post_init__(self) -> None:
-        self._spline  # noqa: B018 (a bad table is refused at once)
+        report_cut(self._limited.cut, float(self.frequency.to_value(u.Hz)))
 
     def beam(self, angle: Floats, frequency: float) -> Floats:
-        scaled = np.abs(angle) * frequency / self.frequency.to_value(u.Hz)
-        return self._spline(np.minimum(scaled, self._spline.x[-1]))
+        return self._limited.beam(np.abs(angle) * self._ratio(frequency))
 
     def uv_beam(self, radius: Floats, frequency: float) -> Floats:
-        measured = float(self.frequency.to_value(u.Hz))
-        return Dish.uv_beam(self, np.asarray(radius) * measured / frequency, measured) * (measured / frequency) ** 2
+        ratio = self._ratio(frequency)
+        return self._limited.uv_beam(np.asarray(radius) / ratio) / ratio**2
+
+    def uv_radius(self, frequency: float) -> float:
+        return self._limited.radius * self._ratio(frequency)
+
+    def _ratio(self, frequency: float) -> float:
+        return frequency / float(self.frequency.to_value(u.Hz))
 
     @cached_property
+    def _limited(self) -> LimitedProfile:
+        return LimitedProfile(self._spline(), self.wavelengths(float(self.frequency.to_value(u.Hz))))
+
     def _spline(self) -> Any:
+        """The table as it was given, against radians."""
         from scipy.interpolate import CubicSpline
 
         given = one_of_group(self, "table") or ""

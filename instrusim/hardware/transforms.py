@@ -44,12 +44,17 @@ class PlaneTransform:
     """
 
     def __init__(
-        self, pattern: Callable[[Floats, Floats], FloatsOrComplexes], widest: float, radius: float, bandwidth: float
+        self,
+        pattern: Callable[[Floats, Floats], FloatsOrComplexes],
+        widest: float,
+        radius: float,
+        bandwidth: float,
+        nodes_in_radius: int = _NODES_IN_RADIUS,
     ) -> None:
         # With this step, the copies of the transform that sampling makes stay off the table.
         step = 1 / (radius + bandwidth)
         x = step * np.arange(-int(widest / step) - 1, int(widest / step) + 2)
-        self.uv = np.linspace(-radius, radius, 2 * _NODES_IN_RADIUS + 1)
+        self.uv = np.linspace(-radius, radius, 2 * nodes_in_radius + 1)
         waves = step * np.exp(2j * np.pi * np.outer(self.uv, x))
         self.values: FloatsOrComplexes = waves @ pattern(*np.meshgrid(x, x, indexing="ij")) @ waves.T
         if np.abs(self.values.imag).max() <= 1e-9 * np.abs(self.values).max():

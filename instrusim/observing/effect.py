@@ -1,5 +1,7 @@
 """The base class of instrumental effects."""
 
+from collections.abc import Callable
+
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.plugins import Plugin
 from instrusim.observing.observation import Observation
@@ -67,3 +69,12 @@ class Effect(Plugin):
             T, Q and U in Jy, (samples, products, 3), or None to add nothing.
         """
         return None
+
+    def _observe(
+        self, observe: Callable[[Response], Complexes], observation: Observation, response: Response
+    ) -> Complexes:
+        """T, Q and U of the whole sky, (rows, 3), for an effect that must `observe` it through several responses.
+
+        `response` is as every effect's `distort` has left it.
+        """
+        return observe(response)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -138,16 +138,24 @@ class Engine:
                 response = effect.distort(response, evolve(observation, response=response))
                 if len(response) != rows:
                     raise InputError("must keep the rows of the response.")
+        whole_sky: Callable[[Response], Complexes] = partial(self._with_components, observe, seed, field)
+        for effect, observation, _ in effects:
+            whole_sky = partial(effect._observe, whole_sky, observation)
+        signal = whole_sky(response).reshape(len(self.survey.visits[field]), -1, 3)
+        for effect, observation, name in effects:
+            with located(table=name):
+                found = effect.corrupt(signal, observation)
+            signal = _checked(found, signal.shape, name)
+        return signal
+
+    def _with_components(
+        self, observe: Callable[[Response], Complexes], seed: int, field: int, response: Response
+    ) -> Complexes:
         signal = observe(response)
         for component, observation, name in self._shown(self.sky.components, "sky.components", response, seed, field):
             with located(table=name):
                 found = component.visibilities(observation)
             signal += _checked(found, signal.shape, name)
-        signal = signal.reshape(len(self.survey.visits[field]), -1, 3)
-        for effect, observation, name in effects:
-            with located(table=name):
-                found = effect.corrupt(signal, observation)
-            signal = _checked(found, signal.shape, name)
         return signal
 
     def _shown(

@@ -183,7 +183,8 @@ class Observation:
 
     @property
     def _lmax(self) -> int:
-        return highest_multipole(self.response.kernels)
+        """That of the response as planned, so that no effect and no node of a channel changes a draw."""
+        return highest_multipole(self._visits.response.kernels)
 
     def _of_points(self, offsets: Floats, flux: Floats) -> Complexes:
         """Through one transform of all the points, whose T, Q and U are (3, n) in µK sr."""
@@ -192,7 +193,7 @@ class Observation:
         return self._of_harmonics(Harmonics.of_points(*on_parallels(offsets, latitude), flux, self._lmax))
 
     def _of_harmonics(self, harmonics: Harmonics) -> Complexes:
-        grid = SphereGrid(self.response)
+        grid = SphereGrid(self._visits.response)
         return grid.observe(self.response, harmonics.on_rings(grid.rings))
 
 

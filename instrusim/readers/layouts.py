@@ -37,9 +37,12 @@ _NAME_THEM = 'Name them in a header, or with the key columns, such as columns = 
 
 
 def read_layout(
-    path: Path, *, unit: UnitBase | None = None, columns: Sequence[str] | None = None
+    path: Path, *, unit: UnitBase | None = None, columns: Sequence[str] | None = None, on_ground: bool = False
 ) -> tuple[Floats, str]:
-    """East and north in metres, (n, 2), and a line that says how they were read. The keys overrule the file."""
+    """East and north in metres, (n, 2), and a line that says how they were read. The keys overrule the file.
+
+    For dishes `on_ground`, the file's heights are a third column if it has any.
+    """
     reading = Reading(path)
     with located(source=str(path)):
         table = read_table(path, _axis).renamed(columns)
@@ -51,18 +54,24 @@ def read_layout(
         if _is_geocentric(places, table):
             places, contents = _from_geocentric(places), "geocentric X, Y and Z, turned to east and north"
         else:
-            axes = axes[:2]
+            axes = axes if on_ground else axes[:2]
+            if len(axes) == 3:
+                contents += f", and heights from column {axes[2] + 1}"
             if table.written and _axis(table.labels[axes[0]]) == "x":
                 reading.assume("x is east and y is north")
     reading.leave("column", table.unused(axes))
-    if places.shape[1] == 3 and np.ptp(places[:, 2]) > _FLAT * np.ptp(places[:, :2], axis=0).max():
+    if not on_ground and places.shape[1] == 3 and np.ptp(places[:, 2]) > _FLAT * np.ptp(places[:, :2], axis=0).max():
         warn(
-            f"The heights in {path.name} differ by {np.ptp(places[:, 2]):.3g} m. They are left out: a platform is flat."
+            f"The heights in {path.name} differ by {np.ptp(places[:, 2]):.3g} m. They are left out: "
+            'a platform is flat. For dishes on their own mounts, set mount = "ground".'
         )
     for column, label in enumerate(table.labels):
         if _axis(label) == "diameter" and len({row[column] for row in table.rows}) > 1:
-            warn(f"The dishes in {path.name} differ in diameter. All are taken to have dish.diameter.")
-    return places[:, :2], reading.line(f"{len(places)} dishes: {contents}")
+            warn(
+                f"The dishes in {path.name} differ in diameter. That column is not used: they have dish.diameter, "
+                "or the kinds that array.dishes gives them."
+            )
+    return places if on_ground else places[:, :2], reading.line(f"{len(places)} dishes: {contents}")
 
 
 def _axis(heading: str) -> str:

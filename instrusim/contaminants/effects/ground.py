@@ -7,12 +7,18 @@ from attrs import frozen
 
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.keys import number, quantity
-from instrusim.numerics.geometry import length
+from instrusim.hardware.array import Array
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
 
 _WAVES = 32
+
+
+def by_separation(array: Array, slope: float) -> Floats:
+    """(separation / the least)^slope, (configurations, baselines). It is the dishes' own, whatever they look at."""
+    lengths = np.array([np.linalg.norm(array._baselines_3d(each), axis=1) for each in range(len(array.configurations))])
+    return (lengths / lengths.min()) ** slope
 
 
 @frozen(kw_only=True)
@@ -51,9 +57,6 @@ class GroundPickup(Effect):
         # The mean of each wave over the hour angles that a sample spans.
         waves *= np.sinc(np.outer(end - start, along) / (2 * np.pi))
 
-        lengths = np.array(
-            [length(instrument.array.baselines(i).to_value(u.m)) for i in range(len(instrument.array.configurations))]
-        )
-        size = self.amplitude.to_value(u.Jy) / np.sqrt(_WAVES) * (lengths / lengths.min()) ** self.baseline_slope
+        size = self.amplitude.to_value(u.Jy) / np.sqrt(_WAVES) * by_separation(instrument.array, self.baseline_slope)
         found = np.tensordot(waves, strengths, 1) * size[configuration.astype(int), :, None, None]
         return (found * [1, self.polarization, self.polarization]).reshape(len(distinct), -1, 3)[place]

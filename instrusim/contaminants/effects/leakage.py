@@ -4,6 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.types import Complexes
+from instrusim.contaminants.effects.feeds import from_circular
 from instrusim.declarations.keys import number
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
@@ -34,12 +35,21 @@ class PolarizationLeakage(Effect):
         right, left = self.rms * scatter + [[common], [common.conjugate()]]
         first, second = observation.product_pairs.T
         turn = np.exp(2j * observation.beam_angles)[:, None]
-        into_rl, into_lr = (right[first] + left[second].conj()) * turn, (left[first] + right[second].conj()) / turn
+        # The feeds' leakages as the sky sees them.
+        right_1, right_2, left_1, left_2 = (
+            right[first] * turn,
+            right[second] * turn,
+            left[first] / turn,
+            left[second] / turn,
+        )
 
         t, q, uu = np.moveaxis(signal, -1, 0)
         rl, lr = q + 1j * uu, q - 1j * uu
-        # RL and LR each gain a share of T, and T = (RR + LL)/2 gains a share of each of them.
-        into_t = (into_lr * rl + into_rl * lr) / 2
-        into_q = (into_rl + into_lr) / 2 * t
-        into_u = (into_rl - into_lr) / 2j * t
-        return np.stack([t + into_t, q + into_q, uu + into_u], axis=-1)
+        # RR and LL each gain a share of RL and of LR, which each gain a share of T.
+        return from_circular(
+            rr=t + right_1 * lr + right_2.conj() * rl,
+            ll=t + left_1 * rl + left_2.conj() * lr,
+            rl=rl + (right_1 + left_2.conj()) * t,
+            lr=lr + (left_1 + right_2.conj()) * t,
+            observation=observation,
+        )

@@ -5,6 +5,7 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import evolve, frozen
 
+from instrusim.base.types import Floats
 from instrusim.declarations.keys import quantity
 from instrusim.numerics.geometry import rotate
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
@@ -16,7 +17,10 @@ from instrusim.response.response import Response
 
 @frozen(kw_only=True)
 class PointingErrors(Effect):
-    """The platform misses its aim, which moves the beam and the phase centre; and dishes are askew on it."""
+    """The platform misses its aim, which moves the beam and the phase centre; and dishes are askew on it.
+
+    On the ground the delays set the phase centre, so only the beams move, and each mount has a scatter of its own.
+    """
 
     example = {"rms": "20 arcsec", "dish_rms": "30 arcsec"}
 
@@ -28,24 +32,39 @@ class PointingErrors(Effect):
         u.rad,
         minimum=0,
         default="0 deg",
-        doc="Each dish's fixed tilt on each axis. A baseline's beam moves by the mean of two.",
+        doc="Each dish's fixed tilt on each axis. A baseline's beam moves by the mean of two, "
+        "in which a narrower beam counts for more.",
     )
 
     def distort(self, response: Response, observation: Observation) -> Response:
-        visits = len(observation.schedule)
-        products = len(response) // visits
-        scatter = self.rms.to_value(u.rad) * observation.random().standard_normal((visits, 2))
-        aimed = response.pointings[response.pointing[::products]] + self.offset.to_value(u.rad) + scatter
-        response = evolve(response, pointings=aimed, pointing=np.repeat(np.arange(visits), products))
-        if not self.dish_rms.value:
+        array, visits = observation.instrument.array, len(observation.schedule)
+        dishes, offset, rms = len(array.configurations[0]), self.offset.to_value(u.rad), self.rms.to_value(u.rad)
+        if array._on_ground:
+            misses = offset + rms * observation.random().standard_normal((visits, dishes, 2))
+        else:
+            products, misses = len(response) // visits, np.zeros((visits, dishes, 2))
+            scatter = rms * observation.random().standard_normal((visits, 2))
+            aimed = response.pointings[response.pointing[::products]] + offset + scatter
+            response = evolve(response, pointings=aimed, pointing=np.repeat(np.arange(visits), products))
+        random = observation.random(same_in_all_fields=True).spawn(1)[0]
+        tilts = self.dish_rms.to_value(u.rad) * random.standard_normal((dishes, 2))
+        misses += rotate(tilts, observation.beam_angles[:, None])
+        if not misses.any():
             return response
 
-        array, random = observation.instrument.array, observation.random(same_in_all_fields=True)
-        tilts = self.dish_rms.to_value(u.rad) * random.spawn(1)[0].standard_normal((len(array.configurations[0]), 2))
-        on_platform = tilts[observation.product_pairs].mean(axis=1)
-        shift = rotate(on_platform, observation.beam_angles[:, None]).reshape(-1, 2)
+        shift = (misses[:, observation.product_pairs] * _shares(observation)[..., None]).sum(axis=2).reshape(-1, 2)
         kernel = label_rows(response.kernel, label_points(shift, SAME_ANGLE))
         example = first_of_each(kernel)
         kernels = response.kernels[response.kernel[example]]
-        terms = evolve(kernels.terms, offset=kernels.terms.offset + shift[example])
+        terms, shift = kernels.terms, shift[example]
+        # A kernel's w-term is centred on its beam. Keeping it on the phase centre leaves a fringe of −w · shift.
+        terms = evolve(terms, offset=terms.offset + shift, uv=terms.uv - terms.w[:, None] * shift)
         return evolve(response, kernels=evolve(kernels, terms=terms), kernel=kernel)
+
+
+def _shares(observation: Observation) -> Floats:
+    """How far each product's beam follows each of its two dishes, (products, 2): as 1/FWHM², like two Gaussians."""
+    each_dish, hertz = observation.instrument._baselines.each_dish, float(observation._visits.frequencies.mean())
+    widths = {key: dish.fwhm(hertz) for key, dish in {id(dish): dish for dish in each_dish}.items()}
+    sharpness = np.array([widths[id(dish)] ** -2 for dish in each_dish])[observation.product_pairs]
+    return sharpness / sharpness.sum(axis=1, keepdims=True)

@@ -1,0 +1,171 @@
+"""Measured profiles and patterns against closed forms, and the instruments that are declared from published figures."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import ARCMIN, C, baselines_of, planck_slope, rms, samples, small
+from scipy.special import j0
+
+from instrusim import (
+    AiryDish,
+    Campaign,
+    InputError,
+    Instrument,
+    InstrusimWarning,
+    ListedArray,
+    MeasuredDish,
+    TabulatedDish,
+)
+from instrusim.declarations.config import build, to_table
+from instrusim.hardware.dish import Dish
+
+HERTZ = 95e9
+STEPS = np.arange(-30, 31) * 4.0  # arcmin
+PROBES = np.random.default_rng(1).uniform(-40, 40, (2, 200)) * ARCMIN
+
+
+def lopsided(east, north):
+    """A tilted ellipse with a shoulder to the north-east, which no mirror or turn leaves the same."""
+
+    def power(x, y):
+        return np.exp(-(x * x + 0.4 * x * y + 0.8 * y * y) / 24**2) + 0.2 * np.exp(
+            -((x - 22) ** 2 + (y - 9) ** 2) / 24**2
+        )
+
+    return power(east / ARCMIN, north / ARCMIN) / power(0, 0)
+
+
+SKY_IMAGE = lopsided(-STEPS * ARCMIN, STEPS[:, None] * ARCMIN)
+
+
+def axes(first, second, step, unit="arcmin", origin=(0, 0)):
+    cards = {"CTYPE1": first, "CTYPE2": second, "CDELT1": step, "CDELT2": abs(step), "CRPIX1": 31, "CRPIX2": 31}
+    return cards | {"CRVAL1": origin[0], "CRVAL2": origin[1], "CUNIT1": unit, "CUNIT2": unit, "FREQ": HERTZ}
+
+
+def from_image(folder, image, cards, **keys):
+    fits.writeto(folder / "beam.fits", image, fits.Header(list(cards.items())), overwrite=True)
+    return MeasuredDish(**{"diameter": "0.6 m", "file": folder / "beam.fits"} | keys)
+
+
+def table(fwhm):
+    return [[x, 0.5 ** (2 * x / fwhm) ** 2] for x in np.arange(0, 150.0, 2)]
+
+
+def test_a_profile_ends_at_its_aperture_and_its_two_forms_agree(caplog):
+    with caplog.at_level("INFO", "instrusim"):
+        dish = TabulatedDish(diameter="0.9 m", frequency="31 GHz", unit="arcmin", profile=table(45))
+    assert "cuts off 0.6" in caplog.text
+    assert dish.uv_radius(36e9) == pytest.approx(0.9 * 36e9 / C)
+    radius, angle = np.linspace(0, dish.uv_radius(36e9), 4001), np.linspace(0, 0.1, 50)
+    back = np.trapezoid(
+        2 * np.pi * radius * dish.uv_beam(radius, 36e9) * j0(2 * np.pi * np.outer(angle, radius)), radius
+    )
+    assert back[0] == pytest.approx(1, abs=1e-5)
+    np.testing.assert_allclose(dish.beam(angle, 36e9), back, atol=1e-5)
+
+
+def test_a_real_apertures_profile_is_kept_and_a_narrower_one_gets_a_warning():
+    airy, angle = AiryDish(diameter="0.9 m"), np.arange(0, 1500.0, 3)
+    profile = np.column_stack([angle, airy.beam(angle * ARCMIN, 31e9)])
+    dish = TabulatedDish(diameter="0.9 m", frequency="31 GHz", unit="arcmin", profile=profile)
+    np.testing.assert_allclose(dish.beam(angle[:300] * ARCMIN, 31e9), profile[:300, 1], atol=3e-4)
+    with pytest.warns(InstrusimWarning, match="too narrow"):
+        TabulatedDish(diameter="0.9 m", frequency="31 GHz", unit="arcmin", profile=table(30))
+
+
+@pytest.mark.parametrize(
+    ("image", "cards", "keys"),
+    [
+        (SKY_IMAGE, axes("RA---SIN", "DEC--SIN", -4 / 60, "deg", (0.1, 70)), {}),
+        (10 * np.log10(SKY_IMAGE[:, ::-1]), axes("L", "M", 4) | {"BUNIT": "dB"}, {}),
+        (SKY_IMAGE[:, ::-1].T, axes("NORTH", "EAST", 4), {}),
+        (3 * np.sqrt(SKY_IMAGE), axes("AZ", "EL", 4), {"scale": "amplitude"}),
+        (SKY_IMAGE[:, ::-1], axes("X", "Y", 4), {"east": "right"}),
+        (np.where(SKY_IMAGE > 1e-7, SKY_IMAGE, np.nan), {}, {"pixel": "4 arcmin", "frequency": "95 GHz"}),
+    ],
+    ids=["sky", "dB", "transposed", "azimuth", "plain", "bare"],
+)
+def test_an_image_reads_the_same_on_any_axes(tmp_path, image, cards, keys):
+    dish = from_image(tmp_path, image, cards, **keys)
+    np.testing.assert_allclose(dish.beam_2d(*PROBES, 100e9), lopsided(*PROBES * 100 / 95), atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("image", "cards", "keys", "message"),
+    [
+        (SKY_IMAGE, axes("X", "Y", 4), {}, 'east = "right"'),
+        (SKY_IMAGE, {"FREQ": HERTZ}, {}, "size of its pixels"),
+        (SKY_IMAGE, axes("L", "M", 4), {"frequency": "30 GHz"}, "key frequency says 30"),
+        (10 * np.log10(SKY_IMAGE), axes("L", "M", 4), {}, "not linear power"),
+        (SKY_IMAGE, axes("L", "M", 4, "deg"), {}, "too coarse"),
+        (SKY_IMAGE[:36], axes("L", "M", 4), {}, "where it ends"),
+        (SKY_IMAGE, axes("L", "M", 4) | {"CRPIX1": 1}, {}, "on its axis"),
+    ],
+)
+def test_an_unclear_image_is_refused(tmp_path, image, cards, keys, message):
+    with pytest.raises(InputError, match=message):
+        from_image(tmp_path, image, cards, **keys)
+
+
+def test_a_cube_is_mixed_between_its_frequencies(tmp_path):
+    cards = axes("L", "M", -4) | {"CTYPE3": "FREQ", "CRVAL3": 100, "CDELT3": -10, "CRPIX3": 1, "CUNIT3": "GHz"}
+    dish = from_image(tmp_path, np.array([SKY_IMAGE, SKY_IMAGE[::-1]]), cards)
+    east, north = PROBES
+    wanted = 0.2 * lopsided(east * 0.92, north * 0.92) + 0.8 * lopsided(east * 92 / 90, -north * 92 / 90)
+    np.testing.assert_allclose(dish.beam_2d(east, north, 92e9), wanted, atol=3e-4)
+
+
+@pytest.mark.slow
+def test_a_uvbeam_has_its_azimuth_from_east_through_north(tmp_path):
+    pyuvdata = pytest.importorskip("pyuvdata")
+    azimuth, zenith_angle = np.radians(np.arange(0, 360, 5.0)), np.arange(0, 120, 2.0) * ARCMIN
+    beam = pyuvdata.GaussianBeam(sigma=0.01).to_uvbeam(
+        freq_array=np.array([HERTZ]), beam_type="efield", axis1_array=azimuth, axis2_array=zenith_angle
+    )
+    sine = np.sin(zenith_angle)[:, None]
+    beam.data_array[:] = 1j * np.sqrt(lopsided(sine * np.cos(azimuth), sine * np.sin(azimuth)))
+    beam.efield_to_power(inplace=False).write_beamfits(str(tmp_path / "power.fits"))
+    from_object = MeasuredDish.from_uvbeam(beam, diameter="0.6 m")
+    for dish in build(Dish, to_table(from_object)), MeasuredDish(diameter="0.6 m", file=tmp_path / "power.fits"):
+        np.testing.assert_allclose(dish.beam_2d(*PROBES, HERTZ), lopsided(*PROBES), atol=2e-4)
+
+
+def test_a_turned_pattern_gives_the_direct_sum(tmp_path):
+    dish = from_image(tmp_path, SKY_IMAGE, axes("L", "M", -4))
+    strategy = {"type": "single-pointing", "orientations": ["35 deg"]}
+    campaign = small(strategy, fields=1, instrument__dish=dish, simulation__noise="none")
+    x = np.arange(-70, 71) / 2000
+    sky = campaign._pipeline.engine.sky_modes(campaign.seed, 0).image(x, x)
+    on_platform = (x + 1j * x[:, None]) * np.exp(1j * np.radians(35))
+    found = samples(campaign)[0].reshape(21, 2, 3)
+    for channel, hertz in enumerate((90e9, 100e9)):
+        beam = lopsided(on_platform.real * hertz / HERTZ, on_platform.imag * hertz / HERTZ)
+        uv = baselines_of(campaign.instrument, np.radians(35)) * hertz / C
+        across, down = (np.exp(2j * np.pi * np.outer(x, each)) for each in uv.T)
+        wanted = np.einsum("syx,xb,yb->bs", sky * beam, across, down) * planck_slope(hertz) / 2000**2
+        assert rms(found[:, channel] - wanted) < 1e-3 * rms(wanted)
+
+
+def test_a_layouts_heights_are_kept_on_the_ground_alone(tmp_path):
+    (tmp_path / "layout.txt").write_text("east north up\n0 0 0\n2 0 0.5\n0 3 -0.25\n")
+    on_ground = ListedArray(file=tmp_path / "layout.txt", mount="ground")
+    assert on_ground.heights.to_value(u.m).tolist() == [0, 0.5, -0.25]
+    with pytest.warns(InstrusimWarning, match="platform is flat"):
+        assert ListedArray(file=tmp_path / "layout.txt").heights is None
+
+
+def test_the_declarations_have_their_published_figures():
+    vsa, cbi = Instrument.load("vsa"), Instrument.load("cbi-pol")
+    assert vsa.dish.fwhm(33e9) / ARCMIN == pytest.approx(120, rel=0.005)
+    assert cbi.dish.fwhm(31e9) / ARCMIN == pytest.approx(45, rel=0.005)
+    first, second = np.array(cbi.correlator.hands)[cbi.array.pairs].T
+    assert (first != second).sum() == 42
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["vsa-tracked", "sza-tracked", "cbi-pol-single"])
+def test_their_campaigns_recover_the_spectrum(name):
+    result = Campaign.load(name).run()
+    assert np.abs((result.power - result.expected) / result.error).max() < 4
