@@ -74,6 +74,14 @@ def test_band_powers_of_version_2():
         np.testing.assert_allclose(stored.get_tag(name), table[name])
 
 
+@pytest.mark.parametrize("name", ["visibilities.h5", "raw.h5"])
+def test_visibilities_of_version_2(name):
+    """Unlike dishes on the ground, with one hand each and a top-hat channel. The power is that of the run itself."""
+    folder = V1.parent / "v2"
+    found = Campaign.load(folder / "real.toml").estimate(folder / name)
+    assert abs(found.power[0] - 2797.6) < 0.01 * found.error[0]
+
+
 def test_a_later_version_is_refused_by_name(tmp_path):
     with h5py.File(shutil.copy(V1 / "bandpowers.h5", tmp_path), "r+") as file:
         file.attrs["format_version"] = 99

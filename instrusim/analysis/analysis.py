@@ -13,6 +13,7 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
+from attrs import evolve
 
 from instrusim.analysis.bands import Bands
 from instrusim.analysis.coverage import resolution, survey_noise_trace, uv_coverage
@@ -21,6 +22,7 @@ from instrusim.analysis.nuisance import Nuisance
 from instrusim.analysis.parameters import Segments, build_model, fitted_names, list_bands
 from instrusim.analysis.parts import cut_into_parts
 from instrusim.analysis.reporting import to_band_powers
+from instrusim.analysis.scopes import scopes_of
 from instrusim.base.errors import InputError, located
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats
@@ -67,7 +69,13 @@ class Analysis:
     """
 
     def __init__(
-        self, design: Visibilities, bands: Bands, spectrum: Spectrum, nuisances: Sequence[Nuisance] = ()
+        self,
+        design: Visibilities,
+        bands: Bands,
+        spectrum: Spectrum,
+        nuisances: Sequence[Nuisance] = (),
+        *,
+        _nuisances_of_groups: Sequence[Sequence[Nuisance]] | None = None,
     ) -> None:
         self.spectrum = spectrum
         self._shapes = _shapes_of(design)
@@ -87,14 +95,15 @@ class Analysis:
             self._bands = list_bands(self.bands, design.stokes, u, trace)
 
         self.segments = Segments(design.reach[1], [limit for band in self._bands for limit in (band.low, band.high)])
-        emissions = [emission for nuisance in nuisances for emission in nuisance.emissions()]
+        scopes = scopes_of(_nuisances_of_groups or [nuisances] * len(design.groups))
+        emissions = [emission for scope in scopes for emission in scope.emissions]
         self._fitted = fitted_names(emissions)
         shaped = bands.shape == "fiducial"
         self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
 
-        for nuisance in nuisances:
-            nuisance._check(design)
-        parts, self.sources = zip(*cut_into_parts(design, nuisances), strict=True)
+        for scope in scopes:
+            scope.nuisance._check(evolve(design, groups=tuple(design.groups[number] for number in scope.groups)))
+        parts, self.sources = zip(*cut_into_parts(design, scopes), strict=True)
         self.parts: tuple[IndependentPart, ...] = parts
 
     @cached_property

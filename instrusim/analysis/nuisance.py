@@ -22,7 +22,7 @@ class Templates:
     fields
         The numbers of the fields that have them. Default: all those of the group.
     shared
-        Whether all the fields have the same amplitudes. Otherwise each has its own.
+        Whether all those fields have the same amplitudes. Otherwise each has its own.
     """
 
     values: Complexes | None

@@ -14,7 +14,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from attrs import frozen
 
-from instrusim.analysis.nuisance import Nuisance, Templates
+from instrusim.analysis.nuisance import Templates
+from instrusim.analysis.scopes import PartWithout, Scope
 from instrusim.analysis.strips import flat_strips
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Complexes, Floats, Indices
@@ -49,34 +50,36 @@ class PartOrigin:
         return own if self.mixture is None else self.mixture @ own
 
 
-def cut_into_parts(design: Visibilities, nuisances: Sequence[Nuisance]) -> list[tuple[IndependentPart, PartOrigin]]:
+def cut_into_parts(design: Visibilities, scopes: Sequence[Scope]) -> list[tuple[IndependentPart, PartOrigin]]:
     """Every part that has any data left once the nuisances are taken out, and where its data are."""
-    parts = []
+    parts: list[tuple[IndependentPart, PartOrigin]] = []
     for number, group in enumerate(design.groups):
         strips = list(flat_strips(group.response))
-        for templates, places, mixture in _sets_of_fields(group, list(_templates(group, nuisances))):
+        acting = [scope for scope in scopes if number in scope.groups]
+        absent = tuple(each.law for scope in scopes if scope not in acting for each in scope.emissions)
+        for templates, places, mixture in _sets_of_fields(group, list(_templates(group, acting))):
             patterns = [each.values for each in templates if each.values is not None]
             if len(patterns) < len(templates):
                 continue  # every possible pattern is projected out of these fields
             fields = len(places if mixture is None else mixture)
             for rows, shear, response in strips:
                 in_strip = np.concatenate([each[:, rows] for each in patterns]) if patterns else None
-                part = IndependentPart(response, group.stokes, group.weight[rows], fields, in_strip)
+                part = PartWithout(response, group.stokes, group.weight[rows], fields, in_strip, absent)
                 if part.degrees_of_freedom > 0:
                     parts.append((part, PartOrigin(number, rows, shear, places, mixture)))
     if not parts:
         raise InputError(
             "remove all of the data. What is the same across fields can be told apart only with two or more fields "
-            "that have the same pointings, baselines, flags and weights, and what is constant within one only with "
-            "several pointings.",
+            "that have the same pointings, baselines and track, and what is constant within one only with several "
+            "pointings.",
             "nuisances",
         )
-    kept = {origin.group for _, origin in parts}
-    if lost := [field for number, group in enumerate(design.groups) if number not in kept for field in group.fields]:
+    kept = {design.groups[origin.group].fields[place] for _, origin in parts for place in origin.fields}
+    if lost := [field for group in design.groups for field in group.fields if field not in kept]:
         warn(
             f"The nuisances remove all the data of {len(lost):,} of the {design.fields:,} fields, first of field "
             f"{min(lost)}. What is the same across fields is found only among those with the same pointings, "
-            "baselines, flags and weights."
+            "baselines and track, and with much the same weight."
         )
     return parts
 
@@ -87,27 +90,28 @@ def _sets_of_fields(
     """The sets of fields that have the same templates: those templates, the fields' places, and any mixture."""
     from scipy.linalg import helmert
 
-    if any(each.shared for each in templates):
-        # What all fields share is in their mean alone, and their contrasts are free of it. Mixing the fields
-        # spreads each one's own templates over all of them.
-        places = list(range(len(group.fields)))
-        mean, contrasts = np.split(helmert(len(places), full=True), [1])
-        yield templates, places, mean
-        if len(contrasts):
-            yield [each for each in templates if not each.shared], places, contrasts
-        return
+    of_field = [[each for each in templates if each.fields is None or field in each.fields] for field in group.fields]
     places_with = defaultdict(list)
-    for place, field in enumerate(group.fields):
-        present = tuple(each for each in templates if each.fields is None or field in each.fields)
-        places_with[present].append(place)
-    for present, places in places_with.items():
-        yield list(present), places, None
+    for place, present in enumerate(of_field):
+        shared = tuple(each for each in present if each.shared)
+        places_with[shared or tuple(present)].append(place)
+    for common, places in places_with.items():
+        if not any(each.shared for each in common):
+            yield list(common), places, None
+            continue
+        # What these fields share is in their mean alone, and their contrasts are free of it. Mixing the fields
+        # spreads each one's own templates over all of them.
+        present = list(dict.fromkeys(each for place in places for each in of_field[place]))
+        mean, contrasts = np.split(helmert(len(places), full=True), [1])
+        yield present, places, mean
+        if len(contrasts):
+            yield [each for each in present if not each.shared], places, contrasts
 
 
-def _templates(group: FieldGroup, nuisances: Sequence[Nuisance]) -> Iterator[Templates]:
-    for index, nuisance in enumerate(nuisances):
-        with located(table=f"nuisances.{index}"):
-            for each in nuisance.templates(group):
+def _templates(group: FieldGroup, scopes: Sequence[Scope]) -> Iterator[Templates]:
+    for scope in scopes:
+        with located(table=f"nuisances.{scope.place}"):
+            for each in scope.nuisance.templates(group):
                 if each.values is not None and (
                     each.values.shape[1:] != group.weight.shape or not np.isfinite(each.values).all()
                 ):

@@ -10,9 +10,10 @@ from contextlib import nullcontext
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import astropy.units as u
+import numpy as np
 from attrs import Factory, evolve, field, frozen
 
 from instrusim.analysis.bands import Bands
@@ -23,14 +24,16 @@ from instrusim.campaign.repeating import needs
 from instrusim.campaign.stages import fit
 from instrusim.campaign.stages.cache import Cache
 from instrusim.campaign.stages.imaging import filter_for, maps_of
+from instrusim.campaign.stages.joint import gathered, survey_seed
 from instrusim.campaign.stages.survey import SurveyKeys, SurveyStages
-from instrusim.declarations.config import Table, build, opened, override, read_toml, table, tables, to_table
+from instrusim.campaign.surveys import SURVEY_KEYS, CampaignSurvey, first_instrument, set_key, to_instrument
+from instrusim.declarations.config import Table, build, opened, read_toml, table, tables, to_table
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import integer, key, text
 from instrusim.declarations.plugins import registered
 from instrusim.estimators.estimator import Estimator
 from instrusim.estimators.quadratic import QuadraticEstimator
-from instrusim.hardware.instrument import INSTRUMENTS, Instrument, instrument_table
+from instrusim.hardware.instrument import INSTRUMENTS, Instrument
 from instrusim.imaging.filtering import Filter
 from instrusim.imaging.finder import find_sources
 from instrusim.imaging.maps import FieldMaps
@@ -50,6 +53,7 @@ if TYPE_CHECKING:
     from astropy.table import Table as Catalogue
 
 Place = str | PathLike[str]
+T = TypeVar("T", bound=dict[str, Any])
 _STEEPEST_INDEX = 100
 
 
@@ -66,10 +70,6 @@ def names_an_instrument(name: str) -> bool:
     return name in registered(INSTRUMENTS) and name not in bundled_campaigns()
 
 
-def _instrument(value: Any) -> Instrument:
-    return build(Instrument, instrument_table(value) if isinstance(value, str | PathLike) else value)
-
-
 @frozen(kw_only=True)
 class Campaign(HasKeys):
     """An instrument, a sky, a way to observe it and a way to analyse the data.
@@ -83,7 +83,17 @@ class Campaign(HasKeys):
     seed: int = integer(
         minimum=0, default=Factory(new_seed), doc="Keys every random draw. Default: drawn, and recorded."
     )
-    instrument: Instrument = key(_instrument, "a name, a path or a table", doc="A registered instrument, or a file.")
+    surveys: tuple[CampaignSurvey, ...] = tables(
+        CampaignSurvey,
+        doc="Surveys of independent fields, to which the bands are fitted at once. Each has any of instrument, "
+        "strategy, pixelizer, calendar, effects and nuisances, and takes the rest from the campaign.",
+    )
+    instrument: Instrument = key(
+        to_instrument,
+        "a name, a path or a table",
+        default=Factory(lambda self: first_instrument(self.surveys), takes_self=True),
+        doc="A registered instrument, or a file. It may be left out only if each of the surveys has one.",
+    )
     sky: Sky = table(Sky, default=Factory(Sky), doc="What is observed.")
     strategy: Strategy | None = table(Strategy, default=None, doc="How time is spent. Only `estimate` can do without.")
     calendar: Calendar | None = table(Calendar, default=None, doc="When the fields can be seen from the site.")
@@ -148,7 +158,9 @@ class Campaign(HasKeys):
         Campaign
             The copy, checked as a file would be.
         """
-        return self._built(opened(self), changes)._from(self._file, changed=self._changed or bool(changes))
+        return self._built(self._without_stand_in(opened(self)), changes)._from(
+            self._file, changed=self._changed or bool(changes)
+        )
 
     def to_toml(self) -> str:
         """The campaign as a file that stands by itself.
@@ -160,7 +172,7 @@ class Campaign(HasKeys):
         """
         import tomli_w
 
-        return tomli_w.dumps(to_table(self))
+        return tomli_w.dumps(self._without_stand_in(to_table(self)))
 
     def resolved(self) -> "Campaign":
         """A copy in which the pixelizer's cells and the bands' edges are spelled out.
@@ -170,7 +182,7 @@ class Campaign(HasKeys):
         Campaign
             One that gives the same results, and shows what the defaults came to.
         """
-        return evolve(self, pixelizer=self._pipeline.survey.design.pixelizer, bands=self._pipeline.analysis.bands)
+        return evolve(self._with_pixelizers(), bands=self._pipeline.analysis.bands)
 
     def forecast(self, output: Place | None = None) -> BandPowers:
         """The errors, correlations and windows at the fiducial spectrum, with no simulation.
@@ -225,7 +237,7 @@ class Campaign(HasKeys):
         Iterator[Chunk]
             Consecutive samples of one field at a time, whose `data` are (samples, products, stokes) in Jy.
         """
-        return self._pipeline.survey.simulator.chunks(self._seed(seed), every_sample=True)
+        return self._pipeline.chunks(self._seed(seed))
 
     def observe(self, *, seed: int | None = None) -> Visibilities:
         """Simulate the survey and pixelize it.
@@ -249,11 +261,12 @@ class Campaign(HasKeys):
         ----------
         path
             Its suffix picks the format: .h5, .uvh5 or .uvfits. A file that instrusim did not write is never replaced.
+            Only pixelized .h5 holds several surveys. Otherwise x.uvh5 stands for x-0.uvh5, x-1.uvh5 and so on.
         raw
             Keep every sample, in time order. Otherwise .h5 holds the pixelized visibilities, and the other formats one
             sample for each visit.
         """
-        from instrusim.campaign.recording import checked_format, observe_into
+        from instrusim.campaign.recording import checked_format, observe_into, one_for_each_survey
         from instrusim.io.files import write
         from instrusim.io.hdf5_failures import guarding_other_writers
 
@@ -263,10 +276,14 @@ class Campaign(HasKeys):
             if form == "hdf5" and not raw:
                 write(self.observe(), file)
                 return
-            # Raw samples each get their own noise, so the stored campaign must say so to repeat the draws.
-            per_sample = raw and self.simulation.noise == "per-visit"
-            stored = self.changed({"simulation.noise": "per-sample"}) if per_sample else self
-            observe_into(file, form, survey, partial(stored._provenance, self.seed), raw=raw)
+            if len(self.surveys) <= 1:
+                # Raw samples each get their own noise, so the stored campaign must say so to repeat the draws.
+                per_sample = raw and self.simulation.noise == "per-visit"
+                stored = self.changed({"simulation.noise": "per-sample"}) if per_sample else self
+                observe_into(file, form, survey, partial(stored._provenance, self.seed), raw=raw)
+                return
+        for campaign, own in zip(self._each_survey(), one_for_each_survey(file, len(self.surveys), self), strict=True):
+            campaign.write_visibilities(own, raw=raw)
 
     def estimate(self, *data: Visibilities | Place, output: Place | None = None) -> BandPowers:
         """Band powers from stored visibilities, with this campaign's pixelizer, bands, nuisances and estimator.
@@ -275,6 +292,7 @@ class Campaign(HasKeys):
         ----------
         *data
             Visibilities, or their files (.h5, .uvh5 or .uvfits). They are taken to hold independent fields.
+            Several surveys take one each, in order, or the one that holds them all.
         output
             A folder for the band powers, their figure, maps, the report and the resolved campaign. By default nothing
             is written.
@@ -304,7 +322,7 @@ class Campaign(HasKeys):
         list[FieldMaps]
             One for each field. They hold the input sky too if the campaign was observed.
         """
-        sky_of = None if data else partial(self._pipeline.engine.sky_modes, self.seed)
+        sky_of = None if data else partial(self._pipeline.sky_modes, self.seed)
         return maps_of(self._filter(data), fields, sky_of)
 
     def find_sources(
@@ -340,27 +358,55 @@ class Campaign(HasKeys):
         object.__setattr__(self, "_pipeline", self._stages(cache))
 
     def _stages(self, cache: Cache) -> fit.Pipeline:
-        keys = SurveyKeys(
-            instrument=self.instrument,
-            strategy=self.strategy,
-            calendar=self.calendar,
-            effects=self.effects,
-            pixelizer=self.pixelizer,
-        )
-        return fit.Pipeline(SurveyStages(keys, self.sky, self.simulation, cache), self.bands, self.nuisances, cache)
+        surveys = [
+            SurveyStages(SurveyKeys(**keys), self.sky, self.simulation, cache.of_survey(index))
+            for index, keys in enumerate(self._keys_of_surveys())
+        ]
+        return fit.Pipeline(surveys, self.bands, cache, listed=bool(self.surveys))
+
+    def _keys_of_surveys(self) -> list[dict[str, Any]]:
+        """What each survey has or takes from the campaign. A campaign that lists none is one survey."""
+        common = {name: getattr(self, name) for name in SURVEY_KEYS}
+        return [common | survey._own() for survey in self.surveys] or [common]
+
+    def _each_survey(self) -> list["Campaign"]:
+        """Each survey as a campaign by itself, with the same draws. Its fields are numbered from 0."""
+        return [
+            evolve(self, surveys=(), seed=survey_seed(self.seed, index), **keys)
+            for index, keys in enumerate(self._keys_of_surveys())
+        ]
+
+    def _with_pixelizers(self) -> "Campaign":
+        """A copy in which each survey's cells are spelled out."""
+        pixelizers = self._pipeline.each(lambda survey, _: survey.design.pixelizer)
+        if not self.surveys:
+            return evolve(self, pixelizer=pixelizers[0])
+        surveys = [evolve(survey, pixelizer=own) for survey, own in zip(self.surveys, pixelizers, strict=True)]
+        return evolve(self, surveys=tuple(surveys))
+
+    def _without_stand_in(self, keys: T) -> T:
+        """The campaign's table, less an instrument that only stands for the first survey's."""
+        own = [survey.instrument for survey in self.surveys]
+        if own and all(own) and self.instrument is own[0]:
+            del keys["instrument"]
+        return keys
+
+    def _dates(self) -> dict[str, Any] | None:
+        """The calendar's summary. Those of several surveys are in the report alone."""
+        return self._pipeline.survey.layout.dates if len(self.surveys) <= 1 else None
 
     def _observe(self, seed: int) -> Visibilities:
-        survey, heard = self._pipeline.survey, list[str]()
+        pipeline, heard = self._pipeline, list[str]()
         with noting_warnings(heard):
-            observed = survey.observe(seed)
-        pixelizer, warnings = survey.design.pixelizer, [*survey.warnings, *heard]
-        provenance = evolve(self, pixelizer=pixelizer)._provenance(seed, warnings, survey.layout.dates)
-        return evolve(observed, provenance=provenance | {"pixelizer": to_table(pixelizer)})
+            observed = pipeline.observe(seed)
+        warnings = [*(message for survey in pipeline.surveys for message in survey.warnings), *heard]
+        provenance = self._with_pixelizers()._provenance(seed, warnings, self._dates())
+        pixelizers = [to_table(survey.design.pixelizer) for survey in pipeline.surveys]
+        provenance["pixelizer"] = pixelizers if len(pixelizers) > 1 else pixelizers[0]
+        return evolve(observed, provenance={**observed.provenance, **provenance})
 
     def _gather(self, data: Sequence[Visibilities | Place]) -> Visibilities:
-        from instrusim.campaign.stages.stored import gather
-
-        return gather(data, self._pipeline.survey.keys, self.data)
+        return gathered(data, [survey.keys for survey in self._pipeline.surveys], self.data)
 
     def _filter(self, data: Sequence[Visibilities | Place]) -> Filter:
         visibilities = self._gather(data) if data else self.observe()
@@ -369,11 +415,14 @@ class Campaign(HasKeys):
 
     def _provenance(self, seed: int, warnings: list[str], dates: dict[str, Any] | None) -> dict[str, Any]:
         """What every result carries: the campaign that repeats it, its warnings, and its calendar's `dates`."""
+        edges = np.concatenate(
+            [keys["instrument"].correlator.band.to_value(u.GHz).ravel() for keys in self._keys_of_surveys()]
+        )
         provenance = {
             "campaign": evolve(self, seed=seed).to_toml(),
             "seed": seed,
             "package_version": package_version(),
-            "band_ghz": self.instrument.correlator.band.to_value(u.GHz).ravel()[[0, -1]].tolist(),
+            "band_ghz": [float(edges.min()), float(edges.max())],
             "warnings": list(dict.fromkeys(warnings)),
         }
         if dates:
@@ -389,11 +438,10 @@ class Campaign(HasKeys):
 
     def _finish(self, job: str, found: fit.Fit, seed: int, output: Place | None) -> BandPowers:
         """Add the provenance to a job's band powers, and write its folder."""
-        survey = self._pipeline.survey
         if job == "estimate":
             resolved, dates = evolve(self, bands=found.analysis.bands), None
         else:
-            resolved, dates = self.resolved(), survey.layout.dates
+            resolved, dates = self.resolved(), self._dates()
         provenance = {**found.result.provenance, **resolved._provenance(seed, found.warnings, dates)}
         result = evolve(found.result, provenance=provenance)
         if output is not None:
@@ -402,7 +450,7 @@ class Campaign(HasKeys):
             outcome = Outcome(
                 job=job,
                 fit=evolve(found, result=result),
-                survey=survey,
+                pipeline=self._pipeline,
                 estimator=self.estimator,
                 description=self.description,
                 needs=needs(resolved, "campaign.toml"),
@@ -422,8 +470,5 @@ class Campaign(HasKeys):
     def _built(cls, keys: Table, changes: Mapping[str, Any]) -> "Campaign":
         with located(source=keys.source):
             for dotted, value in changes.items():
-                if dotted.strip().startswith("instrument.") and isinstance(keys.get("instrument"), str | PathLike):
-                    with located(table="instrument"):
-                        keys["instrument"] = instrument_table(keys["instrument"])
-                override(keys, dotted, value)
+                set_key(keys, dotted, value)
         return build(cls, keys)

@@ -20,8 +20,9 @@ from instrusim.campaign.authorship import (
     written_as,
 )
 from instrusim.campaign.overwriting import BAND_TABLE, check_campaign_kept, check_outputs, check_replaceable
-from instrusim.campaign.stages.fit import Fit
+from instrusim.campaign.stages.fit import Fit, Pipeline
 from instrusim.campaign.stages.imaging import filter_for
+from instrusim.campaign.stages.joint import apart
 from instrusim.campaign.stages.survey import SurveyStages
 from instrusim.estimators.estimator import Estimator
 from instrusim.figures.style import png
@@ -29,7 +30,7 @@ from instrusim.imaging.maps import FieldMaps, field_maps
 from instrusim.io.files import write
 from instrusim.io.hdf5 import BAND_POWERS, VISIBILITIES
 from instrusim.report.page import report_page
-from instrusim.report.summary import Observing
+from instrusim.report.summary import Observing, SurveyShown
 from instrusim.running.atomic import staged
 
 _FIELDS_MAPPED = 4
@@ -52,7 +53,7 @@ class Outcome:
 
     job: str
     fit: Fit
-    survey: SurveyStages
+    pipeline: Pipeline
     estimator: Estimator
     description: str | None
     needs: str
@@ -90,19 +91,24 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
             write(maps, scratch / "maps.fits")
         spectra = signed_png(png(result.plot(), dpi=170))
         (scratch / "spectra.png").write_bytes(spectra)
-        instrument = outcome.survey.keys.instrument
-        page = report_page(result, instrument, _observing(outcome), visibilities, maps, spectra, outcome.description)
+        page = report_page(result, _surveys(outcome), maps, spectra, outcome.description)
         (scratch / "report.html").write_bytes(sealed_html(page))
     if not maps and result.power is not None and written_as(folder / "maps.fits") == MAPS:
         (folder / "maps.fits").unlink(missing_ok=True)
 
 
-def _observing(outcome: Outcome) -> Observing | None:
+def _surveys(outcome: Outcome) -> list[SurveyShown]:
+    surveys = outcome.pipeline.surveys
+    shares = zip(surveys, apart(outcome.fit.visibilities, len(surveys)), strict=True)
+    return [SurveyShown(survey.keys.instrument, _observing(survey, outcome.job), share) for survey, share in shares]
+
+
+def _observing(survey: SurveyStages, job: str) -> Observing | None:
     """None for stored data, which need not have been taken as the campaign's strategy says."""
-    strategy = outcome.survey.keys.strategy
-    if outcome.job == "estimate" or strategy is None:
+    strategy = survey.keys.strategy
+    if job == "estimate" or strategy is None:
         return None
-    return Observing(strategy, outcome.survey.layout.seconds)
+    return Observing(strategy, survey.layout.seconds, survey.layout.dates)
 
 
 def _heading(outcome: Outcome) -> str:
@@ -124,7 +130,7 @@ def _maps(outcome: Outcome) -> list[FieldMaps]:
     try:
         survey = filter_for(outcome.estimator, fit.analysis, fit.visibilities)
         first, *others = survey.fields[:_FIELDS_MAPPED]
-        truth = outcome.survey.engine.sky_modes(fit.result.provenance["seed"], first) if outcome.job == "run" else None
+        truth = outcome.pipeline.sky_modes(fit.result.provenance["seed"], first) if outcome.job == "run" else None
         return [field_maps(survey, first, truth), *(field_maps(survey, field) for field in others)]
     except InputError as error:
         warn(f"No maps were made: {error}")

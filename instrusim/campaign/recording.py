@@ -18,6 +18,7 @@ from instrusim.response.kernels import Kernels
 from instrusim.response.visibilities import Chunk, average_repeats
 from instrusim.running.atomic import check_writable, require_space
 from instrusim.running.memory import require_memory
+from instrusim.running.progress import inform
 
 # From a survey's warnings and dates to what its file says of its origin, which includes the seed.
 Provenance = Callable[[list[str], dict[str, Any] | None], dict[str, Any]]
@@ -33,6 +34,15 @@ def checked_format(path: Path, *inputs: Any) -> str:
     check_not_read([path], *inputs)
     check_same_kind(path, band_powers=False)
     return form
+
+
+def one_for_each_survey(path: Path, count: int, *inputs: Any) -> list[Path]:
+    """The files that stand for `path` in a format that holds one instrument. All are checked before any is written."""
+    files = [path.with_stem(f"{path.stem}-{index}") for index in range(count)]
+    for file in files:
+        checked_format(file, *inputs)
+    inform(f"Each survey gets a file of its own, in place of {path.name}: {', '.join(file.name for file in files)}.")
+    return files
 
 
 def observe_into(path: Path, form: str, survey: SurveyStages, provenance_of: Provenance, *, raw: bool) -> None:

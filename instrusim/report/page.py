@@ -6,16 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 
 from instrusim.figures.style import BLUE, GREY, axes_for, png
 from instrusim.hardware import display
-from instrusim.hardware.instrument import Instrument
 from instrusim.imaging.maps import FieldMaps
-from instrusim.report.summary import Observing, aims, rounded, signal_to_noise, survey_facts
+from instrusim.report.summary import SurveyShown, aims, campaign_facts, rounded, signal_to_noise
 from instrusim.response.response import Response
-from instrusim.response.visibilities import Visibilities
 from instrusim.results import tables
 from instrusim.results.band_powers import BandPowers
 
@@ -24,36 +21,24 @@ _MOST_CIRCLES = 200
 
 def report_page(
     result: BandPowers,
-    instrument: Instrument,
-    observing: Observing | None,
-    visibilities: Visibilities,
+    surveys: Sequence[SurveyShown],
     maps: Sequence[FieldMaps],
     spectra: bytes,
     description: str | None,
 ) -> str:
-    """The HTML. `observing` is None for stored data, and `spectra` is the PNG of the result's own plot."""
+    """The HTML. `spectra` is the PNG of the result's own plot."""
     import jinja2
 
-    response, middle = visibilities.groups[0].response, float(instrument.correlator.band.mean().to_value(u.Hz))
-    beam = instrument.dish.fwhm(middle)
-    panels: dict[str, Callable[[Any], None]] = {
-        "The array": partial(display.draw_array, instrument),
-        "uv coverage, with the uv-beam's FWHM": lambda panel: display.draw_coverage(
-            panel, response.kernels.centre, instrument.dish.uv_fwhm(middle)
-        ),
-        "The primary beam": partial(display.draw_beam, instrument),
-        "The pointings of a field": partial(_draw_pointings, response, beam),
-    }
     head, *rows = result._cells()
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["data"] = lambda image: "data:image/png;base64," + base64.b64encode(image).decode()
     return environment.from_string((Path(__file__).parent / "report.html").read_text("utf-8")).render(
         kind="Forecast" if result.power is None else "Band powers",
-        name=instrument.name,
+        name=" and ".join(dict.fromkeys(survey.instrument.name for survey in surveys)),
         description=description,
         converged=result.converged,
         warnings=result.provenance["warnings"],
-        survey=survey_facts(observing, visibilities, result, beam),
+        survey=campaign_facts(surveys, result),
         signal_to_noise=signal_to_noise(result),
         pte=result.pte,
         chi_squared=tables.chi_squared_line(result.diagnostics),
@@ -66,11 +51,23 @@ def report_page(
         maps=png(maps[0].plot(), dpi=100) if maps else None,
         field=maps[0].field if maps else None,
         blank=[name for plane, name in enumerate("TEB") if maps and plane not in maps[0]._planes_worth_showing()],
-        facts=display.facts(instrument),
-        panels={caption: _drawn(draw) for caption, draw in panels.items()},
+        instruments=[(each.instrument.name, display.facts(each.instrument), _panels(each)) for each in surveys],
         diagnostics=_diagnostics(result),
         provenance=result.provenance,
     )
+
+
+def _panels(survey: SurveyShown) -> dict[str, bytes]:
+    instrument, response = survey.instrument, survey.visibilities.groups[0].response
+    panels: dict[str, Callable[[Any], None]] = {
+        "The array": partial(display.draw_array, instrument),
+        "uv coverage, with the uv-beam's FWHM": lambda panel: display.draw_coverage(
+            panel, response.kernels.centre, instrument.dish.uv_fwhm(survey.frequency)
+        ),
+        "The primary beam": partial(display.draw_beam, instrument),
+        "The pointings of a field": partial(_draw_pointings, response, instrument.dish.fwhm(survey.frequency)),
+    }
+    return {caption: _drawn(draw) for caption, draw in panels.items()}
 
 
 def _drawn(draw: Callable[[Any], None]) -> bytes:

@@ -1,10 +1,15 @@
 """The figures at the head of a report: what was observed, and how well each spectrum is measured."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
 import numpy as np
 from attrs import frozen
 
 from instrusim.base.types import Floats
 from instrusim.declarations.plugins import name_of
+from instrusim.hardware.instrument import Instrument
 from instrusim.response.response import Response
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
@@ -16,22 +21,52 @@ _STRIPS_PER_BEAM = 40
 
 @frozen
 class Observing:
-    """How a survey's time was spent: its strategy, and the `seconds` on the sky that its schedules add up to."""
+    """How a survey's time was spent: its strategy, its `seconds` on the sky, and its calendar's summary."""
 
     strategy: Strategy
     seconds: float
+    dates: dict[str, Any] | None
 
 
-def survey_facts(
-    observing: Observing | None, visibilities: Visibilities, result: BandPowers, beam: float
-) -> dict[str, str]:
-    """The survey in words, by label. `beam` is the primary beam's FWHM in radians."""
-    fields = visibilities.fields
+@frozen
+class SurveyShown:
+    """One survey, with its own share of the visibilities. `observing` is None for stored data."""
+
+    instrument: Instrument
+    observing: Observing | None
+    visibilities: Visibilities
+
+    @property
+    def frequency(self) -> float:
+        """The middle of the band, in Hz."""
+        return float(self.instrument.correlator.band.mean().to_value(u.Hz))
+
+
+def campaign_facts(surveys: Sequence[SurveyShown], result: BandPowers) -> dict[str, str]:
+    """What was observed, by label. Several surveys get an entry each."""
+    if len(surveys) == 1:
+        facts = _survey_facts(surveys[0])
+    else:
+        facts = {f"Survey {index}": _in_one_line(survey) for index, survey in enumerate(surveys)}
+    everything = Visibilities(tuple(group for survey in surveys for group in survey.visibilities.groups))
+    return facts | {"Data": _data(everything, result)}
+
+
+def _in_one_line(survey: SurveyShown) -> str:
+    fields = [field for group in survey.visibilities.groups for field in group.fields]
+    facts = _survey_facts(survey)
+    facts["Fields"] += f", numbered from {min(fields)}"
+    return " ".join([f"{survey.instrument.name}.", *(f"{label}: {value}." for label, value in facts.items())])
+
+
+def _survey_facts(survey: SurveyShown) -> dict[str, str]:
+    observing, visibilities = survey.observing, survey.visibilities
+    fields, beam = visibilities.fields, survey.instrument.dish.fwhm(survey.frequency)
     facts = {"Strategy": name_of(observing.strategy) if observing else "not known: these are stored visibilities"}
     facts["Fields"] = f"{fields:,}"
     if observing:
         facts["Time on the sky"] = _in_all(observing.seconds / 3600, "h", fields)
-    if dates := result.provenance.get("calendar"):
+    if observing and (dates := observing.dates):
         facts["Dates"] = (
             f"{dates['days']:,.1f} days, until {dates['end'].replace('T', ' ')}, "
             f"{dates['share_on_sky']:.0%} of them on the sky"
@@ -40,7 +75,6 @@ def survey_facts(
         len(group.fields) * area_within(aims(group.response, beam), beam / 2) for group in visibilities.groups
     )
     facts["Area"] = _in_all(steradians * np.degrees(1) ** 2, "deg²", fields) + ", within the beam's half-power points"
-    facts["Data"] = _data(visibilities, result)
     return facts
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.base.types import Floats, Indices, Mask
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import label_close, label_rows
 
@@ -33,7 +33,7 @@ class GroundResponse:
     matrix
         Sparse and complex, (rows, signals).
     pairs
-        The numbers of each signal's two antennas, (signals, 2).
+        The numbers of each signal's two antennas, and of its product if the pair has several rows: (signals, 3).
     channel
         Its frequency in Hz, (signals,).
     uv
@@ -55,12 +55,10 @@ class GroundResponse:
     is_binned: bool = False
 
     @classmethod
-    def of_rows(
-        cls, pairs: Indices, channel: Floats, uv: Floats, hour_angle: Floats, factor: Complexes | None = None
-    ) -> "GroundResponse":
-        """One signal for each row, which holds it times `factor`."""
-        values = np.ones(len(pairs), complex) if factor is None else factor.astype(complex)
-        return cls(sparse.diags_array(values, format="csr"), pairs, channel, uv, hour_angle, np.zeros(len(pairs), bool))
+    def of_rows(cls, pairs: Indices, channel: Floats, uv: Floats, hour_angle: Floats) -> "GroundResponse":
+        """One signal for each row."""
+        matrix = sparse.eye_array(len(pairs), dtype=complex, format="csr")
+        return cls(matrix, pairs, channel, uv, hour_angle, np.zeros(len(pairs), bool))
 
     def __getitem__(self, rows: Indices | Mask) -> "GroundResponse":
         chosen = np.arange(self.matrix.shape[0])[rows]

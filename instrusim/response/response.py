@@ -9,7 +9,7 @@ from scipy import sparse
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
 from instrusim.response.ground_response import GroundResponse
-from instrusim.response.kernels import SAME_ANGLE, Kernels
+from instrusim.response.kernels import SAME_ANGLE, SAME_UV, Kernels
 
 
 @frozen(eq=False)
@@ -92,20 +92,32 @@ class Response:
 
     @property
     def stokes_weights(self) -> Complexes | None:
-        """The mean factors on T, Q and U of each row, (rows, 3), where the data have one mixed product. Otherwise None."""
-        return self.kernels.mean(self.kernels.terms.stokes)[self.kernel] if self.kernels.is_mixed else None
+        """The mean factors on T, Q and U of each row, (rows, 3), if the data have one mixed product. Otherwise None."""
+        if not self.kernels.is_mixed:
+            return None
+        factors = self.kernels.terms.stokes
+        return (self.kernels.mean(factors.real) + 1j * self.kernels.mean(factors.imag))[self.kernel]
 
     @property
     def extent(self) -> Floats:
         """How far apart, east and north, the dishes ever point, in radians, (2,)."""
         return np.ptp(self.pointings, axis=0) + self.kernels.spread
 
-    def _with_ground(self, pairs: Indices, hour_angles: Floats, factor: Complexes | None = None) -> "Response":
+    def _with_ground(self, pairs: Indices, hour_angles: Floats, products: Indices | None = None) -> "Response":
         """For rows that each hold one pair of antennas, (rows, 2), at one hour angle in radians, (rows,).
 
-        `factor` is what phasing has multiplied each row's ground signal by.
+        `products` numbers a pair's mixed products, such as xx and yy, which each have their own ground. By default
+        they are numbered in the order of their rows.
         """
-        return evolve(self, ground=GroundResponse.of_rows(pairs, self.frequency, self.uv, hour_angles, factor))
+        frequency, uv = self.frequency, self.uv
+        if products is None:
+            places = label_points(np.column_stack([frequency, uv, hour_angles]), SAME_UV)
+            sample = label_rows(*pairs.T, self.pointing, places)
+            order = np.argsort(sample, kind="stable")
+            products = np.empty(len(self), int)
+            products[order] = np.arange(len(self)) - np.searchsorted(sample[order], sample[order])
+        ground = GroundResponse.of_rows(np.column_stack([pairs, products]), frequency, uv, hour_angles)
+        return evolve(self, ground=ground)
 
     def is_like(self, other: "Response") -> bool:
         """Whether the other has the same rows, pointings, kernels and dish."""

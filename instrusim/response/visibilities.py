@@ -99,7 +99,7 @@ class FieldGroup:
         """`stokes`, or where that is ("mixed",), those of T, Q and U that enter the one product."""
         if self.stokes != MIXED:
             return self.stokes
-        present = self.response.kernels.terms.stokes.any(axis=0)
+        present = np.count_nonzero(self.response.kernels.terms.stokes, axis=0)
         return tuple(name for name, seen in zip(STOKES, present, strict=True) if seen)
 
     def binned(self, binning: Binning, like: "FieldGroup | None" = None) -> "FieldGroup":

@@ -26,6 +26,11 @@ class Cache:
 
     def __init__(self) -> None:
         self._entries: dict[str, _Entry] = {}
+        self._sections: dict[int, Cache] = {}
+
+    def of_survey(self, index: int) -> "Cache":
+        """A cache of its own for each of a campaign's surveys, which would otherwise displace each other."""
+        return self._sections.setdefault(index, Cache())
 
     def get(self, stage: str, inputs: tuple[Any, ...], make: Callable[[], T], warnings: list[str]) -> T:
         """The result of `make`, which is called only if this stage's latest inputs were different.

@@ -1,40 +1,53 @@
 """From visibilities to band powers: the analysis, and the three jobs that use it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import cached_property
-from typing import Any
+from itertools import accumulate
+from typing import Any, TypeVar
 
 from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.bands import Bands
-from instrusim.analysis.nuisance import Nuisance
-from instrusim.base.errors import InputError, noting_warnings
+from instrusim.base.errors import InputError, located, noting_warnings
 from instrusim.campaign.stages import cautions
 from instrusim.campaign.stages.cache import Cache
+from instrusim.campaign.stages.joint import apart, joined, survey_seed
 from instrusim.campaign.stages.survey import SurveyStages
 from instrusim.estimators.estimator import Estimator
 from instrusim.observing.engine import Engine
 from instrusim.observing.sky import check_reach
-from instrusim.response.visibilities import Visibilities
+from instrusim.response.visibilities import Chunk, Visibilities
 from instrusim.results.band_powers import BandPowers
+from instrusim.sky.modes import SkyModes
+
+T = TypeVar("T")
 
 
 class Pipeline:
-    """A survey and its analysis. `warnings` holds those of all the cached stages that have been asked for."""
+    """One or more surveys and their analysis. `warnings` holds those of all the cached stages that have been asked for.
 
-    def __init__(self, survey: SurveyStages, bands: Bands, nuisances: tuple[Nuisance, ...], cache: Cache) -> None:
-        self.survey, self._bands, self._nuisances, self._cache = survey, bands, nuisances, cache
+    `listed` says whether the surveys come from [[surveys]], in which case errors name theirs.
+    """
+
+    def __init__(self, surveys: Sequence[SurveyStages], bands: Bands, cache: Cache, *, listed: bool = False) -> None:
+        self.surveys, self._bands, self._cache, self._listed = surveys, bands, cache, listed
         self._analysis_warnings: list[str] = []
+
+    @property
+    def survey(self) -> SurveyStages:
+        """The first, or the only one. All have the same sky and simulation."""
+        return self.surveys[0]
 
     @property
     def engine(self) -> Engine:
         return self.survey.engine
 
-    @property
+    @cached_property
     def design(self) -> Visibilities:
-        """The pixelized response and weights, with no data."""
-        return self.survey.design.visibilities
+        """The pixelized response and weights of all the surveys, with no data."""
+        return joined(self.each(lambda survey, _: survey.design.visibilities))
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -42,22 +55,56 @@ class Pipeline:
         design = self.design
 
         def make() -> Analysis:
-            cautions.check_channels(self.survey.keys.instrument.correlator)
+            for survey in self.surveys:
+                cautions.check_channels(survey.keys.instrument.correlator)
             return self.new_analysis(design)
 
-        inputs = (*self.survey.design_inputs, self.survey.spectrum_inputs, self._bands, self._nuisances)
+        of_surveys = [(survey.design_inputs, survey.keys.nuisances) for survey in self.surveys]
+        inputs = (of_surveys, self.survey.spectrum_inputs, self._bands)
         return self._cache.get("analysis", inputs, make, self._analysis_warnings)
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.survey.warnings, *self._analysis_warnings]
+        return [*(message for survey in self.surveys for message in survey.warnings), *self._analysis_warnings]
+
+    def each(self, work: Callable[[SurveyStages, int], T]) -> list[T]:
+        """The result of `work` on each survey and its number."""
+        results = []
+        for index, survey in enumerate(self.surveys):
+            with located(table=f"surveys.{index}") if self._listed else nullcontext():
+                results.append(work(survey, index))
+        return results
+
+    def observe(self, seed: int) -> Visibilities:
+        """One realization of all the surveys, pixelized."""
+        return joined(self.each(lambda survey, index: survey.observe(survey_seed(seed, index))))
+
+    def chunks(self, seed: int) -> Iterator[Chunk]:
+        """Every sample of each survey in turn."""
+        engines = self.each(lambda survey, _: survey.simulator)
+        firsts = accumulate((engine.fields for engine in engines), initial=0)
+        return (
+            evolve(chunk, field=first + chunk.field)
+            for index, (engine, first) in enumerate(zip(engines, firsts, strict=False))
+            for chunk in engine.chunks(survey_seed(seed, index), every_sample=True)
+        )
+
+    def sky_modes(self, seed: int, field: int) -> SkyModes:
+        """The sky of a field, by its number in the whole campaign."""
+        index = 0
+        while field >= self.surveys[index].engine.fields:
+            field -= self.surveys[index].engine.fields
+            index += 1
+        return self.surveys[index].engine.sky_modes(survey_seed(seed, index), field)
 
     def analysis_for(self, observed: Visibilities) -> Analysis:
         """The shared analysis, unless this realization was binned or weighted differently from the design."""
         return self.analysis if observed.is_like(self.design) else self.new_analysis(observed)
 
     def new_analysis(self, visibilities: Visibilities) -> Analysis:
-        return Analysis(visibilities, self._bands, self.survey.sky.power, self._nuisances)
+        shares = zip(self.surveys, apart(visibilities, len(self.surveys)), strict=True)
+        of_groups = [survey.keys.nuisances for survey, share in shares for _ in share.groups]
+        return Analysis(visibilities, self._bands, self.survey.sky.power, _nuisances_of_groups=of_groups)
 
 
 @frozen(eq=False)
@@ -75,7 +122,8 @@ def forecast(pipeline: Pipeline, estimator: Estimator, seed: int) -> Fit:
     heard: list[str] = []
     with noting_warnings(heard):
         result = _checked(estimator.forecast(pipeline.analysis, seed))
-        left_out = cautions.left_out_of_forecast(pipeline.survey.sky, pipeline.survey.keys.effects)
+        effects = {id(effect): effect for survey in pipeline.surveys for effect in survey.keys.effects}
+        left_out = cautions.left_out_of_forecast(pipeline.survey.sky, tuple(effects.values()))
     if left_out:
         result = evolve(result, provenance={**result.provenance, "not_in_forecast": left_out})
     return Fit(result, pipeline.analysis, pipeline.design, [*pipeline.warnings, *heard])

@@ -20,6 +20,7 @@ from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError, located
 from instrusim.base.physics import SPECTRA
 from instrusim.campaign.stages.cache import Cache
+from instrusim.campaign.stages.pairs import name_pairs
 from instrusim.hardware.instrument import Instrument
 from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Engine, Simulation
@@ -75,7 +76,10 @@ class Design:
 def make_engine(keys: SurveyKeys, sky: Sky, simulation: Simulation) -> Engine:
     if keys.strategy is None:
         raise InputError("is missing. Add a [strategy] table; `instrusim new` shows one.", "strategy")
-    return Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar)
+    engine = Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar)
+    if keys.by_pair:
+        name_pairs(engine.survey)
+    return engine
 
 
 def load_sky(engine: Engine) -> None:
@@ -156,7 +160,8 @@ class SurveyStages:
 
     @property
     def _geometry(self) -> tuple[Any, ...]:
-        return self.keys.instrument, self.keys.strategy, self.keys.calendar, self.sky.is_curved, self.sky.image_centre
+        keys = self.keys
+        return keys.instrument, keys.strategy, keys.calendar, keys.by_pair, self.sky.is_curved, self.sky.image_centre
 
     @property
     def _engine_inputs(self) -> tuple[Any, ...]:
