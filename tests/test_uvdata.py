@@ -155,22 +155,25 @@ def test_flags_and_nans_get_no_weight_and_are_counted(exported, tmp_path):
     np.testing.assert_array_less(np.abs(result.power - wanted.power), 0.7 * wanted.error)
 
 
-def test_flags_that_spoil_the_removal_of_the_ground_are_warned_of(tmp_path):
-    ground = {"effects": [{"type": "ground-pickup", "amplitude": "1 Jy"}], "nuisances": [{"type": "ground"}]}
-    campaign = small(fields=6, time="100 h", bands__spectra=["TT"], **ground)
-    campaign.write_visibilities(tmp_path / "own.uvh5")
-    wanted, file = campaign.run(), opened(tmp_path / "own.uvh5")
+@pytest.mark.parametrize("scan", [False, True], ids=["tracked", "scan"])
+def test_the_ground_is_removed_from_a_file_with_flags_on_single_samples(tmp_path, scan):
+    strategy = {**DRIFT, "size": ["30 arcmin", "10 arcmin"]} if scan else {"type": "single-pointing"}
+    keys = {"nuisances": [{"type": "ground"}], "estimator": {"type": "fast-unbiased", "mocks": 0}}
+    campaign = small(strategy, fields=2 if scan else 4, time="2 min", bands__spectra=["TT"], **keys)
+    results = []
+    for amplitude in (300, 0):
+        dirty = campaign.changed({"effects": [{"type": "ground-pickup", "amplitude": f"{amplitude} Jy"}]})
+        dirty.write_visibilities(tmp_path / "own.uvh5", raw=True)
+        file = opened(tmp_path / "own.uvh5")
+        file.flag_array[np.random.default_rng(1).random(file.Nblts) < 0.1] = True
+        (tmp_path / "other.uvh5").unlink(missing_ok=True)
+        results.append(campaign.estimate(saved(file, tmp_path)))
+    found, wanted = results
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 1e-3 * wanted.error)
 
-    file.flag_array[file.baseline_array == file.baseline_array[0]] = True
-    result = campaign.estimate(saved(file, tmp_path))
-    np.testing.assert_array_less(np.abs(result.power - wanted.power), wanted.error)
-
-    (tmp_path / "other.uvh5").unlink()
-    file.flag_array[1] = True
-    with pytest.warns(InstrusimWarning) as heard:
-        campaign.estimate(saved(file, tmp_path))
-    assert "some of the ground is left in" in str(heard[0].message)
-    assert "all the data of 1 of the 6 fields" in str(heard[1].message)
+    merged = instrusim.read(tmp_path / "other.uvh5")
+    with pytest.warns(InstrusimWarning, match="some of the ground is left in"):
+        campaign.nuisances[0]._check(merged)
 
 
 def test_wrong_weights_show_in_chi_squared(exported, tmp_path):
@@ -181,12 +184,12 @@ def test_wrong_weights_show_in_chi_squared(exported, tmp_path):
         campaign.changed({"data.noise": "weights"}).estimate(saved(file, tmp_path))
 
 
-def test_an_uncalibrated_array_on_the_ground_is_described_then_refused(exported, tmp_path):
+def test_an_uncalibrated_file_is_described_then_refused(exported, tmp_path):
     file = foreign(exported[1])
     file.vis_units, file.pol_convention, file.uvw_array[:, 2] = "uncalib", None, 0.3
     result = command("estimate", "amiba-single", saved(file, tmp_path))
     assert result.exit_code == 2
-    for words in ("7 antennas", "not co-mounted", "uncalibrated"):
+    for words in ("7 antennas", "uncalibrated"):
         assert words in result.stderr
     assert "90–100 GHz" in command("show", tmp_path / "other.uvh5").stdout
 
@@ -207,7 +210,7 @@ def test_stored_band_powers_are_exported_to_sacc(tmp_path):
     assert file.metadata["quantity"] == "D_ell"
 
 
-@pytest.mark.parametrize(("w", "unit", "reason"), [(2.0, "UNCALIB", "not co-mounted"), (0.0, "JY", "cannot read")])
+@pytest.mark.parametrize(("w", "unit", "reason"), [(2.0, "UNCALIB", "uncalibrated"), (0.0, "JY", "cannot read")])
 def test_older_uvfits_is_described_and_then_refused_with_the_reason(tmp_path, w, unit, reason):
     """Its IF axis comes before its frequency axis, and it has no AIPS antenna table."""
     names = ["UU---SIN", "VV---SIN", "WW---SIN", "BASELINE", "DATE"]

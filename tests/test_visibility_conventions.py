@@ -336,3 +336,70 @@ def test_axes_in_another_order_are_refused(tmp_path):
         hdus[0].header.update(CTYPE6="DEC", CTYPE7="RA")
     with pytest.raises(InputError, match="its axes are"):
         group_of(path)
+
+
+@pytest.mark.parametrize("names", [["xx"], ["xx", "yy"], ["xx", "xy"], ["rl"], ["rr", "lr"]], ids="-".join)
+def test_products_too_few_for_stokes_parameters_keep_their_true_factors(tmp_path, names):
+    linear = names[0] == "xx"
+    on_mount = np.radians([[35], [10], [-70]]) + (NORTH if linear else 0 * NORTH)
+    on_sky = on_mount + mount_angle("alt-az")
+    file = observed(LINEAR if linear else CIRCULAR, on_sky, mounts="alt-az", on_mount=on_mount, centre=sidereal(PLACE))
+    file.select(polarizations=names, **UNCHECKED)
+    group = group_of(saved(file, tmp_path))
+    assert (group.stokes, len(group.response)) == (("mixed",), 6 * len(names))
+    np.testing.assert_allclose(group.data[0, :, 0], group.response.stokes_weights @ SOURCE, atol=4e-4)
+
+
+def drifting(hours, latitude, seconds=120.0):
+    """A zenith drift in 2023 that sees nothing, with a sample every two minutes."""
+    telescope = plain().telescope
+    telescope.location = EarthLocation.from_geodetic(20 * u.deg, latitude * u.deg)
+    centre = u.Quantity(telescope.location.geocentric).value
+    telescope.antenna_positions = utils.ECEF_from_ENU(POSITIONS, center_loc=telescope.location) - centre
+    telescope.mount_type = ["fixed"] * 3
+    file = UVData.new(
+        freq_array=FREQUENCIES,
+        channel_width=10e9,
+        polarization_array=np.array([1, 2, 3]),
+        telescope=telescope,
+        times=2460000.5 + np.arange(hours * 30) / 720,
+        antpairs=[(NUMBERS[i], NUMBERS[j]) for i, j in PAIRS],
+        do_blt_outer=True,
+        integration_time=seconds,
+        vis_units="Jy",
+        empty=True,
+        update_telescope_from_known=False,
+    )
+    file.nsample_array[:], file.flag_array[:], file.data_array[..., 0] = 1, False, 1
+    return file
+
+
+@pytest.mark.parametrize(("latitude", "drifts"), [(-30.7, True), (0, True), (78, False)])
+def test_a_whole_day_of_drift_shares_its_kernels_and_lies_where_the_zenith_was(tmp_path, latitude, drifts):
+    file = drifting(24, latitude)
+    groups = instrusim.read(saved(file, tmp_path), INSTRUMENT).groups
+    assert sum(len(group.fields) * len(group.response) for group in groups) == 720 * 6
+    assert {frame.drifts for group in groups for frame in group.frames} == {drifts}
+    if drifts:
+        assert len(groups) <= 3
+        assert {len(group.response.kernels) for group in groups} == {6}
+    pointed = [frame.to_sky(group.response.pointings)[:2] for group in groups for frame in group.frames]
+    when = AltAz(obstime=Time(np.unique(file.time_array), format="jd"), location=file.telescope.location)
+    zenith = SkyCoord(SkyCoord(np.zeros(720) * u.deg, np.full(720, 90) * u.deg, frame=when).icrs.data)
+    apart = zenith.match_to_catalog_sky(SkyCoord(*np.concatenate(pointed, axis=1), unit="rad"))[1]
+    assert apart.max() < 1 * u.arcmin
+    terms = groups[0].response.kernels.terms
+    swept = np.radians(0.5) * 1.0027379 * np.cos(np.radians(latitude))
+    np.testing.assert_allclose(np.hypot(*terms.sweep.T), swept, rtol=1e-4)
+    assert not terms.stopped.any()
+
+
+def test_a_drift_that_was_phased_to_one_place_is_put_back(tmp_path):
+    file = drifting(1, -30.7, seconds=1e4)
+    wanted = instrusim.read(saved(file, tmp_path), INSTRUMENT)
+    assert not wanted.groups[0].response.kernels.terms.sweep.any()
+    file.phase_to_time(Time(file.time_array[0], format="jd"))
+    found = instrusim.read(saved(file, tmp_path), INSTRUMENT)
+    for ours, theirs in zip(found.groups, wanted.groups, strict=True):
+        np.testing.assert_allclose(ours.response.uv, theirs.response.uv, atol=1e-4)
+        np.testing.assert_allclose(ours.data, theirs.data, atol=1e-5)

@@ -12,6 +12,7 @@ import h5py
 
 from instrusim.base.errors import InputError
 from instrusim.io.hdf5 import BAND_POWERS, format_of, opening
+from instrusim.io.uvdata.measurement_set import untouched_history
 
 CAMPAIGN, REPORT, FIGURE = "instrusim-campaign", "instrusim-report", "instrusim-figure"
 MAPS, SACC, UV_DATA, SWEEP = "instrusim-maps", "instrusim-sacc", "instrusim-uvdata", "instrusim-sweep"
@@ -44,6 +45,8 @@ def signed_png(image: bytes) -> bytes:
 def written_as(path: Path) -> str | None:
     """The format in which instrusim wrote this file. None if it did not, or if a campaign or report has been edited."""
     try:
+        if path.is_dir():
+            return _uv_data(untouched_history(path).encode())
         with path.open("rb") as file:
             head = file.read(_HEAD)
         for start, recognize in _BY_START.items():

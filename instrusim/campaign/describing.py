@@ -20,6 +20,8 @@ _GZIP = b"\x1f\x8b"
 
 def describe_file(path: Path) -> str:
     """Any file that instrusim reads or writes: stored data, an instrument, a campaign, FITS, a table or text."""
+    if path.suffix.lower() == ".ms":
+        return describe(path)
     with path.open("rb") as file:
         start, suffixes = file.read(9), [suffix.lower() for suffix in path.suffixes]
     if path.suffix.lower() in (*HDF5, *UV_FORMATS) or start.startswith(b"\x89HDF"):

@@ -70,7 +70,7 @@ def read(
     Parameters
     ----------
     path
-        An HDF5 file that instrusim wrote, or UVH5 or UVFITS from any program.
+        An HDF5 file that instrusim wrote, or UVH5, UVFITS or a Measurement Set from any program.
     instrument
         Other programs' files store no dish, and so need this. A file that instrusim wrote knows its dish and its noise.
         The instrument's dish then replaces the stored one, with a warning, unless `conventions.dish` is "stored".
@@ -82,10 +82,16 @@ def read(
     BandPowers, Visibilities or an iterator of Chunk
         Time-ordered HDF5 comes as chunks, which are read as they are asked for.
     """
-    path, keys = Path(path), conventions or DataConventions()
-    dish = DishChoice(instrument.dish if instrument else None, overrules=keys.dish != "stored")
+    return read_stored(Path(path), instrument, conventions or DataConventions())
+
+
+def read_stored(
+    path: Path, instrument: Instrument | None, keys: DataConventions, *, by_pair: bool = False
+) -> BandPowers | Visibilities | Iterator[Chunk]:
+    """As `read`. With `by_pair`, pairs of antennas and hour angles are kept apart where the format has them."""
+    dish = DishChoice(instrument, overrules=keys.dish != "stored")
     if path.suffix.lower() in UV_FORMATS:
-        return read_uvdata(path, instrument, keys, dish)
+        return read_uvdata(path, instrument, keys, dish, by_pair=by_pair)
     form = format_of(path)
     if form == BAND_POWERS:
         return read_band_powers(path)

@@ -8,42 +8,70 @@ from attrs import frozen
 from instrusim.base.errors import InputError, located, warn
 from instrusim.declarations.config import build, to_table
 from instrusim.hardware.dish import Dish
+from instrusim.hardware.instrument import Instrument
 from instrusim.running.progress import inform
 
 
 @frozen
 class DishChoice:
-    """`given` is the campaign's dish. It replaces a stored one if it `overrules`, or if that cannot be built."""
+    """The dishes of the campaign's `instrument` replace stored ones if it `overrules`, or if those cannot be built."""
 
-    given: Dish | None = None
+    instrument: Instrument | None = None
     overrules: bool = False
 
-    def among(self, tables: list[Any], path: Path) -> list[Dish]:
-        """The dish to use for each of a file's stored tables. Each distinct one is built and reported once."""
-        distinct = [table for number, table in enumerate(tables) if table not in tables[:number]]
-        dishes = [self._for(table, path) for table in distinct]
-        return [dishes[distinct.index(table)] for table in tables]
+    @property
+    def has_several(self) -> bool:
+        """Whether the campaign has several kinds of dish."""
+        return self.instrument is not None and len(set(map(id, self.instrument._baselines.each_dish))) > 1
 
-    def _for(self, table: Any, path: Path) -> Dish:
-        if self.given is not None and to_table(self.given) == table:
-            return self.given
+    def among(self, tables: list[Any], path: Path) -> list[Dish]:
+        """The beam to use for each of a file's stored tables. Each distinct one is built and reported once."""
+        given = None if self.instrument is None or self.has_several else self.instrument.dish
+        return self._each(tables, [given] * len(tables), path)
+
+    def at_positions(self, tables: list[Any], path: Path) -> list[Dish]:
+        """The same for the tables of an array's dishes, in the order of its positions."""
+        if self.instrument is None or len(self.instrument._baselines.each_dish) != len(tables):
+            return self.among(tables, path)
+        return self._each(tables, list(self.instrument._baselines.each_dish), path)
+
+    def _each(self, tables: list[Any], given: list[Dish | None], path: Path) -> list[Dish]:
+        chosen: dict[tuple[int, int], Dish] = {}
+        stored: dict[int, Dish] = {}
+        for table, own in zip(tables, given, strict=True):
+            if (key := (tables.index(table), id(own))) not in chosen:
+                dish = self._for(table, own, path)
+                chosen[key] = dish if dish is own else stored.setdefault(key[0], dish)
+        return [chosen[tables.index(table), id(own)] for table, own in zip(tables, given, strict=True)]
+
+    def _for(self, table: Any, given: Dish | None, path: Path) -> Dish:
+        """`given` is the campaign's dish that could take the place of this one, if it is clear which that is."""
+        known = [given] if given else list(self.instrument._baselines.beams) if self.instrument else []
+        if same := [dish for dish in known if to_table(dish) == table]:
+            return same[0]
         try:
             with located(table="dish"):
                 stored = build(Dish, table)
         except InputError as error:
-            if self.given is None:
-                raise InputError(
-                    f"stores a dish that cannot be built here ({error}) Give an instrument too.", source=str(path)
-                ) from error
+            if given is None:
+                cure = "Install or restore what it needs." if known else "Give an instrument too."
+                message = f"stores a dish that cannot be built here ({error}) {cure}"
+                raise InputError(message, source=str(path)) from error
             warn(f"{path} stores a dish that cannot be built here ({error}) The one given is used instead.")
-            return self.given
-        if self.given is None:
+            return given
+        if not known:
             return stored
-        if stored == self.given:
-            return self.given
-        if self.overrules:
+        if stored in known:
+            return known[known.index(stored)]
+        if self.overrules and given is None:
+            raise InputError(
+                "was observed with other dishes, and it is not clear which of the campaign's kinds should replace "
+                'each. Set data.dish = "stored".',
+                source=str(path),
+            )
+        if self.overrules and given:
             warn(f"{path} was observed with another dish. The one given is used instead.")
-            return self.given
+            return given
         inform(
             f"{path.name} was observed with another dish than the campaign's. Its own, of {stored.diameter:g}, is used "
             '(data.dish = "campaign" overrules it).'

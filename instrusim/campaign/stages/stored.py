@@ -13,7 +13,7 @@ from attrs import evolve
 from instrusim.base.errors import InputError, warn
 from instrusim.campaign.stages.survey import SurveyKeys, resolve_pixelizer
 from instrusim.declarations.config import to_table
-from instrusim.io.files import read
+from instrusim.io.files import read_stored
 from instrusim.io.time_ordered_hdf5 import time_ordered_provenance
 from instrusim.io.uvdata.conventions import DataConventions
 from instrusim.pixelizers.pixelizer import Compressor
@@ -60,11 +60,18 @@ def _is_noiseless(visibilities: Visibilities) -> bool:
 
 def _pixelized(source: Source, survey: SurveyKeys, conventions: DataConventions) -> Visibilities:
     conventions = evolve(conventions, dish=conventions.dish or "stored")
-    stored = source if isinstance(source, Visibilities) else read(source, survey.instrument, conventions)
+    stored = (
+        source
+        if isinstance(source, Visibilities)
+        else read_stored(Path(source), survey.instrument, conventions, by_pair=survey.by_pair)
+    )
     if isinstance(stored, BandPowers):
         raise InputError("holds band powers. Give a file of visibilities.", source=str(source))
     if not isinstance(stored, Visibilities):
         stored = evolve(Visibilities.collect(average_repeats(stored)), provenance=time_ordered_provenance(Path(source)))  # type: ignore[arg-type]
+    # The ground nuisance compares the fields of all the files pair by pair, and they are pixelized after that.
+    if survey.by_pair and all(group.response.ground and not group.response.ground.is_binned for group in stored.groups):
+        return stored
     asked = survey.pixelizer
     if "pixelizer" in stored.provenance and (asked is None or to_table(asked) == stored.provenance["pixelizer"]):
         return stored

@@ -1,4 +1,4 @@
-"""What reading and writing UVH5 and UVFITS share."""
+"""What reading and writing UVH5, UVFITS and Measurement Sets share."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from instrusim.base.errors import located
+from instrusim.base.errors import InputError, located
 from instrusim.base.extras import import_extra
-from instrusim.base.types import Indices
+from instrusim.base.types import Floats, Indices
 
-UV_FORMATS = {".uvh5": "uvh5", ".uvfits": "uvfits", ".uvf": "uvfits"}
+UV_FORMATS = {".uvh5": "uvh5", ".uvfits": "uvfits", ".uvf": "uvfits", ".ms": "ms"}
+_FORM_NAMES = {"uvh5": "UVH5", "uvfits": "UVFITS", "ms": "a Measurement Set"}
 # pyuvdata would otherwise compare uvw with fixed antennas, and conjugate the data of a turned platform.
 UNCHECKED = {"run_check_acceptability": False}
 
@@ -23,7 +24,10 @@ def pyuvdata_offline(path: Path) -> Iterator[Any]:
     from astropy.utils import data, iers
 
     with located(source=str(path)):
-        library = import_extra("pyuvdata", "uvdata")
+        is_ms = path.suffix.lower() == ".ms"
+        library = import_extra("pyuvdata", "ms" if is_ms else "uvdata")
+        if is_ms:
+            import_extra("casacore.tables", "ms")
         with (
             data.conf.set_temp("allow_internet", False),
             iers.conf.set_temp("auto_download", False),
@@ -33,6 +37,32 @@ def pyuvdata_offline(path: Path) -> Iterator[Any]:
         ):
             warnings.filterwarnings("ignore", module="pyuvdata|astropy|erfa")
             yield library
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """The libraries raise errors of every kind on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        form = _FORM_NAMES[UV_FORMATS[path.suffix.lower()]]
+        raise InputError(
+            f"is damaged, or is not {form} that pyuvdata can read ({type(error).__name__}: {error}). "
+            "Copy or export it again.",
+            source=str(path),
+        ) from error
+
+
+def wrapped(angle: Floats) -> Floats:
+    """Between −π and π."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def hour_angles(file: Any, records: slice = slice(None)) -> Floats:
+    """That of each record's phase centre in pyuvdata's object, in radians."""
+    return wrapped(file.lst_array[records] - file.phase_center_app_ra[records])
 
 
 def antenna_rows(file: Any) -> Indices:

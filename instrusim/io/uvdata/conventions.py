@@ -44,6 +44,20 @@ class DataConventions(HasKeys):
         doc="How the feeds turn on the sky. platform: with the baselines. sky: not at all, as in data that are "
         "corrected for the parallactic angle. Default: the file's.",
     )
+    pointing: str | None = choice(
+        "phase-centre",
+        "zenith",
+        default=None,
+        doc="Where the dishes point. Default: at the phase centre, or at the zenith if every mount is fixed.",
+    )
+    fringes: str | None = choice(
+        "drifting",
+        "stopped",
+        "instant",
+        default=None,
+        doc="Within one sample of a drift scan the fringes drift, or are stopped, or the sky stands still as in most "
+        "simulators. Default: drifting, or instant if samples last longer than the time between them.",
+    )
     rl: str | None = choice(
         "Q+iU", "Q-iU", default=None, doc="What RL measures, in the numbers that the file stores. Default: Q+iU."
     )

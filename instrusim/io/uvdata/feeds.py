@@ -14,20 +14,27 @@ from instrusim.io.uvdata.common import antenna_rows
 from instrusim.io.uvdata.conventions import MOUNTS, DataConventions
 from instrusim.io.uvdata.outline import Outline
 from instrusim.io.uvdata.places import Places, apparent_to_icrs
+from instrusim.io.uvdata.source import Source
 from instrusim.numerics.sphere import basis
 from instrusim.readers.reading import Reading
 
 
-def feed_angles(
-    file: Any, feeds: str, places: Places, outline: Outline, keys: DataConventions, reading: Reading
-) -> Floats:
-    """The angles (records, 2 antennas, 2 feeds) of `feeds`, which is "xy" or "rl". `file` is pyuvdata's object."""
-    pairs = antenna_rows(file)
+def feed_angles(file: Any, feeds: str, places: Places, source: Source, dish_angle: Floats) -> Floats:
+    """The angles (records, 2 antennas, 2 feeds) of `feeds`, which is "xy" or "rl". `file` is pyuvdata's object.
+
+    `dish_angle` is the position angle of the dishes' own north, which instrusim's own files know exactly.
+    """
+    pairs, outline, keys, reading = antenna_rows(file), source.outline, source.keys, source.reading
+    if source.layout and not (keys.mount or keys.feed_angle is not None):
+        linear = feeds == "xy"
+        on_mount = _on_mount(file.telescope, feeds, np.unique(pairs), outline, keys, reading) if linear else None
+        turn = dish_angle if source.layout.feeds_turn else places.north
+        return turn[:, None, None] + (np.zeros((1, 2, 2)) if on_mount is None else on_mount[pairs])
     on_mount = _on_mount(file.telescope, feeds, np.unique(pairs), outline, keys, reading)
     mounts = _mounts(file.telescope, np.unique(pairs), outline, keys, reading)[pairs]
     on_sky = np.zeros(pairs.shape)
     for mount in np.unique(mounts):
-        on_sky += np.where(mounts == mount, _mount_angle(str(mount), file, places, pairs)[:, None], 0)
+        on_sky += np.where(mounts == mount, mount_angle(str(mount), file, places, pairs)[:, None], 0)
     return on_mount[pairs] + on_sky[..., None]
 
 
@@ -65,7 +72,7 @@ def _on_mount(
         angles[placeholders], known[placeholders] = (0, np.pi / 2), False
     if not known[used].all():
         reading.assume(f"{'x feeds north' if linear else 'circular feeds at 0°'} (data.feed_angle overrules it)")
-        if linear and len(outline.products) > 1:
+        if linear:
             warn(
                 f"{reading.path.name} does not say how its feeds lie. x is taken as north. If it is east, Q has the "
                 'wrong sign, which mixes E and B. Set data.feed_angle to "0 deg" or "90 deg".'
@@ -92,7 +99,7 @@ def _mounts(telescope: Any, used: Indices, outline: Outline, keys: DataConventio
     return np.where(np.isin(listed, MOUNTS), listed, "sky")
 
 
-def _mount_angle(mount: str, file: Any, places: Places, pairs: Indices) -> Floats:
+def mount_angle(mount: str, file: Any, places: Places, pairs: Indices) -> Floats:
     """The position angle of a feed whose angle on this mount is zero, (records,)."""
     if mount == "sky":
         return places.north

@@ -1,169 +1,193 @@
-"""From records on the celestial sphere to fields with a response."""
+"""From records to fields with a response. Records that measure the same thing are averaged as they are read."""
 
 import numpy as np
 from attrs import frozen
+from scipy import sparse
 
-from instrusim.base.errors import InputError
-from instrusim.base.physics import SPEED_OF_LIGHT
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.physics import MIXED, SPEED_OF_LIGHT
+from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.hardware.dish import Dish
-from instrusim.io.uvdata.layout import Layout, fields_and_poses
-from instrusim.numerics.geometry import rotate
-from instrusim.numerics.grouping import first_of_each, label_points, label_rows
-from instrusim.numerics.sphere import Frame, angles_of, basis, turn_polarization
-from instrusim.readers.reading import Reading
+from instrusim.io.uvdata.placing import SAME_PLACE, Placing, members_of
+from instrusim.numerics.grouping import expand_ranges, first_of_each, label_close, label_points, label_rows
+from instrusim.response import top_hat
 from instrusim.response.kernels import Beams, Kernels
 from instrusim.response.response import Response
 from instrusim.response.visibilities import FieldGroup, Visibilities
+from instrusim.running.memory import require_memory
 
-# Values this close differ by a file's rounding alone: radians, and a share of the longest baseline.
-_SAME_PLACE, _SAME_BASELINE = 1e-9, 1e-6
-# Pointings that are linked by steps of at most this many beam widths make one field.
-_LINK = 4.0
+# Values this close differ by a file's rounding alone: a share of the longest baseline, and radians or factors.
+_SAME_BASELINE, _SAME_TURN = 1e-6, 1e-5
+# The steps between close values may add up to this many times their tolerance.
+_LONGEST_CHAIN = 30
+# Tracks with more poses than this are averaged in cells: a share of the smallest dish, and radians or factors.
+# That moves no record by more than about 1% of the width of its uv-beam.
+_MANY_POSES, _BASELINE_CELL, _TURN_CELL = 20_000, 0.005, 0.01
+_SAME_HOUR_ANGLE = 1e-6
+_BYTES_PER_VALUE = 300.0
 
 
 @frozen(kw_only=True, eq=False)
 class Records:
-    """One baseline at one time each.
+    """What each record, which is one baseline at one time, measures.
 
     Attributes
     ----------
-    data, variance
-        In Jy and Jy², (records, channels, stokes). The variance is infinite where a value is missing.
-    baselines
-        In metres, (records, 2).
-    north
-        The position angle in ICRS, in radians, of the north to which baselines, Q and U refer.
-    frequencies, widths
-        Of the channels, in Hz.
-    places
-        ICRS RA and declination in radians, (records, 2).
-    centre_names, centre
-        The names of the phase centres, and each record's index into them.
-    times, pairs
-        Julian dates, and the two antennas as rows of the file's table, (records, 2).
+    used
+        Whether it is a cross-correlation that is to be used.
+    uvw
+        In metres, about its field's north, (records, 3).
+    beams, beam
+        The distinct beams, and each record's index into them.
+    pairs
+        The two antennas, as rows of the file's table, (records, 2).
+    hour_angles
+        In radians. If they are given, they and the pairs are kept apart, and the response says which each row has.
+    stokes, factors
+        The names of the data's columns. Or, for mixed products, their factors on T, Q and U, (records, columns, 3).
+    channels, widths
+        For each channel, the frequencies in Hz whose mean it is. If those are top-hats, the width of each in Hz.
+    exact
+        Whether records that differ at all must be kept apart, however many they are.
     """
 
-    stokes: tuple[str, ...]
-    data: Complexes
-    variance: Floats
-    baselines: Floats
-    north: Floats
-    frequencies: Floats
-    widths: Floats
-    places: Floats
-    centre_names: list[str]
-    centre: Indices
-    times: Floats
+    used: Mask
+    uvw: Floats
+    placing: Placing
+    beams: tuple[Dish, ...]
+    beam: Indices
     pairs: Indices
+    hour_angles: Floats | None
+    stokes: tuple[str, ...]
+    factors: Complexes | None
+    channels: list[Floats]
+    widths: Floats | None
+    exact: bool
 
 
-def into_fields(records: Records, dish: Dish, layout: Layout | None, reading: Reading) -> Visibilities:
-    """`layout` is instrusim's own note on the file, if it has one."""
-    named = fields_and_poses(records.centre_names)
-    if layout and named is not None:
-        field, pose = named[records.centre].T
-        if field.max() >= len(layout.frames) or pose.max() >= len(layout.sweeps):
-            raise InputError("is damaged: its phase centres name fields that its note does not list. Write it again.")
-        frames, curved = [Frame(*each) for each in layout.frames], layout.curved
-        sweeps, sweep_of_pose = _merged(np.array(layout.sweeps), _SAME_PLACE)
-        sweep = sweep_of_pose[pose]
-    else:
-        reading.assume(f"dishes that point at the phase centres, which make one field if within {_LINK:g} FWHMs")
-        field, frames = _linked(records.places, _LINK * dish.fwhm(float(records.frequencies.min())))
-        sweep, sweeps, curved = np.zeros_like(field), np.zeros((1, 2)), True
+class FieldSums:
+    """The weighted sums of a file's data. A row is a pointing of a field with a pose, which is all else of a record."""
 
-    members = {int(number): np.flatnonzero(field == number) for number in np.unique(field)}
-    offsets, north = np.empty((len(field), 2)), np.empty(len(field))
-    for number, chosen in members.items():
-        offsets[chosen] = frames[number].from_sky(*records.places[chosen].T)
-        north[chosen] = frames[number].to_sky(offsets[chosen])[2]
-    north -= records.north
-    data, weight = _turned(records, north, reading)
-    pointings, pointing = _merged(offsets, _SAME_PLACE)
-    baselines, baseline = _merged(rotate(records.baselines, -north), _SAME_BASELINE * np.abs(records.baselines).max())
+    def __init__(self, records: Records) -> None:
+        self._records, placing, used = records, records.placing, np.flatnonzero(records.used)
+        self._pointings, pointing = _merged(placing.offsets[used], SAME_PLACE)
+        pose = self._find_poses(used)
+        row = label_rows(placing.field[used], pointing, pose)
+        if records.hour_angles is not None:
+            row = label_rows(row, *records.pairs[used].T, label_close(records.hour_angles[used], _SAME_HOUR_ANGLE))
+        first = first_of_each(row)
+        self._example = used[first]
+        self._field, self._pointing, self._pose = placing.field[used][first], pointing[first], pose[first]
+        self._row = np.full(len(records.used), -1)
+        self._row[used] = row
 
-    pose = label_rows(baseline, sweep)
-    example, channels = first_of_each(pose), len(records.frequencies)
-    if layout:
-        averaged = layout.averaged_channels(records.frequencies, records.widths)
-    else:
-        averaged = list(records.frequencies[:, None])
-    kernels, groups = _kernels(dish, baselines[baseline[example]], sweeps[sweep[example]], averaged), []
-    for number, chosen in members.items():
-        row = label_rows(pointing[chosen], pose[chosen])
-        total, summed = (np.zeros((row.max() + 1, *data.shape[1:]), kind) for kind in (complex, float))
-        np.add.at(total, row, data[chosen] * weight[chosen])
-        np.add.at(summed, row, weight[chosen])
-        mean, summed = (
-            each.reshape(-1, len(records.stokes)) for each in (total / np.where(summed > 0, summed, 1), summed)
+        columns = len(records.stokes) if records.factors is None else records.factors.shape[1]
+        shape = (len(first), len(records.channels), columns)
+        require_memory(
+            _BYTES_PER_VALUE * np.prod(shape, dtype=float),
+            f"{len(first):,} distinct pointings and baselines in {shape[1]:,} channels",
+            "Average the channels, or split the file.",
         )
-        first, seen = chosen[first_of_each(row)], summed.sum(axis=1) > 0
-        kernel = (pose[first, None] * channels + np.arange(channels)).ravel()
-        response = Response(
-            pointings,
-            kernels,
-            np.repeat(pointing[first], channels),
-            kernel,
-            frames[number].latitude if curved else None,
+        self._total, self._weight = np.zeros(shape, complex), np.zeros(shape)
+
+    def add(self, records: slice, data: Complexes, weight: Floats) -> None:
+        """Take in these records' data and their 1/σ², each (records, channels, columns)."""
+        used = np.flatnonzero(self._row[records] >= 0)
+        rows, place = np.unique(self._row[records][used], return_inverse=True)
+        gather = sparse.csr_array((np.ones(len(used)), (place, used)), (len(rows), len(data)))
+        for sums, values in ((self._total, data * weight), (self._weight, weight)):
+            sums[rows] += (gather @ values.reshape(len(data), -1)).reshape(len(rows), *data.shape[1:])
+
+    def visibilities(self) -> Visibilities:
+        records, placing = self._records, self._records.placing
+        # Each mixed product has a kernel of its own, while T, Q and U share theirs.
+        shape = (len(self._field), -1, len(records.stokes))
+        weight = self._weight.reshape(shape)
+        mean = self._total.reshape(shape) / np.where(weight > 0, weight, 1)
+        row, product = np.nonzero(weight.any(axis=-1))
+        if not len(row):
+            return Visibilities.collect([])
+        kernel = label_rows(self._pose[row], product)
+        example = first_of_each(kernel)
+        kernels = self._kernels(self._pose[row[example]], product[example])
+        stokes = records.stokes
+        if stokes == MIXED and not kernels.terms.stokes[:, 1:].any():
+            kernels, stokes = kernels.of_stokes(0), ("T",)
+
+        groups, pointing = [], self._pointing[row]
+        for number, chosen in members_of(self._field[row]).items():
+            frame, values = placing.frames[number], (row[chosen], product[chosen])
+            latitude = frame.latitude if placing.curved else None
+            if placing.drifting:
+                # Stretches differ in declination by precession alone. With one latitude they share a covariance.
+                latitude = placing.frames[0].latitude
+            response = Response(self._pointings, kernels, pointing, kernel, latitude)[chosen]
+            if records.hour_angles is not None:
+                record = self._example[row[chosen]]
+                response = response._with_ground(records.pairs[record], records.hour_angles[record])
+            groups.append(FieldGroup(response, stokes, weight[values], (number,), mean[values][None], (frame,)))
+        return Visibilities.collect(groups)
+
+    def _find_poses(self, used: Indices) -> Indices:
+        """Number the used records by their kernels, and keep what those need for each number."""
+        records, placing = self._records, self._records.placing
+        beam, uvw = records.beam[used], records.uvw[used]
+        angle = np.where(np.array([each.is_round for each in records.beams])[beam], 0, placing.beam_angle[used])
+        factors = np.zeros((len(used), 1, 0), complex) if records.factors is None else records.factors[used]
+        turns = np.column_stack([np.cos(angle), np.sin(angle), factors.reshape(len(used), -1).view(float)])
+        sweeps, sweep = _merged(placing.sweeps[used], SAME_PLACE)
+
+        baselines, baseline = _merged(uvw, _SAME_BASELINE * np.abs(uvw).max())
+        distinct_turns, turn = _merged(turns, _SAME_TURN)
+        if max(len(baselines), len(distinct_turns)) > _MANY_POSES and not records.exact:
+            smallest = min(float(each.diameter.si.value) for each in records.beams)
+            baselines, baseline = _in_cells(uvw, _BASELINE_CELL * smallest)
+            distinct_turns, turn = _in_cells(turns, _TURN_CELL)
+        pose = label_rows(baseline, sweep, beam, turn)
+
+        first = first_of_each(pose)
+        self._uvw, self._sweep, self._beam = baselines[baseline[first]], sweeps[sweep[first]], beam[first]
+        turns = distinct_turns[turn[first]]
+        self._angle = np.arctan2(turns[:, 1], turns[:, 0])
+        self._factors = np.ascontiguousarray(turns[:, 2:]).view(complex).reshape(len(first), *factors.shape[1:])
+        return pose
+
+    def _kernels(self, pose: Indices, product: Indices) -> Kernels:
+        """One for each of these poses and products. A channel is the mean of the beams at its frequencies."""
+        records = self._records
+        channel, column = np.divmod(product, self._factors.shape[1])
+        sizes = np.array([len(each) for each in records.channels])
+        member, owner = expand_ranges((np.cumsum(sizes) - sizes)[channel], sizes[channel])
+        frequency, pose = np.concatenate(records.channels)[member], pose[owner]
+        uvw = self._uvw[pose] * frequency[:, None] / SPEED_OF_LIGHT
+        beams = Beams(
+            uv=uvw[:, :2],
+            frequency=frequency,
+            offset=np.zeros((len(uvw), 2)),
+            sweep=self._sweep[pose],
+            stopped=np.full(len(uvw), records.placing.stopped),
+            dish=self._beam[pose],
+            angle=self._angle[pose],
+            w=uvw[:, 2],
+            stokes=self._factors[pose, column[owner]],
         )
-        if seen.any():
-            groups.append(
-                FieldGroup(response[seen], records.stokes, summed[seen], (number,), mean[None, seen], (frames[number],))
-            )
-    return Visibilities.collect(groups)
-
-
-def _kernels(dish: Dish, baselines: Floats, sweeps: Floats, channels: list[Floats]) -> Kernels:
-    """One for each baseline and channel. A channel is the mean of the beams at its frequencies."""
-    frequencies, counts = np.concatenate(channels), np.tile([len(each) for each in channels], len(baselines))
-    uv = (baselines[:, None] * frequencies[:, None] / SPEED_OF_LIGHT).reshape(-1, 2)
-    beams = Beams(
-        uv=uv,
-        frequency=np.tile(frequencies, len(baselines)),
-        offset=np.zeros_like(uv),
-        sweep=np.repeat(sweeps, len(frequencies), axis=0),
-        stopped=np.ones(len(uv), bool),
-    )
-    return Kernels(dish, beams, np.repeat(1 / counts, counts).astype(complex), np.concatenate([[0], np.cumsum(counts)]))
-
-
-def _linked(places: Floats, step: float) -> tuple[Indices, list[Frame]]:
-    from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import KDTree
-
-    distinct, place = _merged(basis(*places.T)[0], _SAME_PLACE)
-    # Linking coarse cells keeps the work small where pointings are dense.
-    cells, cell = np.unique(np.round(distinct * 4 / step), axis=0, return_inverse=True)
-    tree = KDTree(cells)
-    count, field = connected_components(tree.sparse_distance_matrix(tree, 4), directed=False)
-    field = field[cell]
-    centres = (angles_of(distinct[field == each].mean(axis=0)) for each in range(count))
-    return field[place], [Frame(float(ra), float(dec)) for ra, dec in centres]
+        share, start = 1 / sizes[channel][owner], np.concatenate([[0], np.cumsum(sizes[channel])])
+        kernels = Kernels(records.beams, beams, share.astype(complex), start)
+        if records.widths is None:
+            return kernels
+        return top_hat.averaged(top_hat.across_channels(kernels, records.widths[channel][owner]))
 
 
 def _merged(points: Floats, tolerance: float) -> tuple[Floats, Indices]:
+    """The distinct points, and each one's index into them."""
     label = label_points(points, tolerance)
+    # Along a dense track each point is close to the next, and yet they are not all one.
+    strayed = np.trunc((points - points[first_of_each(label)][label]) / (_LONGEST_CHAIN * tolerance or 1))
+    if strayed.any():
+        label = label_rows(label, *strayed.astype(np.int64).T)
     return points[first_of_each(label)], label
 
 
-def _turned(records: Records, north: Floats, reading: Reading) -> tuple[Complexes, Floats]:
-    """The data and their weights about each field's own north."""
-    data, variance = records.data.copy(), records.variance.copy()
-    if {"Q", "U"} <= set(records.stokes):
-        q, u = records.stokes.index("Q"), records.stokes.index("U")
-        turned = np.abs(np.sin(2 * north)) > 1e-6
-        data[..., q], data[..., u] = turn_polarization(records.data[..., q], records.data[..., u], north[:, None])
-        share, both = np.sin(2 * north[turned, None]) ** 2, records.variance[turned]
-        share = np.clip(share, 1e-12, 1 - 1e-12)  # An infinite variance spoils both.
-        variance[turned, :, q] = (1 - share) * both[..., q] + share * both[..., u]
-        variance[turned, :, u] = (1 - share) * both[..., u] + share * both[..., q]
-    elif alone := {"Q", "U"} & set(records.stokes):
-        # One of them alone cannot be turned, except through a right angle, which negates it.
-        name = alone.pop()
-        column, mixed = records.stokes.index(name), np.abs(np.sin(2 * north)) > 0.02
-        data[..., column] *= np.sign(np.cos(2 * north))[:, None]
-        variance[mixed, :, column] = np.inf
-        if mixed.any():
-            reading.leave("Stokes parameter", [f"{name} in {mixed.sum():,} records whose north is not their field's"])
-    return data, 1 / variance
+def _in_cells(points: Floats, size: float) -> tuple[Floats, Indices]:
+    """The mean of the points in each cell, and each one's cell."""
+    cell = label_rows(*np.round(points / size).astype(np.int64).T)
+    return np.column_stack([np.bincount(cell, column) for column in points.T]) / np.bincount(cell)[:, None], cell

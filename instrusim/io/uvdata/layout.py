@@ -10,7 +10,7 @@ import tomllib
 from typing import Any
 
 import numpy as np
-from attrs import asdict, frozen
+from attrs import asdict, field, frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
@@ -35,7 +35,15 @@ class Layout:
     positions
         East and north of the dishes on the platform in metres, (configurations, dishes, 2).
     band, channels
-        The lowest and the highest frequency in Hz, and the channels between them, as first written.
+        The lowest and the highest frequency in Hz of the band, or of each, and the channels in each, as first written.
+    dish, dishes, kinds
+        The table of the dish. If there are several kinds: the table of each, and each position's index into them.
+    top_hat
+        Whether each channel is the mean over its width.
+    hour_angles
+        Only for dishes on the ground: those at which the baselines were taken, in radians and in rising order.
+    feeds_turn
+        Whether the products are those of feeds that turn with the dishes, and not about celestial north.
     noise
         σ² × time × channel width for a count of 1, in Jy² s Hz. Noisier data have counts below 1.
     uniform_noise
@@ -48,31 +56,41 @@ class Layout:
     curved: bool
     provenance: dict[str, Any]
     dish: dict[str, Any]
-    band: list[float]
+    band: list[Any]
     channels: int
     orientations: list[float] | None = None
     configurations: list[int] | None = None
     positions: list[Any] | None = None
     noise: float | None = None
     uniform_noise: bool = False
+    dishes: list[Any] = field(factory=list)
+    kinds: list[int] | None = None
+    top_hat: bool = False
+    hour_angles: list[float] | None = None
+    feeds_turn: bool = False
 
     def note(self) -> str:
         """As one word. FITS may break it anywhere."""
         text = json.dumps(asdict(self), separators=(",", ":"))
         return _OPENING + text.replace(" ", r"\u0020").replace("<", r"\u003c") + _CLOSING
 
-    @property
-    def channel_width(self) -> float:
-        """As first written, in Hz."""
-        return (self.band[1] - self.band[0]) / self.channels
+    def widths_at(self, frequencies: Floats) -> Floats:
+        """The width of the written channel that is nearest to each of these frequencies. All are in Hz."""
+        written, widths = self._written_channels()
+        return widths[np.abs(frequencies[:, None] - written).argmin(axis=1)]
+
+    def _written_channels(self) -> tuple[Floats, Floats]:
+        low, high = np.reshape(self.band, (-1, 2, 1)).transpose(1, 0, 2)
+        width = (high - low) / self.channels
+        return (low + (np.arange(self.channels) + 0.5) * width).ravel(), np.repeat(width, self.channels)
 
     def averaged_channels(self, frequencies: Floats, widths: Floats) -> list[Floats]:
         """For each of a file's channels, the frequencies of the written ones whose mean it is. All are in Hz."""
-        written = self.band[0] + (np.arange(self.channels) + 0.5) * self.channel_width
+        written, written_widths = self._written_channels()
         members = []
         for centre, width in zip(frequencies, widths, strict=True):
             inside = written[np.abs(written - centre) < width / 2]
-            is_mean = len(inside) > 1 and abs(inside.mean() - centre) < 0.01 * self.channel_width
+            is_mean = len(inside) > 1 and abs(inside.mean() - centre) < 0.01 * written_widths.min()
             members.append(inside if is_mean else np.array([centre]))
         return members
 

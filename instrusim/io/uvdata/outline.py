@@ -16,9 +16,6 @@ from instrusim.numerics.geometry import length
 # AIPS numbers them from 1 up for the Stokes parameters, and from −1 down for products of feeds.
 PRODUCTS = dict(enumerate(["yx", "xy", "yy", "xx", "lr", "rl", "ll", "rr", "", "pI", "pQ", "pU", "pV"], -8))
 KELVIN_STERADIAN = "k str"
-# On one platform w is zero, but for errors and for dishes that stand a little high. These are the shares of a baseline
-# and of a dish's diameter D that are allowed. The second bends the phase by under 0.08 λ/D radians within the FWHM.
-_OF_BASELINE, _OF_DIAMETER = 0.01, 0.1
 _UNUSED_IN_UVH5 = ("eq_coeffs",)
 
 
@@ -29,6 +26,8 @@ class Outline:
     `antennas` is (records, 2), `uvw` (records, 3) in metres, and `frequencies` are in Hz. `stated` names those of
     feed_angle, x_orientation and mount_type that the file itself gives: pyuvdata fills in the others in silence.
     `unused` lists its parts of each kind that nothing reads, and `problem` is why it cannot be read any further.
+    `conjugated` says that pyuvdata conjugates what is stored, `divisible` that the visibilities can be read in pieces
+    without it, and `column` which of a Measurement Set's columns holds them.
     """
 
     form: str
@@ -44,6 +43,9 @@ class Outline:
     stated: frozenset[str]
     unused: Mapping[str, list[str]] = field(factory=dict)
     problem: str = ""
+    conjugated: bool = False
+    divisible: bool = False
+    column: str = ""
 
     def __attrs_post_init__(self) -> None:
         if not len(self.antennas) or self.uvw.shape != (len(self.antennas), 3):
@@ -71,17 +73,10 @@ class Outline:
             f"products {' '.join(self.products)}, unit {self.unit}"
         )
 
-    def refuse_unusable(self, *, in_jansky: bool, diameter: float, check_w: bool) -> None:
-        """`diameter` is the dish's, in metres."""
-        reasons, uvw = [], self.uvw[self.antennas[:, 0] != self.antennas[:, 1]]
-        allowed = np.maximum(_OF_BASELINE * length(uvw), _OF_DIAMETER * diameter)
-        if not len(uvw):
+    def refuse_unusable(self, *, in_jansky: bool) -> None:
+        reasons = []
+        if (self.antennas[:, 0] == self.antennas[:, 1]).all():
             reasons.append("It has only autocorrelations.")
-        elif check_w and (np.abs(uvw[:, 2]) > allowed).any():
-            reasons.append(
-                f"Its antennas are not co-mounted: w reaches {np.abs(uvw[:, 2]).max():.3g} m, "
-                "and on one platform it is under a tenth of a dish's diameter."
-            )
         if self.unit.lower() not in ("jy", KELVIN_STERADIAN) and not in_jansky:
             reasons.append(
                 f'It is uncalibrated: its unit is "{self.unit}". If the data are in Jy, set data.in_jansky = true.'
@@ -116,6 +111,11 @@ def outline_of_uvh5(path: Path) -> Outline:
             unit=_text(header["vis_units"]) if "vis_units" in header else "uncalib",
             history=_text(header["history"]),
             stated=frozenset(name for name in ("feed_angle", "x_orientation", "mount_type") if name in header),
+            # pyuvdata has to convert older layouts, older phasing, integers, and a product for each spectral window.
+            divisible=file["Data/visdata"].ndim == 3
+            and file["Data/visdata"].dtype.kind == "c"
+            and "phase_center_app_ra" in header
+            and "flex_spw_polarization_array" not in header,
             unused={
                 "dataset": [name for name in _UNUSED_IN_UVH5 if name in header]
                 + [name for name in file["Data"] if name not in ("visdata", "flags", "nsamples")],

@@ -7,7 +7,7 @@ parallel hands:
     RR, LL         (I ± V) exp(∓i(a − b))
     RL, LR         (Q ± iU) exp(∓i(a + b))
 
-These are inverted for each record.
+These are inverted for each record. Products that are too few for that are kept as they are, with these factors.
 """
 
 import numpy as np
@@ -29,6 +29,10 @@ class Recipe:
 
     columns: list[int]
     factors: Complexes
+
+    def __getitem__(self, records: slice) -> "Recipe":
+        """For a part of the records. A single row of factors serves them all."""
+        return self if len(self.factors) == 1 else Recipe(self.columns, self.factors[records])
 
     def data(self, products: Complexes) -> Complexes:
         """From (records, channels, products) to (records, channels)."""
@@ -68,25 +72,23 @@ def feed_recipes(
     """
     columns = [column for column, name in enumerate(products) if set(name) <= set(feeds)]
     distinct, record = np.unique(angles, axis=0, return_inverse=True)
-    response = np.stack([_response(products[column], feeds, distinct) for column in columns], axis=1)
-    response = (response.conj() if conjugated else response) / (2 if summed else 1)
+    response = feed_factors([products[column] for column in columns], feeds, distinct, summed, conjugated)
     if len(columns) < 4:
         response = response[..., :3]  # V cannot be solved for as well. The CMB has none.
     inverse = np.linalg.pinv(response)
     inverse[np.abs(inverse) < _NOTHING] = 0
     mixing = np.abs(inverse @ response - np.eye(response.shape[-1]))
-    recipes = {
+    return {
         name: Recipe(columns, inverse[record.ravel(), row])
         for row, name in enumerate(STOKES)
         if mixing[:, row].max() < _PURE
     }
-    parallel = [place for place, column in enumerate(columns) if len(set(products[column])) == 1]
-    if "T" not in recipes and len(parallel) == 1:
-        # XX or YY alone is taken as T, and the smaller Q in it is neglected.
-        gain = response[record.ravel(), parallel[0], :1]
-        if np.abs(gain).min() > 0.25:
-            recipes["T"] = Recipe([columns[parallel[0]]], 1 / gain)
-    return recipes
+
+
+def feed_factors(products: list[str], feeds: str, angles: Floats, summed: bool, conjugated: bool) -> Complexes:
+    """What I, Q, U and V add to each product of `feeds`, (records, products, 4). See `feed_recipes` for the rest."""
+    factors = np.stack([_response(name, feeds, angles) for name in products], axis=1).astype(complex)
+    return (factors.conj() if conjugated else factors) / (2 if summed else 1)
 
 
 def _response(product: str, feeds: str, angles: Floats) -> Complexes:

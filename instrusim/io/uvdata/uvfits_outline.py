@@ -60,7 +60,17 @@ def outline_of_uvfits(path: Path) -> Outline:
                 "parameter": [name for name in parameters if name not in _USED_PARAMETERS],
             },
             problem=_problem(names, axes, parameters),
+            conjugated=True,
+            divisible=len(axes.get("COMPLEX", ())) == 3,
         )
+
+
+def visibilities_of(path: Path, records: slice) -> Floats:
+    """All that follows the parameters in each of these records, (records, values)."""
+    with open_fits(path) as hdus:
+        header, start = hdus[0].header, hdus.fileinfo(0)["datLoc"]
+    stored = _mapped(path, header, start, records)[:, header["PCOUNT"] :]
+    return np.asarray(stored, float) * header.get("BSCALE", 1) + header.get("BZERO", 0)
 
 
 def verify_checksums(path: Path) -> None:
@@ -88,18 +98,24 @@ def _check_length(hdus: Any, path: Path) -> None:
 
 def _parameters(path: Path, header: Any, start: int) -> dict[str, Floats]:
     """Each record's random parameters. They lie between the visibilities, so the file is mapped a part at a time."""
-    records, count, kind = header["GCOUNT"], header["PCOUNT"], np.dtype(_NUMBER_TYPES[header["BITPIX"]])
-    width = count + int(np.prod([header[f"NAXIS{n}"] for n in range(2, header["NAXIS"] + 1)]))
-    record_bytes, stored = width * kind.itemsize, np.empty((records, count))
-    for part in batches(records, _BYTES_AT_ONCE / record_bytes):
-        shape = (part.stop - part.start, width)
-        stored[part] = np.memmap(path, kind, "r", start + part.start * record_bytes, shape)[:, :count]
+    records, count = header["GCOUNT"], header["PCOUNT"]
+    stored = np.empty((records, count))
+    for part in batches(records, _BYTES_AT_ONCE / _mapped(path, header, start, slice(0, 1)).nbytes):
+        stored[part] = _mapped(path, header, start, part)[:, :count]
     parameters: dict[str, Any] = {}
     for n, column in enumerate(stored.T, 1):
         # Parameters of one name are the parts of a sum, which keeps its precision.
         name, values = _stem(header[f"PTYPE{n}"]), column * header.get(f"PSCAL{n}", 1) + header.get(f"PZERO{n}", 0)
         parameters[name] = parameters.get(name, 0) + values
     return parameters
+
+
+def _mapped(path: Path, header: Any, start: int, records: slice) -> Any:
+    """The stored numbers of these records, (records, parameters and values). The first record is at byte `start`."""
+    kind = np.dtype(_NUMBER_TYPES[header["BITPIX"]])
+    width = header["PCOUNT"] + int(np.prod([header[f"NAXIS{n}"] for n in range(2, header["NAXIS"] + 1)]))
+    offset = start + records.start * width * kind.itemsize
+    return np.memmap(path, kind, "r", offset, (records.stop - records.start, width))
 
 
 def _stem(name: str) -> str:

@@ -1,0 +1,129 @@
+"""The products that are written for an instrument: pseudo-Stokes, or those of its feeds. Angles are in radians."""
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.errors import InputError
+from instrusim.base.physics import MIXED, STOKES
+from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.hardware.baselines import Baselines
+from instrusim.io.uvdata.outline import PRODUCTS
+from instrusim.io.uvdata.stokes import feed_factors
+from instrusim.numerics.sphere import turn_polarization
+
+_CIRCULAR = ["rr", "ll", "rl", "lr"]
+# Feeds are recognized by what they measure at these two angles of the platform.
+_TRIAL_ANGLES = np.array([0.0, 0.3])
+
+
+@frozen(eq=False)
+class WrittenProducts:
+    """The `names` of a file's products, and how they follow from the `columns` that the instrument records.
+
+    Attributes
+    ----------
+    turn
+        Whether the products are those of feeds that turn with the dishes, and not about celestial north.
+    conjugated
+        Whether pyuvdata will conjugate them, after which RL must measure Q + iU.
+    feed_angles
+        For one linear feed on each dish: its angle on the mount, (dishes,).
+    product
+        For one feed on each dish: each baseline's index into `names`. Its other products are flagged.
+    """
+
+    names: list[str]
+    columns: tuple[str, ...]
+    turn: bool
+    conjugated: bool
+    feed_angles: Floats | None = None
+    product: Indices | None = None
+
+    @classmethod
+    def of(cls, baselines: Baselines, form: str, *, on_ground: bool) -> "WrittenProducts":
+        columns, conjugated = baselines.columns, form != "uvh5"
+        if (factors := baselines.stokes_weights(_TRIAL_ANGLES)) is not None:
+            if (right := _hands(baselines, factors)) is not None:
+                # Conjugating turns Q + iU into Q − iU, which is what the other hands measure.
+                first, second = np.where(right != conjugated, "r", "l")[baselines.pairs].T
+                product = np.array([_CIRCULAR.index(name) for name in np.char.add(first, second)])
+                return cls(_CIRCULAR, columns, on_ground, conjugated, product=product)
+            product = np.zeros(len(baselines.pairs), int)
+            return cls(["xx"], columns, True, conjugated, _linear_feeds(baselines, factors), product)
+        if form != "ms":
+            names = [PRODUCTS[1 + number] for number, name in enumerate(STOKES) if name in columns]
+            return cls(names, columns, False, conjugated)
+        # pyuvdata cannot write pseudo-Stokes products to a Measurement Set.
+        if len({"Q", "U"} & set(columns)) == 1:
+            raise InputError("needs both Q and U, to make RL and LR. Record both, or write UVH5 or HDF5.")
+        names = ["rr"] if columns == ("T",) else _CIRCULAR if "T" in columns else ["rl", "lr"]
+        return cls(names, columns, on_ground, conjugated)
+
+    @property
+    def codes(self) -> list[int]:
+        """pyuvdata's numbers for the products."""
+        return [next(code for code, each in PRODUCTS.items() if each == name) for name in self.names]
+
+    def made_from(self, data: Complexes, weight: Floats, north: Floats, beam_angle: Floats) -> tuple[Complexes, Floats]:
+        """The products and their 1/σ², from (samples, baselines, channels, columns) to the same with products last.
+
+        `north` is the position angle of the field's north, and `beam_angle` that of the dishes' in the field.
+        """
+        # The position angle in the field of the north to which the products refer.
+        angle = (beam_angle if self.turn else -north)[:, None, None]
+        if self.columns == MIXED:
+            return self._of_single_feeds(data, weight, angle)
+        stokes = dict(zip(self.columns, np.moveaxis(data, -1, 0), strict=True))
+        weights = dict(zip(self.columns, np.moveaxis(weight, -1, 0), strict=True))
+        if {"Q", "U"} <= set(stokes):
+            stokes["Q"], stokes["U"] = turn_polarization(stokes["Q"], stokes["U"], angle)
+        elif {"Q", "U"} & set(stokes) and np.abs(north).max() > 1e-3:
+            raise InputError("needs both Q and U, to turn them to celestial north. Record both, or write HDF5.")
+        made = [self._from_stokes(name, stokes, weights) for name in self.names]
+        return np.stack([values for values, _ in made], axis=-1), np.stack([each for _, each in made], axis=-1)
+
+    def _from_stokes(
+        self, name: str, stokes: dict[str, Complexes], weights: dict[str, Floats]
+    ) -> tuple[Complexes, Floats]:
+        if name.startswith("p"):
+            own = "T" if name == "pI" else name[1]
+            return stokes[own], weights[own]
+        if name in ("rr", "ll"):
+            return stokes["T"], weights["T"] / (2 if "ll" in self.names else 1)
+        sign = 1 if (name == "rl") != self.conjugated else -1
+        both = weights["Q"] + weights["U"]
+        return stokes["Q"] + sign * 1j * stokes["U"], weights["Q"] * weights["U"] / np.where(both > 0, both, 1)
+
+    def _of_single_feeds(self, data: Complexes, weight: Floats, angle: Floats) -> tuple[Complexes, Floats]:
+        own = np.equal.outer(np.asarray(self.product), np.arange(len(self.names)))[:, None]
+        if self.feed_angles is None:
+            # About a north at the angle a, Q ± iU has the phase ∓2a.
+            hand = np.array([0, 0, 1, -1]) * (-1 if self.conjugated else 1)
+            data = data * np.exp(-2j * hand * angle[..., None])
+        return data * own, weight * own
+
+
+def _hands(baselines: Baselines, factors: Complexes) -> Mask | None:
+    """Whether each dish is right-handed, if circular feeds give these factors, (angles, baselines, 3)."""
+    first, second = baselines.pairs.T
+    # Dish 0 against each of the others: +1 for RL and −1 for LR.
+    against = np.concatenate([[0], factors[0, first == 0, 2].imag])
+    right = against < (against.max() + against.min()) / 2
+    crossed = right[first] != right[second]
+    wanted = np.column_stack([~crossed, crossed, 1j * (right[first].astype(int) - right[second])])
+    return right if np.allclose(factors, wanted) else None
+
+
+def _linear_feeds(baselines: Baselines, factors: Complexes) -> Floats:
+    """The angles on the mount of the linear feeds that give these factors, (angles, baselines, 3)."""
+    t, q, u = factors[0, baselines.pairs[:, 0] == 0].real.T
+    sums, difference = np.arctan2(u, q), np.arccos(np.clip(t[0], -1, 1))
+    for own in ((sums[0] + difference) / 2, (sums[0] - difference) / 2):
+        angles = np.concatenate([[own], sums - own])
+        on_sky = (angles[baselines.pairs] + _TRIAL_ANGLES[:, None, None]).reshape(-1, 2, 1)
+        wanted = feed_factors(["xx"], "xy", on_sky, False, False)[..., :3]
+        if np.allclose(factors, wanted.reshape(factors.shape), atol=1e-6):
+            return angles
+    raise InputError(
+        "cannot hold this correlator's products, which are not those of circular or linear feeds. Write .h5."
+    )
