@@ -56,7 +56,9 @@ def table(fwhm):
 def test_a_profile_ends_at_its_aperture_and_its_two_forms_agree(caplog):
     with caplog.at_level("INFO", "instrusim"):
         dish = TabulatedDish(diameter="0.9 m", frequency="31 GHz", unit="arcmin", profile=table(45))
-    assert "cuts off 0.6" in caplog.text
+    # A Gaussian's Ã has this share beyond D/λ, and bringing it to zero there takes less than as much again.
+    beyond = 100 * np.exp(-((np.pi * 45 * ARCMIN * 0.9 * 31e9 / C) ** 2) / (4 * np.log(2)))
+    assert beyond < float(caplog.text.split("cuts off ")[1].split("%")[0]) < 2 * beyond
     assert dish.uv_radius(36e9) == pytest.approx(0.9 * 36e9 / C)
     radius, angle = np.linspace(0, dish.uv_radius(36e9), 4001), np.linspace(0, 0.1, 50)
     back = np.trapezoid(
@@ -130,6 +132,29 @@ def test_a_uvbeam_has_its_azimuth_from_east_through_north(tmp_path):
     from_object = MeasuredDish.from_uvbeam(beam, diameter="0.6 m")
     for dish in build(Dish, to_table(from_object)), MeasuredDish(diameter="0.6 m", file=tmp_path / "power.fits"):
         np.testing.assert_allclose(dish.beam_2d(*PROBES, HERTZ), lopsided(*PROBES), atol=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pixels", ["healpix", "orthoslant_zenith"])
+def test_a_uvbeam_on_other_pixels(pixels):
+    pyuvdata, healpy = pytest.importorskip("pyuvdata"), pytest.importorskip("healpy")
+    steps = np.arange(-60, 61) * 2 * ARCMIN
+    beam = pyuvdata.GaussianBeam(sigma=0.01).to_uvbeam(
+        freq_array=np.array([HERTZ]), beam_type="power", axis1_array=steps - steps[0], axis2_array=steps - steps[0]
+    )
+    beam.pixel_coordinate_system = pixels
+    if pixels == "healpix":
+        beam.nside, beam.ordering, beam.pixel_array = 4096, "ring", np.arange(50_000)
+        beam.Npixels, beam.Naxes1, beam.Naxes2, beam.axis1_array, beam.axis2_array = 50_000, None, None, None, None
+        power = lopsided(*healpy.pix2vec(beam.nside, beam.pixel_array)[:2])
+    else:
+        beam.axis1_array = beam.axis2_array = steps
+        power = lopsided(steps, steps[:, None])
+    beam.data_array = np.ones((1, beam.Npols, 1, *power.shape), beam.data_array.dtype) * power
+    beam._set_cs_params()
+    dish = MeasuredDish.from_uvbeam(beam, diameter="0.6 m")
+    # HEALPix is interpolated linearly, which errs by about (pixel/24′)².
+    np.testing.assert_allclose(dish.beam_2d(*PROBES, HERTZ), lopsided(*PROBES), atol=1.3e-3)
 
 
 def test_a_turned_pattern_gives_the_direct_sum(tmp_path):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ARCMIN, NO_CMB, C, baselines_of, planck_slope, rms, samples
+from helpers import ARCMIN, NO_CMB, C, baselines_of, planck_slope, rms, samples, small
 from scipy.integrate import quad
 from scipy.special import j1
 
@@ -98,6 +98,16 @@ def test_cross_talk_is_constant_and_falls_with_separation(feeds):
     assert np.abs(first).min() > 0
     wanted = first * (np.hypot(*baselines_of(even.instrument).T)[:, None] / 1.3) ** -2
     np.testing.assert_allclose(samples(falling, field=1), [wanted] * len(samples(even)))
+
+
+def test_differencing_takes_out_cross_talk():
+    strategy = {"type": "lead-trail", "separation": "1 deg"}
+    clean, dirty = (
+        small(strategy, fields=1, pixelizer={"type": "difference"}, effects=effects)
+        for effects in ([], [{"type": "cross-talk", "amplitude": "1 Jy"}])
+    )
+    assert rms(samples(dirty) - samples(clean)) > 0.1
+    np.testing.assert_allclose(dirty.observe().groups[0].data, clean.observe().groups[0].data, atol=1e-10)
 
 
 def test_squint_is_first_order_with_one_hand_and_second_order_with_both():

@@ -16,11 +16,10 @@ from instrusim.hardware.transforms import faded, hankel
 from instrusim.numerics.quadrature import panels
 from instrusim.running.progress import inform
 
-# A step in Ã would give the beam sidelobes without end. So its value at the rim is taken off too, in proportion to this
-# power of the radius. That touches only the outer tenth, and leaves a real aperture's Ã, which is zero there, as it is.
+# The higher this is, the nearer to the rim Ã is brought to zero: see _near_rim.
 _RIM_POWER = 32
 # A Gaussian as narrow as the beam of an evenly lit aperture loses a little more than this.
-_WORTH_A_WARNING = 0.02
+_WORTH_A_WARNING = 0.03
 # How far the limited beams are tabulated, in units of 1/(the uv radius), which is λ/D.
 _PROFILE_REACH, _LONGEST_PROFILE, _PATTERN_REACH = 100.0, 400.0, 40.0
 _UV_NODES = 256
@@ -47,7 +46,7 @@ class LimitedProfile:
         # The Ã of a wide beam dies away before the rim.
         last = min(np.flatnonzero(np.abs(values) > NEGLIGIBLE * values[0]).max() + 1, len(radius) - 1)
         self.radius = float(radius[last])
-        values = values[: last + 1] - values[last] * (radius[: last + 1] / self.radius) ** _RIM_POWER
+        values = values[: last + 1] - values[last] * _near_rim(radius[: last + 1] / self.radius)
         uv_beam = CubicSpline(radius[: last + 1], values)
 
         reach = max(_PROFILE_REACH / self.radius, end)
@@ -92,7 +91,7 @@ class LimitedPattern:
         u, v = np.meshgrid(uv, uv, indexing="ij")
         radius, direction = np.hypot(u, v), np.arctan2(v, u)
         at_rim = _from_square(values, _UV_NODES * np.cos(direction), _UV_NODES * np.sin(direction), "nearest")
-        values = np.where(radius < 1, values - at_rim * radius**_RIM_POWER, 0)
+        values = np.where(radius < 1, values - at_rim * _near_rim(radius), 0)
         integral = values.sum().real / _UV_NODES**2
         self.cut = float(1 - integral)
         self._uv_beam = values / integral
@@ -108,6 +107,14 @@ class LimitedPattern:
     def uv_beam(self, u: Floats, v: Floats) -> Complexes:
         """Ã in (λ/D)²."""
         return _from_square(self._uv_beam, u * _UV_NODES, v * _UV_NODES)
+
+
+def _near_rim(radius: Floats) -> Floats:
+    """The share of Ã's value at the rim, radius 1, that is taken off it. It rises near the rim, and ends flat at 1.
+
+    A step in Ã would give the beam sidelobes without end. A real aperture's Ã is zero at the rim, and stays as it is.
+    """
+    return radius**_RIM_POWER * (1 + _RIM_POWER * (1 - radius))
 
 
 def _from_square(table: Any, first: Floats, second: Floats, mode: str = "constant", order: int = 1) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from instrusim.base.errors import InputError, located
+from instrusim.base.extras import import_extra
 from instrusim.base.types import Floats
 from instrusim.readers.beam_images import Pattern, image_pattern
 from instrusim.readers.reading import Reading
@@ -18,12 +19,9 @@ _INTENSITY, _ONE_FEED = 1, (-1, -2, -5, -6)
 def read_beamfits(path: Path) -> list[Pattern]:
     """A pattern for each frequency of a beamfits file."""
     with located(source=str(path)):
+        pyuvdata = import_extra("pyuvdata", "uvdata")
         try:
-            from pyuvdata import UVBeam
-        except ImportError:
-            raise InputError('is a beamfits file, which needs pyuvdata: pip install "instrusim[uvdata]".') from None
-        try:
-            beam = UVBeam.from_file(str(path), file_type="beamfits")
+            beam = pyuvdata.UVBeam.from_file(str(path), file_type="beamfits")
         except (OSError, ValueError, KeyError, IndexError) as error:
             raise InputError(f"is not a beamfits file that pyuvdata can read ({error}).") from error
         return uvbeam_patterns(beam, Reading(path))
@@ -31,8 +29,7 @@ def read_beamfits(path: Path) -> list[Pattern]:
 
 def uvbeam_patterns(beam: Any, reading: Reading) -> list[Pattern]:
     """The response to unpolarized light at each frequency of a UVBeam, which is left as it is."""
-    from pyuvdata.utils import polnum2str
-
+    polnum2str = import_extra("pyuvdata", "uvdata").utils.polnum2str
     kind = "the E-field" if beam.beam_type == "efield" else "power"
     if beam.beam_type == "efield":
         beam = beam.efield_to_power(calc_cross_pols=False, inplace=False)
