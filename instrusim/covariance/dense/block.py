@@ -48,6 +48,11 @@ class DenseBlock:
         self.root = np.sqrt(part.weight[half.row]).T.ravel()
         self.template_basis = half.take(part.template_basis) if len(part.template_basis) else None
 
+    @property
+    def precision(self) -> type | None:
+        """That in which windows are found. None leaves it to the signal-to-noise of the data."""
+        return None
+
     def take(self, white: Complexes) -> Floats:
         """This block's share of whitened data, from (fields, rows, stokes) to (N, fields)."""
         return self.half.take(white)

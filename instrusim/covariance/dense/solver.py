@@ -37,6 +37,8 @@ _SINGLE_PRECISION_SIZE = 2500
 class DenseCovariance(Covariance):
     """The covariance of one part of the data. `spaces` are its independent blocks: by default, one for each parity."""
 
+    name = "dense"
+
     def __init__(self, part: IndependentPart, model: PowerModel, spaces: Sequence[DenseBlock] | None = None) -> None:
         self.part, self.model = part, model
         self.spaces = build_blocks(part, model, split(part)) if spaces is None else spaces
@@ -136,6 +138,8 @@ class _BlockInverse:
 
     @property
     def _precision(self) -> type:
+        if self.block.precision is not None:
+            return self.block.precision
         root = self.block.root
         unflagged = root > 0
         # A whitened datum's weight is about 1 / (1 + signal variance / noise variance).

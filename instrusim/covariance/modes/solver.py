@@ -1,0 +1,128 @@
+"""The dense solver, on combinations of the data whose response is known mode by mode.
+
+Nuisance templates Z need not lie within the combinations Q. Each is then only partly among them: QᵀZ has singular values
+σ < 1. The rest of it is seen in data that hold noise alone, which measure its amplitude. So that remainder joins the
+combinations as one more element, with no response to the sky, and the template is marginalized as usual.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+from attrs import evolve
+
+from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.dense.block import DenseBlock
+from instrusim.covariance.dense.solver import DenseCovariance
+from instrusim.covariance.interface import Information, InverseCovariance, Likelihood, Score
+from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.modes.rings import RingResponse
+
+# A template whose remainder has less than this of its norm squared lies within the combinations.
+_NO_REMAINDER = 1e-8
+
+
+class Combinations(Protocol):
+    """Orthonormal combinations Q of the whitened data."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, white: Complexes) -> Floats:
+        """Qᵀ, from (fields, rows, stokes) to (elements, fields)."""
+        ...
+
+    def add_to(self, white: Complexes, values: Floats) -> None:
+        """Add Q · values to whitened data."""
+        ...
+
+
+class ModeBlock(DenseBlock):
+    """The covariance of some combinations. `responses` has their response to each emission."""
+
+    def __init__(
+        self, part: IndependentPart, model: PowerModel, combinations: Combinations, responses: Sequence[RingResponse]
+    ) -> None:
+        self.model, self._combinations = model, combinations
+        self.designs = responses  # type: ignore[assignment]
+        self.template_basis, self._to_remainders = None, np.zeros((0, len(combinations)))
+        if len(part.template_basis):
+            within, share, _ = np.linalg.svd(combinations.take(part.template_basis), full_matrices=False)
+            partly = share**2 < 1 - _NO_REMAINDER
+            remainder = np.sqrt(1 - share[partly] ** 2)
+            self.template_basis = np.vstack([within * share, np.eye(len(share))[partly] * remainder[:, None]])
+            # The whitened data have no part along a template, which fixes what its remainder holds.
+            self._to_remainders = -(within * share).T[partly] / remainder[:, None]
+        self.elements = len(combinations) + len(self._to_remainders)
+        self.root = np.ones(self.elements)
+        for response in responses:
+            response.elements = self.elements
+
+    def take(self, white: Complexes) -> Floats:
+        values = self._combinations.take(white)
+        return np.vstack([values, self._to_remainders @ values])
+
+    def add_to(self, data: Complexes, values: Floats) -> None:
+        own, remainders = np.split(values, [len(self._combinations)])
+        self._combinations.add_to(data, own + self._to_remainders.T @ remainders)
+
+    @property
+    def precision(self) -> type:
+        """That in which its windows can be found."""
+        return self.designs[0].precision  # type: ignore[attr-defined]
+
+    def scaled(self, matrix: Floats) -> Floats:
+        return matrix  # The responses are whitened already.
+
+
+class ModeCovariance(DenseCovariance):
+    """The data outside the `spaces` are taken to hold noise alone."""
+
+    name = "modes"
+
+    def given(self, data: Complexes | None, seed: int) -> Likelihood:
+        likelihood = super().given(data, seed)
+        if data is None:
+            return likelihood
+        white = self.part.whiten(data)
+        within = sum(float(np.sum(block.take(white) ** 2)) for block in self.spaces)
+        return _WithRest(likelihood, float(np.vdot(white, white).real) - within)
+
+    def inverse(self) -> Callable[[Complexes], Complexes]:
+        weights = [block.fiducial_weight() for block in self.spaces]
+        root_weight = np.sqrt(self.part.weight)
+
+        def apply(data: Complexes) -> Complexes:
+            white = self.part.whiten(data)
+            result = white.copy()
+            for block, weight in zip(self.spaces, weights, strict=True):
+                values = block.take(white)
+                block.add_to(result, weight(values) - values)
+            unwhitened = np.divide(result, root_weight, out=np.zeros_like(result), where=root_weight > 0)
+            return self.part.whiten(unwhitened) * root_weight
+
+        return apply
+
+
+class _WithRest(Likelihood):
+    """A likelihood whose χ² also counts the data outside the combinations."""
+
+    def __init__(self, within: Likelihood, rest: float) -> None:
+        self._within, self._rest = within, rest
+
+    def at(self, values: Floats | None) -> InverseCovariance:
+        return _InverseWithRest(self._within.at(values), self._rest)
+
+
+class _InverseWithRest(InverseCovariance):
+    def __init__(self, within: InverseCovariance, rest: float) -> None:
+        self._within, self._rest = within, rest
+
+    def score(self) -> Score:
+        score = self._within.score()
+        return evolve(score, chi_squared=score.chi_squared + self._rest)
+
+    def fisher(self) -> Floats:
+        return self._within.fisher()
+
+    def information(self) -> Information:
+        return self._within.information()
