@@ -89,7 +89,7 @@ def test_every_realization_carries_the_warning_that_loading_the_sky_gave():
 
 def test_a_sweep_makes_one_analysis_for_settings_that_share_it(monkeypatch):
     made, real = [], fit.Analysis
-    monkeypatch.setattr(fit, "Analysis", lambda *arguments: made.append(1) or real(*arguments))
+    monkeypatch.setattr(fit, "Analysis", lambda *arguments, **keys: made.append(1) or real(*arguments, **keys))
     result = sweep(small(HEXAGON, fields=2), {"estimator.tolerance": [0.01, 0.02, 0.03]}, forecast=True)
     assert (result.computed, result.failures, len(made)) == (3, [], 1)
 

@@ -155,7 +155,7 @@ def test_flags_and_nans_get_no_weight_and_are_counted(exported, tmp_path):
     np.testing.assert_array_less(np.abs(result.power - wanted.power), 0.7 * wanted.error)
 
 
-@pytest.mark.parametrize("scan", [False, True], ids=["tracked", "scan"])
+@pytest.mark.parametrize("scan", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["tracked", "scan"])
 def test_the_ground_is_removed_from_a_file_with_flags_on_single_samples(tmp_path, scan):
     strategy = {**DRIFT, "size": ["30 arcmin", "10 arcmin"]} if scan else {"type": "single-pointing"}
     keys = {"nuisances": [{"type": "ground"}], "estimator": {"type": "fast-unbiased", "mocks": 0}}
