@@ -45,7 +45,7 @@ def load(pyuvdata: Any, path: Path, outline: Outline) -> Any:
     size = _BYTES_PER_RECORD * len(outline.antennas) + (_BYTES_PER_VISIBILITY * outline.size if whole else 0)
     require_memory(size, f"reading {path}", "Average or split it first.")
     # Left to itself, pyuvdata calls an unstated mount "other", and gives old files the uvw of fixed antennas.
-    options = {"default_mount_type": None, "fix_use_ant_pos": False, "run_check": False, **UNCHECKED}
+    options: dict[str, Any] = {"default_mount_type": None, "fix_use_ant_pos": False, "run_check": False, **UNCHECKED}
     if outline.form == "ms":
         options |= {"data_column": outline.column, "ignore_single_chan": False}
     with refusing_damage(path):

@@ -93,7 +93,8 @@ def products_of(
     conjugated = source.outline.conjugated != (keys.rl == "Q-iU")
 
     recipes = pseudo_stokes_recipes(names)
-    factors = {recipe.columns[0]: np.eye(3)[None, STOKES.index(name)] for name, recipe in recipes.items()}
+    alone = np.eye(3, dtype=complex)
+    factors = {recipe.columns[0]: alone[None, STOKES.index(name)] for name, recipe in recipes.items()}
     for feeds in ("rl", "xy"):
         own = [name for name in names if set(name) <= set(feeds)]
         if len(recipes) < len(STOKES) and own:

@@ -159,7 +159,8 @@ def _used(file: Any, pairs: Indices, source: Source) -> Mask:
         source.reading.leave("record", ["of autocorrelations"])
     if source.instrument and not source.layout and not source.instrument._baselines.working.all():
         source.reading.leave("record", ["of the campaign's dead dishes and flagged baselines"])
-        used &= source.instrument._baselines.working[baseline_of_records(file, source.instrument, source.reading)]
+        working = np.asarray(source.instrument._baselines.working)
+        used &= working[baseline_of_records(file, source.instrument, source.reading)]
         if not used.any():
             raise InputError("has only baselines that the campaign's correlator flags. Check its dead_dishes.")
     return used
