@@ -1,5 +1,7 @@
 """Instruments as they are really built, through UVH5, UVFITS and Measurement Sets and back."""
 
+import re
+
 import numpy as np
 import pytest
 from casacore import tables
@@ -112,6 +114,24 @@ def test_without_the_note_the_campaign_gives_the_same_dishes_and_noise(tmp_path,
     with pyuvdata_offline(tmp_path):
         file.write_uvh5(str(tmp_path / "other.uvh5"), **UNCHECKED)
     assert_same_view_of_the_sky(instrusim.read(tmp_path / "other.uvh5", campaign.instrument), campaign.observe())
+
+
+def test_a_measurement_set_as_casa_leaves_it_has_weights_and_stores_the_conjugate(tmp_path, monkeypatch):
+    campaign, path = campaign_of("ground-hands"), tmp_path / "x.ms"
+    campaign.write_visibilities(path, raw=True)
+    wanted = campaign.observe()
+    with tables.table(str(path / "HISTORY"), readonly=False, ack=False) as history:
+        level = float(re.search(r"(\S+) / \(nsample", " ".join(history.getcol("MESSAGE")))[1])
+        for column in ("APPLICATION", "ORIGIN", "MESSAGE"):
+            history.putcol(column, ["casa"] * history.nrows())
+    with tables.table(str(path), readonly=False, ack=False) as main:
+        main.removekeyword("pyuvdata_flip_conj")
+        time_bandwidth = 4e9 * main.getcol("EXPOSURE")[:, None, None]
+        main.putcol("WEIGHT_SPECTRUM", main.getcol("WEIGHT_SPECTRUM") * time_bandwidth / level)
+    assert_same_view_of_the_sky(instrusim.read(path, campaign.instrument), wanted)
+    # Averaging in cells, as for long tracks, keeps that view too.
+    monkeypatch.setattr("instrusim.io.uvdata.fields._MANY_POSES", 0)
+    assert_same_view_of_the_sky(instrusim.read(path, campaign.instrument), wanted)
 
 
 def test_pyuvdata_finds_our_uvw_at_the_written_times(tmp_path):
