@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from casacore import tables
-from helpers import SINGLE, small
+from helpers import SINGLE, command, small
 from pyuvdata import UVData
 
 import instrusim
@@ -177,3 +177,14 @@ def test_a_folder_that_is_no_measurement_set_is_refused(tmp_path):
     (tmp_path / "x.ms").mkdir()
     with pytest.raises(InputError, match="is not a Measurement Set"):
         instrusim.read(tmp_path / "x.ms")
+
+
+@pytest.mark.parametrize("kind", ["ground-hands", "bands"])
+def test_one_sample_for_each_visit_is_written_again_shown_and_estimated(tmp_path, kind):
+    campaign = campaign_of(kind).changed({"strategy.fields": 12, "bands.spectra": ["TT", "EE"]})
+    path = tmp_path / "x.ms"
+    for _ in range(2):
+        campaign.write_visibilities(path)
+    assert "4 antennas" in command("show", path).stdout
+    found, wanted = campaign.estimate(path), campaign.run()
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.02 * wanted.error)

@@ -58,11 +58,12 @@ def check_replaceable(output: Path, *forms: str) -> None:
 
 def _objection(output: Path, forms: tuple[str, ...]) -> str:
     status = output.stat()
-    if not stat.S_ISREG(status.st_mode):
+    is_measurement_set = output.is_dir() and output.suffix.lower() == ".ms"
+    if not (stat.S_ISREG(status.st_mode) or is_measurement_set):
         return f"is {'a folder' if output.is_dir() else 'a device or a pipe'}, where a file is to be written"
     if not status.st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH):
         return "is write-protected"
-    if not status.st_size or (form := written_as(output)) in forms:
+    if (output.is_file() and not status.st_size) or (form := written_as(output)) in forms:
         return ""
     if form:
         return f"holds {form}, which would be lost"

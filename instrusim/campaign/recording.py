@@ -1,6 +1,7 @@
 """Observing into a file, for the formats that hold samples or visits and not pixelized visibilities."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from instrusim.io.uvdata.common import UV_FORMATS
 from instrusim.io.uvdata.writer import BYTES_IN_MEMORY, write_uvdata
 from instrusim.observing.engine import Engine
 from instrusim.response.kernels import Kernels
-from instrusim.response.visibilities import Chunk, average_repeats
+from instrusim.response.visibilities import Chunk
 from instrusim.running.atomic import check_writable, require_space
 from instrusim.running.memory import require_memory
 from instrusim.running.progress import inform
@@ -72,16 +73,21 @@ def observe_into(path: Path, form: str, survey: SurveyStages, provenance_of: Pro
 def _is_binned(kernels: Kernels) -> bool:
     """Whether any kernel is more than a merger of redundant baselines."""
     terms = kernels.terms
-    apart = terms.uv - np.repeat(kernels.centre, np.diff(kernels.start), axis=0)
+    # The terms of a top-hat channel are one baseline at several frequencies.
+    uv = terms.uv * (terms.channel / terms.frequency)[:, None]
+    apart = uv - np.repeat(kernels.mean(uv), np.diff(kernels.start), axis=0)
     return bool(terms.offset.any() or np.abs(apart).max() > _REDUNDANT)
 
 
 def _one_per_visit(chunks: Iterable[Chunk], engine: Engine) -> Iterator[Chunk]:
-    for group in average_repeats(chunks):
-        (field,), (frame,) = group.fields, group.frames
+    """Each visit's weighted mean. Shadowed and flagged products keep their places, with no weight."""
+    for field, own in groupby(chunks, key=lambda chunk: chunk.field):
         visits = engine.survey.visits[field]
-        shape, time = (len(visits), visits.products, -1), np.cumsum(visits.durations) - visits.durations / 2
-        data, weight = np.reshape(group.data, shape), group.weight.reshape(shape)  # type: ignore[arg-type]
-        yield Chunk(
-            field, group.response, group.stokes, np.arange(len(visits)), time, visits.durations, data, weight, frame
-        )
+        shape = (len(visits), visits.products, len(engine.stokes))
+        total, weight = np.zeros(shape, complex), np.zeros(shape)
+        for chunk in own:
+            np.add.at(total, chunk.visit, chunk.data * chunk.weight)
+            np.add.at(weight, chunk.visit, chunk.weight)
+        mean, time = total / np.where(weight > 0, weight, 1), np.cumsum(visits.durations) - visits.durations / 2
+        every, frame = np.arange(len(visits)), engine.survey.frames[field]
+        yield Chunk(field, visits.response, engine.stokes, every, time, visits.durations, mean, weight, frame)

@@ -45,7 +45,8 @@ def show(
 
         check_name(Path(name))
         found = list(entries(name))
-        if not found and Path(name).is_file():
+        is_measurement_set = Path(name).suffix.lower() == ".ms" and Path(name).is_dir()
+        if not found and (Path(name).is_file() or is_measurement_set):
             from instrusim.campaign.describing import describe_file
 
             found = [Entry("file", name, describe_file(Path(name)))]
