@@ -8,6 +8,7 @@ profile gives the mixing matrix M = ∂⟨q⟩/∂θ, which for optimal weights 
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from copy import copy
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -20,7 +21,7 @@ from instrusim.analysis.coverage import resolution, survey_noise_trace, uv_cover
 from instrusim.analysis.data_block import DataBlock
 from instrusim.analysis.nuisance import Nuisance
 from instrusim.analysis.parameters import Segments, build_model, fitted_names, list_bands
-from instrusim.analysis.parts import cut_into_parts
+from instrusim.analysis.parts import PartOrigin, cut_into_parts, warn_of_lost_fields
 from instrusim.analysis.reporting import to_band_powers
 from instrusim.analysis.scopes import scopes_of
 from instrusim.base.errors import InputError, located
@@ -103,8 +104,14 @@ class Analysis:
 
         for scope in scopes:
             scope.nuisance._check(evolve(design, groups=tuple(design.groups[number] for number in scope.groups)))
-        parts, self.sources = zip(*cut_into_parts(design, scopes), strict=True)
-        self.parts: tuple[IndependentPart, ...] = parts
+        without_data = evolve(design, groups=tuple(evolve(group, data=None) for group in design.groups))
+        self._cut = partial(cut_into_parts, without_data, scopes)
+        self.on_sphere = False
+        self.sphere: Analysis | None = None
+        if all(group.response.latitude is not None for group in design.groups):
+            # Flat strips are then made only for an estimator that asks, since they warn of a field that is too wide.
+            self.sphere = self._twin_on_sphere()
+        warn_of_lost_fields(design, (self.sphere or self).sources)
 
     @cached_property
     def blocks(self) -> tuple[DataBlock, ...]:
@@ -205,6 +212,26 @@ class Analysis:
         return self._cache[key]
 
     # The rest serves the built-in estimators, which work on `parts`: the blocks, as complex visibilities.
+
+    @cached_property
+    def parts(self) -> tuple[IndependentPart, ...]:
+        """The independent parts of the data. They are flat unless this is the analysis `on_sphere`."""
+        return tuple(part for part, _ in self._parts_and_origins)
+
+    @cached_property
+    def sources(self) -> tuple[PartOrigin, ...]:
+        """Where the data of each part are."""
+        return tuple(origin for _, origin in self._parts_and_origins)
+
+    @cached_property
+    def _parts_and_origins(self) -> list[tuple[IndependentPart, PartOrigin]]:
+        return self._cut(flat=not self.on_sphere)
+
+    def _twin_on_sphere(self) -> "Analysis":
+        """The same bands and nuisances, on fields that are not cut into strips."""
+        twin = copy(self)
+        twin.on_sphere, twin._cache = True, {}
+        return twin
 
     def data(self, visibilities: Visibilities) -> list[Complexes]:
         """The complex data of each block, (fields, rows, stokes) in Jy."""

@@ -50,11 +50,16 @@ class PartOrigin:
         return own if self.mixture is None else self.mixture @ own
 
 
-def cut_into_parts(design: Visibilities, scopes: Sequence[Scope]) -> list[tuple[IndependentPart, PartOrigin]]:
-    """Every part that has any data left once the nuisances are taken out, and where its data are."""
+def cut_into_parts(
+    design: Visibilities, scopes: Sequence[Scope], *, flat: bool
+) -> list[tuple[IndependentPart, PartOrigin]]:
+    """Every part that has any data left once the nuisances are taken out, and where its data are.
+
+    Unless they are to be `flat`, fields on the curved sky stay whole.
+    """
     parts: list[tuple[IndependentPart, PartOrigin]] = []
     for number, group in enumerate(design.groups):
-        strips = list(flat_strips(group.response))
+        strips = list(flat_strips(group.response)) if flat else [(slice(None), 0.0, group.response)]
         acting = [scope for scope in scopes if number in scope.groups]
         absent = tuple(each.law for scope in scopes if scope not in acting for each in scope.emissions)
         for templates, places, mixture in _sets_of_fields(group, list(_templates(group, acting))):
@@ -74,14 +79,18 @@ def cut_into_parts(design: Visibilities, scopes: Sequence[Scope]) -> list[tuple[
             "pointings.",
             "nuisances",
         )
-    kept = {design.groups[origin.group].fields[place] for _, origin in parts for place in origin.fields}
+    return parts
+
+
+def warn_of_lost_fields(design: Visibilities, origins: Sequence[PartOrigin]) -> None:
+    """Warn of fields that are in none of the parts."""
+    kept = {design.groups[origin.group].fields[place] for origin in origins for place in origin.fields}
     if lost := [field for group in design.groups for field in group.fields if field not in kept]:
         warn(
             f"The nuisances remove all the data of {len(lost):,} of the {design.fields:,} fields, first of field "
             f"{min(lost)}. What is the same across fields is found only among those with the same pointings, "
             "baselines and track, and with much the same weight."
         )
-    return parts
 
 
 def _sets_of_fields(

@@ -1,36 +1,100 @@
-"""Choosing between the dense and the matrix-free covariance, and refusing what would not fit."""
+"""Choosing among the solvers from what each would cost, and refusing what would not fit.
+
+The dense solver's work grows as the cube of the data, and that of the solver in modes as the cube of the modes seen.
+The matrix-free one grows only as the data, but takes thousands of solves, and gains by Fourier transforms over the
+pointings. So it serves surveys of many pointings, and whatever else is too large for a matrix.
+"""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from instrusim.covariance.dense.cost import dense_cost
 from instrusim.covariance.matrix_free.operator import operator_bytes
 from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.modes.cost import flat_mode_cost
+from instrusim.covariance.modes.plane import worth_by_column
+from instrusim.covariance.modes.probes import Worth
+from instrusim.covariance.modes.sphere import sphere_cost
 from instrusim.running.memory import memory_limit, require_memory
 
 # Beyond this many operations in a Fisher matrix, a survey of many pointings is quicker without matrices.
-_DENSE_OPERATIONS = 4e11
+_MATRIX_OPERATIONS = 4e11
 # Operators gain by Fourier transforms over the pointings, which save nothing where there are fewer than this.
 _FEW_POINTINGS = 30
+# Up to this many operations take about a second, and no other solver is worth a thought.
+_A_MOMENT = 5e10
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
 _BYTES_PER_DATUM = 40.0
 _SMALLER = "the data more coarsely (pixelizer.uv_cell, pixelizer.sky_cell), or use a smaller field or fewer bands."
+_WITHOUT_MATRICES = f'Use the quadratic estimator with solver = "auto" or "iterative". Or bin {_SMALLER}'
+
+
+class FlatSolvers:
+    """The costs of the three solvers on flat `parts`, each found when it is first needed."""
+
+    def __init__(self, parts: Sequence[IndependentPart], model: PowerModel) -> None:
+        self._parts, self._model = parts, model
+
+    @cached_property
+    def worths(self) -> list[list[Worth]]:
+        """For each part, what the solver in modes needs to choose them."""
+        return [worth_by_column(part, self._model) for part in self._parts]
+
+    def settle(self, solver: str) -> str:
+        """The solver to use for `solver`, which may be "auto". What would not fit in memory raises an InputError."""
+        chosen = self._quickest() if solver == "auto" else solver
+        if chosen == "modes":
+            what = f"the covariance of the modes that {_largest(self._parts):,} data see"
+            require_memory(sum(self._cost("modes")[1]), what, _WITHOUT_MATRICES)
+        else:
+            use_dense(self._parts, self._model, chosen)
+        return chosen
+
+    def _cost(self, solver: str) -> tuple[Sequence[float], Sequence[float]]:
+        """The operations and the bytes of each part."""
+        if solver == "dense":
+            costs = [dense_cost(part, self._model) for part in self._parts]
+        else:
+            costs = [flat_mode_cost(part, self._model, own) for part, own in zip(self._parts, self.worths, strict=True)]
+        return [operations for operations, _ in costs], [size for _, size in costs]
+
+    def _quickest(self) -> str:
+        costs = {"dense": self._cost("dense")}
+        if sum(costs["dense"][0]) > _A_MOMENT:
+            costs["modes"] = self._cost("modes")
+        fitting = [name for name, (_, sizes) in costs.items() if sum(sizes) < memory_limit()]
+        if not fitting:
+            return "iterative"
+        best = min(fitting, key=lambda name: sum(costs[name][0]))
+        return "iterative" if _operators_win(self._parts, costs[best][0]) else best
+
+
+def _operators_win(parts: Sequence[IndependentPart], operations: Sequence[float]) -> bool:
+    return any(
+        own >= _MATRIX_OPERATIONS and len(part.response.pointings) >= _FEW_POINTINGS
+        for part, own in zip(parts, operations, strict=True)
+    )
 
 
 def use_dense(parts: Sequence[IndependentPart], model: PowerModel, solver: str, extra: float = 0.0) -> bool:
     """Settle `solver`: "auto", "dense" or "iterative". `extra` counts further N × N matrices that dense work holds."""
-    largest = max(part.size for part in parts)
     if solver != "iterative":
-        dense_bytes, quick = 0.0, True
-        for part in parts:
-            operations, own_bytes = dense_cost(part, model)
-            # A matrix has 8 bytes for each entry of two parity blocks, (N/2)² each.
-            dense_bytes += own_bytes + 4 * extra * part.size**2
-            if operations >= _DENSE_OPERATIONS and len(part.response.pointings) >= _FEW_POINTINGS:
-                quick = False
-        if solver == "dense" or (quick and dense_bytes < memory_limit() / 2):
-            way_out = f'Use the quadratic estimator with solver = "iterative". Or bin {_SMALLER}'
-            require_memory(dense_bytes, f"the dense covariance of {largest:,} data", way_out)
+        operations, sizes = zip(*(dense_cost(part, model) for part in parts), strict=True)
+        # A matrix has 8 bytes for each entry of two parity blocks, (N/2)² each.
+        dense_bytes = sum(sizes) + 4 * extra * sum(part.size**2 for part in parts)
+        if solver == "dense" or (not _operators_win(parts, operations) and dense_bytes < memory_limit() / 2):
+            require_memory(dense_bytes, f"the dense covariance of {_largest(parts):,} data", _WITHOUT_MATRICES)
             return True
     free_bytes = sum(operator_bytes(part, model) + _BYTES_PER_DATUM * part.size * part.fields for part in parts)
-    require_memory(free_bytes, f"the matrix-free covariance of {largest:,} data", f"Bin {_SMALLER}")
+    require_memory(free_bytes, f"the matrix-free covariance of {_largest(parts):,} data", f"Bin {_SMALLER}")
     return False
+
+
+def sphere_costs(parts: Sequence[IndependentPart], model: PowerModel) -> tuple[float, float]:
+    """The operations in one Fisher matrix on the sphere, and the bytes of a whole estimate."""
+    operations, sizes = zip(*(sphere_cost(part, model) for part in parts), strict=True)
+    return sum(operations), sum(sizes)
+
+
+def _largest(parts: Sequence[IndependentPart]) -> int:
+    return max(part.size for part in parts)

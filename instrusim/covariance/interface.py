@@ -82,6 +82,7 @@ class Likelihood(ABC):
 class Covariance(ABC):
     """C = S + N for one part of the data. It keeps whatever does not depend on the data."""
 
+    name = "iterative"  # of the solver, as diagnostics report it
     part: IndependentPart
     model: PowerModel
 

@@ -68,8 +68,12 @@ class Estimator(Plugin, ABC):
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
 
+    def _resolved(self, analysis: Analysis) -> Analysis:
+        """The analysis in this estimator's geometry. Only the quadratic estimator works on the sphere."""
+        return analysis
+
     def _covariances(self, analysis: Analysis) -> list[Covariance]:
-        """The covariance of each part of the data, with which maps are filtered."""
+        """The covariance of each part of a resolved analysis, with which maps are filtered."""
         return covariances(analysis, "auto", SolverSettings(), fitting=True)
 
     def estimate(

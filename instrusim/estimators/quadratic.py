@@ -5,10 +5,12 @@ from attrs import frozen
 from instrusim.analysis.analysis import Analysis
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.matrix_free.solver import SolverSettings
+from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.keys import choice, integer, number
 from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.maximum_likelihood.covariances import covariances, is_dense
+from instrusim.estimators.maximum_likelihood.covariances import covariances, settled_solver
 from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
+from instrusim.estimators.maximum_likelihood.geometry import in_geometry
 from instrusim.estimators.maximum_likelihood.maximum import maximize
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
@@ -30,10 +32,21 @@ class QuadraticEstimator(Iterated):
 
     It repeats the step p ← p + F⁻¹ ∂ln L/∂p on the band powers p until they settle. F is the Fisher matrix,
     F_ab = ½ tr(C⁻¹ ∂C/∂p_a C⁻¹ ∂C/∂p_b) for the covariance C of the data, and F⁻¹ at the maximum is the covariance of
-    the band powers. Small surveys use matrices. Large ones use conjugate gradients, and traces from random probes.
+    the band powers. Small surveys use matrices of the data, and those with more data than modes use matrices of the
+    modes. Large ones use conjugate gradients, and traces from random probes. Wide beams are estimated on the sphere.
     """
 
-    solver: str = choice("auto", "dense", "iterative", default="auto", doc="Matrices, conjugate gradients, or by size.")
+    solver: str = choice(
+        *("auto", "dense", "modes", "iterative"),
+        default="auto",
+        doc="Matrices of the data, matrices of the sky's modes, conjugate gradients, or the quickest.",
+    )
+    geometry: str = choice(
+        *("auto", "flat", "sphere"),
+        default="auto",
+        doc="auto uses the sphere on a curved sky, where flatness would matter and the sphere is within reach.",
+        added=True,
+    )
     draws_per_field: int | None = integer(
         minimum=2,
         default=_DEFAULTS.draws_per_field,
@@ -52,7 +65,7 @@ class QuadraticEstimator(Iterated):
         analysis
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
-        is_dense(analysis, self.solver)
+        settled_solver(self._resolved(analysis), self.solver)
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
         """The band powers of greatest likelihood. It warns if the fit does not converge.
@@ -70,6 +83,7 @@ class QuadraticEstimator(Iterated):
         -------
         The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
         """
+        analysis = self._resolved(analysis)
         return maximize(
             analysis,
             self._covariances(analysis),
@@ -93,7 +107,11 @@ class QuadraticEstimator(Iterated):
         -------
         Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
         """
+        analysis = self._resolved(analysis)
         return fisher_forecast(analysis, covariances(analysis, self.solver, self._settings, fitting=False), seed)
+
+    def _resolved(self, analysis: Analysis) -> Analysis:
+        return in_geometry(analysis, added_value(self, "geometry") or "auto", self.solver)
 
     def _covariances(self, analysis: Analysis) -> list[Covariance]:
         return covariances(analysis, self.solver, self._settings, fitting=True)

@@ -21,16 +21,28 @@ _KERNEL_VALUES_KEPT = 5e7
 _VALIDATED_WIDTH, _VALIDATED_DECLINATION = np.radians(10.5), np.radians(60.5)
 
 
+def is_too_wide(response: Response) -> bool:
+    """Whether a field is beyond where the flat approximation has been measured against the sphere."""
+    near_pole = response.extent.any() and abs(response.latitude or 0.0) > _VALIDATED_DECLINATION
+    return bool(_width(response) > _VALIDATED_WIDTH or near_pole)
+
+
+def _width(response: Response) -> float:
+    kernels = response.kernels
+    return float(response.extent.max() + kernels.dish.fwhm(float(kernels.terms.frequency.min())))
+
+
 def warn_if_wide(response: Response) -> None:
-    """Warn of a field that is beyond where the flat approximation has been measured against the sphere."""
-    kernels, declination = response.kernels, response.latitude or 0.0
-    width = response.extent.max() + kernels.dish.fwhm(float(kernels.terms.frequency.min()))
-    if width > _VALIDATED_WIDTH or (response.extent.any() and abs(declination) > _VALIDATED_DECLINATION):
+    """Warn of a field that is too wide to be taken as flat."""
+    if is_too_wide(response):
+        width, declination = _width(response), response.latitude or 0.0
         scan = f" and drifts at declination {np.degrees(declination):.0f}°" if declination else ""
-        simulated = " The sky is taken as flat too." if response.latitude is None else ""
+        way_out = 'The quadratic estimator is exact with estimator.geometry = "sphere", if that fits in memory.'
+        if response.latitude is None:
+            way_out = 'The sky is taken as flat too: set sky.geometry = "curved".'
         warn(
             f"A field is {np.degrees(width):.1f}° wide with its beam{scan}. Estimation is locally flat, and its bias "
-            f"has been measured only up to 10° wide and 60° in declination.{simulated}"
+            f"has been measured only up to 10° wide and 60° in declination. {way_out}"
         )
 
 

@@ -1,21 +1,29 @@
-"""The covariance of each independent part of the data: dense where that is quick and fits, or else matrix-free."""
+"""The covariance of each independent part of the data: by the solver that was chosen."""
 
 import numpy as np
 from attrs import evolve
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.covariance.choice import use_dense
+from instrusim.covariance.choice import FlatSolvers
 from instrusim.covariance.dense.solver import DenseCovariance
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.matrix_free.solver import IterativeCovariance, SolverSettings
+from instrusim.covariance.modes.plane import flat_mode_covariance
+from instrusim.covariance.modes.sphere import sphere_covariance
 
 # However small a part is, its errors are found to this relative precision: it may be the only one to see some band.
 _ROUGHEST_PRECISION = 0.05
 
 
-def is_dense(analysis: Analysis, solver: str) -> bool:
-    """Settle `solver`: "auto", "dense" or "iterative". What would not fit in memory raises an InputError."""
-    return analysis.cached(("dense?", solver), lambda: use_dense(analysis.parts, analysis.model, solver))
+def settled_solver(analysis: Analysis, solver: str) -> str:
+    """The solver to use: "dense", "modes", "iterative" or "sphere". What would not fit raises an InputError."""
+    if analysis.on_sphere:
+        return "sphere"
+    return analysis.cached(("solver", solver), lambda: _solvers(analysis).settle(solver))
+
+
+def _solvers(analysis: Analysis) -> FlatSolvers:
+    return analysis.cached("solvers", lambda: FlatSolvers(analysis.parts, analysis.model))
 
 
 def covariances(analysis: Analysis, solver: str, settings: SolverSettings, *, fitting: bool) -> list[Covariance]:
@@ -25,8 +33,14 @@ def covariances(analysis: Analysis, solver: str, settings: SolverSettings, *, fi
     fiducial power for a forecast.
     """
     model, parts = analysis.model, analysis.parts
-    if is_dense(analysis, solver):
-        return analysis.cached("dense", lambda: [DenseCovariance(part, model) for part in parts])
+    solver = settled_solver(analysis, solver)
+    if solver == "sphere":
+        return analysis.cached(solver, lambda: [sphere_covariance(part, model) for part in parts])
+    if solver == "dense":
+        return analysis.cached(solver, lambda: [DenseCovariance(part, model) for part in parts])
+    if solver == "modes":
+        worths = zip(parts, _solvers(analysis).worths, strict=True)
+        return analysis.cached(solver, lambda: [flat_mode_covariance(part, model, own) for part, own in worths])
 
     def matrix_free() -> list[Covariance]:
         reference = model.power(model.start if fitting else None)

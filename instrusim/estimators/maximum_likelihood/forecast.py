@@ -28,7 +28,7 @@ def fisher_forecast(analysis: Analysis, covariances: Sequence[Covariance], seed:
     likelihoods = [each.given(None, derived_seed(seed, index, "probes")) for index, each in enumerate(covariances)]
     information = [likelihood.at(None).information() for likelihood in likelihoods]
     fisher = analysis.total([each.fisher for each in information])
-    converged, diagnostics = solver_report(analysis, likelihoods, information, fisher)
+    converged, diagnostics = solver_report(analysis, covariances, likelihoods, information, fisher)
     sensitivity = analysis.total([each.sensitivity for each in information])
     return analysis.result(None, analysis.inverse(fisher), sensitivity, converged=converged, diagnostics=diagnostics)
 
@@ -46,7 +46,11 @@ def fiducial_covariance(analysis: Analysis, covariances: Sequence[Covariance]) -
 
 
 def solver_report(
-    analysis: Analysis, likelihoods: Sequence[Likelihood], information: Sequence[Information], fisher: Floats
+    analysis: Analysis,
+    covariances: Sequence[Covariance],
+    likelihoods: Sequence[Likelihood],
+    information: Sequence[Information],
+    fisher: Floats,
 ) -> tuple[bool, dict[str, Any]]:
     """Whether every solve converged, with a warning if not, and the diagnostics of the survey's `fisher`."""
     draws_of_parts = [
@@ -55,7 +59,7 @@ def solver_report(
         if each.draws is not None
     ]
     if not draws_of_parts:
-        return True, {"solver": "dense"}
+        return True, {"solver": covariances[0].name} | ({"geometry": "sphere"} if analysis.on_sphere else {})
     failed = sum(likelihood.unconverged for likelihood in likelihoods)
     if failed:
         warn(

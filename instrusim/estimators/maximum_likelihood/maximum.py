@@ -86,7 +86,7 @@ def maximize(
         for index, covariance in enumerate(covariances)
     ]
     summit = _ascend(analysis, covariances, likelihoods, tolerance, max_iterations)
-    result = _band_powers(analysis, likelihoods, summit, _FINAL_STEP_ALLOWANCE * tolerance)
+    result = _band_powers(analysis, covariances, likelihoods, summit, _FINAL_STEP_ALLOWANCE * tolerance)
     result = evolve(result, fiducial_covariance=fiducial_covariance(analysis, covariances))
     return with_profile_intervals(result, covariances, data, summit.point.values)
 
@@ -145,14 +145,18 @@ def _newton_step(analysis: Analysis, curvature: Floats, gradient: Floats) -> _St
 
 
 def _band_powers(
-    analysis: Analysis, likelihoods: Sequence[Likelihood], summit: _Summit, tolerance: float
+    analysis: Analysis,
+    covariances: Sequence[Covariance],
+    likelihoods: Sequence[Likelihood],
+    summit: _Summit,
+    tolerance: float,
 ) -> BandPowers:
     """Take the last step, with the precise Fisher matrix, and warn if it is not below the tolerance."""
     point = summit.point
     fisher = analysis.total([each.fisher for each in summit.information])
     inverse_fisher = analysis.inverse(fisher)
     step = _newton_step(analysis, fisher, point.gradient)
-    solves_converged, diagnostics = solver_report(analysis, likelihoods, summit.information, fisher)
+    solves_converged, diagnostics = solver_report(analysis, covariances, likelihoods, summit.information, fisher)
     if step.size >= tolerance:
         worst = analysis.label(int(step.in_errors.argmax()))
         cause = "Raise estimator.max_iterations." if summit.ran_out else "No further step keeps the covariance valid."

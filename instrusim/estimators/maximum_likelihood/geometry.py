@@ -1,0 +1,52 @@
+"""Whether to estimate on the sphere or on locally flat strips."""
+
+import numpy as np
+
+from instrusim.analysis.analysis import Analysis
+from instrusim.base.errors import InputError
+from instrusim.covariance.choice import sphere_costs
+from instrusim.observing.flat import is_too_wide
+from instrusim.response.response import Response
+from instrusim.running.memory import memory_limit, require_memory
+
+# Within one beam, the flat sky is wrong by about FWHM² in radians: half a per cent at this width.
+_WIDE_BEAM = np.radians(4.0)
+# A Fisher matrix of this many operations takes some minutes. Beyond it, the sphere has to be asked for.
+_PATIENCE = 2e13
+
+
+def in_geometry(analysis: Analysis, geometry: str, solver: str) -> Analysis:
+    """`analysis`, or its twin on the sphere, for `geometry`: "auto", "flat" or "sphere"."""
+    if analysis.on_sphere or geometry == "flat":
+        return analysis
+    return analysis.cached(("geometry", geometry, solver), lambda: _settled(analysis, geometry, solver))
+
+
+def _settled(analysis: Analysis, geometry: str, solver: str) -> Analysis:
+    sphere = analysis.sphere
+    if geometry == "auto":
+        if sphere is None or solver == "iterative" or not any(_curves(part.response) for part in sphere.parts):
+            return analysis
+        operations, size = sphere_costs(sphere.parts, sphere.model)
+        # Otherwise the flat strips say for themselves if they are too wide.
+        return sphere if operations < _PATIENCE and size < memory_limit() else analysis
+
+    if sphere is None:
+        raise InputError(
+            'is "sphere", but these visibilities are of a flat sky. Set sky.geometry = "curved", or leave this out.',
+            "estimator.geometry",
+        )
+    if solver == "iterative":
+        raise InputError('is "iterative", which is flat. On the sphere, leave it out.', "estimator.solver")
+    require_memory(
+        sphere_costs(sphere.parts, sphere.model)[1],
+        f"the covariance of {max(part.size for part in sphere.parts):,} data on the sphere",
+        'Bin the data more coarsely (pixelizer.uv_cell), use a smaller field, or set estimator.geometry = "flat".',
+    )
+    return sphere
+
+
+def _curves(response: Response) -> bool:
+    """Whether flatness would matter."""
+    kernels = response.kernels
+    return is_too_wide(response) or kernels.dish.fwhm(float(kernels.terms.frequency.min())) > _WIDE_BEAM
