@@ -20,6 +20,7 @@ from .contaminants.effects.ground import GroundPickup as GroundPickup
 from .contaminants.effects.leakage import PolarizationLeakage as PolarizationLeakage
 from .contaminants.effects.phase_noise import PhaseNoise as PhaseNoise
 from .contaminants.effects.pointing import PointingErrors as PointingErrors
+from .contaminants.effects.rotation import PolarizationRotation as PolarizationRotation
 from .contaminants.nuisances.dust import DustNuisance as DustNuisance
 from .contaminants.nuisances.ground import GroundNuisance as GroundNuisance
 from .contaminants.nuisances.known_sources import KnownSources as KnownSources

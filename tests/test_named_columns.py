@@ -158,7 +158,7 @@ def test_a_beam_says_what_it_assumed_and_left(saved, caplog):
 @quick
 @given(order=st.permutations(range(9)), compress=st.sampled_from([bytes, gzip.compress, bz2.compress]))
 def test_a_spectrum_reads_the_same_among_other_columns(saved, order, compress):
-    headings = ["ell", "TT", "EE", "BB", "TE", "TB", "EB", "PP", "sigma_TT"]
+    headings = ["ell", "TT", "EE", "BB", "TE", "TP", "EP", "PP", "sigma_TT"]
     columns = [ELL, *TRUTH, *[np.cos(ELL)] * 4]
     content = table(" ".join(headings[each] for each in order), [columns[each][:40] for each in order])
     spectrum, line = read_spectrum(saved(compress(content.encode())))

@@ -25,9 +25,10 @@ from instrusim.analysis.parts import PartOrigin, cut_into_parts, warn_of_lost_fi
 from instrusim.analysis.reporting import to_band_powers
 from instrusim.analysis.scopes import scopes_of
 from instrusim.base.errors import InputError, located
-from instrusim.base.physics import SPECTRA
+from instrusim.base.physics import SPECTRA, spectra_axis
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.dense.explicit import ExplicitStatistics
+from instrusim.covariance.diagonal import with_cross_traces
 from instrusim.covariance.model import IndependentPart
 from instrusim.covariance.probed_statistics import ProbedStatistics
 from instrusim.response.visibilities import Visibilities
@@ -83,16 +84,19 @@ class Analysis:
         self._groups = [(group.fields, group.response) for group in design.groups]
         self._cache: dict[Hashable, Any] = {}
         with located(table="bands"):
-            bands.chosen(design.stokes)  # refuses spectra that are not measured, before any work is done
+            # This refuses spectra that are not measured, before any work is done.
+            self._axis = spectra_axis(bands.chosen(design.stokes))
 
         multipoles = Segments(design.reach[1])
         u = multipoles.middle
         trace, count = survey_noise_trace(design, multipoles)
         if not (np.isfinite(trace).all() and trace.max() > _LEAST_TRACE):
             raise InputError("the data have next to no weight. Check the time, the noise and their units.")
+        coverage = uv_coverage(trace, u)
+        trace = np.vstack([trace, with_cross_traces(trace, self._axis)[len(trace) :]])
         self.noise_windows = trace / np.maximum(count, 1)
         with located(table="bands"):
-            self.bands = bands.resolved(design.stokes, u, uv_coverage(trace, u), resolution(design))
+            self.bands = bands.resolved(design.stokes, u, coverage, resolution(design))
             self._bands = list_bands(self.bands, design.stokes, u, trace)
 
         self.segments = Segments(design.reach[1], [limit for band in self._bands for limit in (band.low, band.high)])
@@ -290,7 +294,8 @@ class Analysis:
             Further fields of the result.
         """
         mixing = self.model.onto_parameters(sensitivity)
-        response_to_cmb = np.tensordot(self.inverse(mixing), sensitivity[:, 0], 1)
+        shown = slice(len(self._axis))  # the model may also hold TB and EB that were not asked for
+        response_to_cmb = np.tensordot(self.inverse(mixing), sensitivity[:, 0, shown], 1)
         offsets = None
         if values is not None and bias is not None:
             # A band's own statistic, in units of its power, is the power, the noise and what it sees of other bands.
@@ -303,13 +308,13 @@ class Analysis:
         return to_band_powers(
             self._bands,
             self.segments,
-            self.model.fixed_power[0],
+            self.model.fixed_power[0, shown],
             values,
             covariance,
             response_to_cmb,
             offsets,
             ell=self.segments.ell,
-            fiducial=self.spectrum(self.segments.ell),
+            fiducial=self.spectrum._on_axis(self.segments.ell, self._axis),
             noise_windows=self.noise_windows,
             amplitudes=amplitudes,
             **details,

@@ -76,6 +76,8 @@ class Bands(Division):
     EE: Division | None = table(Division, default=None, doc="EE's own edges or width.")
     BB: Division | None = table(Division, default=None, doc="BB's own edges or width.")
     TE: Division | None = table(Division, default=None, doc="TE's own edges or width.")
+    TB: Division | None = table(Division, default=None, doc="TB's own edges or width.")
+    EB: Division | None = table(Division, default=None, doc="EB's own edges or width.")
 
     def chosen(self, stokes: tuple[str, ...]) -> tuple[str, ...]:
         """The spectra to estimate. One that cannot be measured is an InputError.
@@ -97,7 +99,7 @@ class Bands(Division):
                     'dual-polarization correlator with stokes = ["T", "Q", "U"].',
                     "spectra",
                 )
-        return self.spectra or tuple(name for name in possible if name != "BB")
+        return self.spectra or tuple(name for name in possible if "B" not in name)
 
     def division(self, spectrum: str) -> tuple[Division, str]:
         """How one spectrum is cut into bands.

@@ -40,6 +40,7 @@ class Emission:
         What a fitted factor is called in `BandPowers.amplitudes`.
     power
         Takes multipoles, (multipoles,). Returns D_ℓ of TT, EE, BB and TE in µK², (4, multipoles), where `law` is 1.
+        TB and EB may follow, as (6, multipoles).
     law
         The spectral energy distribution. Takes frequencies in Hz, and returns the relative brightness in CMB
         temperature units, in the same shape.

@@ -4,10 +4,10 @@ Within a band whose fiducial power D₀ has the mean m, weighted by the data's s
 
     a flat band               D = θ
     a shaped or guard band    D = θ · D₀/m
-    the same for TE           D = θ + D₀ − m
+    the same for TE, TB, EB   D = θ + D₀ − m
 
-TE changes sign, so a multiple of it would say little: it keeps its shape and gets an offset. Outside all bands the
-power is fixed at D₀. A fitted emission is θ times its own power.
+A cross-spectrum changes sign, so a multiple of it would say little: it keeps its shape and gets an offset. Outside all
+bands the power is fixed at D₀. A fitted emission is θ times its own power.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,9 +19,9 @@ from attrs import frozen
 from instrusim.analysis.bands import Bands, measurable
 from instrusim.analysis.nuisance import Emission
 from instrusim.base.errors import InputError
-from instrusim.base.physics import SPECTRA
+from instrusim.base.physics import SPECTRA, is_cross, spectra_axis
 from instrusim.base.types import Floats, Mask
-from instrusim.covariance.model import TE, PowerModel
+from instrusim.covariance.model import PowerModel
 from instrusim.running.memory import require_memory
 from instrusim.sky.spectrum import Spectrum
 
@@ -110,8 +110,12 @@ def _unseen(band: Band, seen: Floats, key: str) -> InputError:
 
 
 def _guards(bands: list[Band], stokes: tuple[str, ...]) -> Iterator[Band]:
-    """A band below and one above those of each spectrum, or one for the whole of a spectrum that has none."""
-    for spectrum in map(SPECTRA.index, measurable(stokes)):
+    """A band below and one above those of each spectrum, or one for the whole of a spectrum that has none.
+
+    TB and EB get guard bands only if one of them is asked for.
+    """
+    axis = spectra_axis(SPECTRA[band.spectrum] for band in bands)
+    for spectrum in (axis.index(name) for name in measurable(stokes) if name in axis):
         own = [band for band in bands if band.spectrum == spectrum]
         for low, high in [(0.0, own[0].low), (own[-1].high, np.inf)] if own else [(0.0, np.inf)]:
             yield Band(spectrum, low, high, guard=True)
@@ -124,6 +128,16 @@ def fitted_names(emissions: Sequence[Emission]) -> list[str]:
         f"{name} {names[: index + 1].count(name)}" if names.count(name) > 1 else name
         for index, name in enumerate(names)
     ]
+
+
+def _power_of(emission: Emission, ell: Floats) -> Floats:
+    power = np.asarray(emission.power(ell))
+    if power.shape not in ((4, len(ell)), (6, len(ell))):
+        raise InputError(
+            f"The power of {emission.name} has the shape {power.shape} at {len(ell)} multipoles. "
+            "Give a row for each of TT, EE, BB and TE, and if need be for TB and EB."
+        )
+    return power
 
 
 def build_model(
@@ -140,7 +154,9 @@ def build_model(
     size = len(bands) + len(fitted)
     needed = _BYTES_PER_PROFILE_ENTRY * size * len(ell) * (1 + len(emissions))
     require_memory(needed, f"{size:,} bands out to ℓ = {ell[-1]:,.0f}", "Use fewer.")
-    fiducial = np.stack([spectrum(ell), *(emission.power(ell) for emission in emissions)])[..., segments.multipole]
+    powers = [spectrum(ell), *(_power_of(emission, ell) for emission in emissions)]
+    rows = max(len(spectra_axis(SPECTRA[band.spectrum] for band in bands)), *map(len, powers))
+    fiducial = np.stack([np.pad(power, [(0, rows - len(power)), (0, 0)]) for power in powers])[..., segments.multipole]
     fixed_power = fiducial.copy()
     profiles = np.zeros((size, *fiducial.shape[1:]))
     start = np.ones(size)
@@ -152,7 +168,7 @@ def build_model(
         profiles[index][in_band] = 1
         fixed_power[0][in_band] = 0
         if shaped or band.guard:
-            if band.spectrum == TE:
+            if is_cross(SPECTRA[band.spectrum]):
                 fixed_power[0][in_band] = cmb - mean
             elif mean > 0:
                 profiles[index][in_band] = cmb / mean

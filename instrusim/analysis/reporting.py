@@ -36,7 +36,7 @@ def to_band_powers(
     fitted = np.zeros(fixed_power.shape, bool)
     for band in bands:
         fitted[band.spectrum] |= segments.within(band)
-    # A band that follows TE's shape is an offset from it. Adding that shape back keeps ⟨power⟩ = windows · D.
+    # A band that follows a cross-spectrum is an offset from it. Adding that back keeps ⟨power⟩ = windows · D.
     from_shape = np.tensordot(response, fixed_power * fitted, 2)
     return BandPowers(
         spectrum=tuple(SPECTRA[band.spectrum] for band in reported),

@@ -1,5 +1,7 @@
 """Constants and conventions shared by every layer."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,7 +18,19 @@ CMB_TEMPERATURE = 2.725
 STOKES = ("T", "Q", "U")
 # The one column of data whose every row has its own factors on T, Q and U.
 MIXED = ("mixed",)
-SPECTRA = ("TT", "EE", "BB", "TE")
+# An axis of spectra runs over the even ones, which a mirror leaves as they are, or over all six.
+EVEN_SPECTRA, ODD_SPECTRA = ("TT", "EE", "BB", "TE"), ("TB", "EB")
+SPECTRA = (*EVEN_SPECTRA, *ODD_SPECTRA)
+
+
+def spectra_axis(names: Iterable[str]) -> tuple[str, ...]:
+    """The shorter axis of spectra that holds all of these."""
+    return EVEN_SPECTRA if set(names).isdisjoint(ODD_SPECTRA) else SPECTRA
+
+
+def is_cross(spectrum: str) -> bool:
+    """Whether a spectrum, such as "TE", is of two different fields and so can be negative."""
+    return spectrum[0] != spectrum[1]
 
 
 def intensity_per_microkelvin(frequency: ArrayLike) -> Floats:

@@ -24,12 +24,23 @@ class PowerLaw(ABC):
     EE: float = number(minimum=0, default=0.0, doc="D_ℓ of E at the pivot, in thermodynamic µK².")
     BB: float = number(minimum=0, default=0.0, doc="D_ℓ of B at the pivot, in thermodynamic µK².")
     te_correlation: float = number(minimum=-1, maximum=1, default=0.0, doc="TE / (TT·EE)^½.")
+    tb_correlation: float = number(minimum=-1, maximum=1, default=0.0, doc="TB / (TT·BB)^½.")
+    eb_correlation: float = number(minimum=-1, maximum=1, default=0.0, doc="EB / (EE·BB)^½.")
     pivot: float = number(positive=True, default=1000.0, doc="The multipole where the powers hold.")
     slope: float = number(minimum=-6, maximum=6, default=-0.5, doc="D_ℓ ∝ ℓ^slope.")
 
     def __attrs_post_init__(self) -> None:
         if not (self.TT or self.EE or self.BB):
             raise InputError("is 0, and so are EE and BB. Give one of them, in µK².", "TT")
+        te, tb, eb = self.te_correlation, self.tb_correlation, self.eb_correlation
+        # The matrix of the three correlations must have no negative eigenvalue.
+        free = np.sqrt((1 - te**2) * (1 - tb**2))
+        if self.TT and self.EE and self.BB and abs(eb - te * tb) > free + 1e-12:
+            raise InputError(
+                f"is {eb:g}, which no sky has with this te_correlation and tb_correlation. "
+                f"Give a value from {te * tb - free:.3g} to {te * tb + free:.3g}.",
+                "eb_correlation",
+            )
 
     @abstractmethod
     def _brightness(self, hertz: Floats) -> Floats:
@@ -43,7 +54,8 @@ class PowerLaw(ABC):
 
     def _power(self, ell: Floats) -> Floats:
         te = self.te_correlation * np.sqrt(self.TT * self.EE)
-        return np.outer([self.TT, self.EE, self.BB, te], (ell / self.pivot) ** self.slope)
+        odd = [self.tb_correlation * np.sqrt(self.TT * self.BB), self.eb_correlation * np.sqrt(self.EE * self.BB)]
+        return np.outer([self.TT, self.EE, self.BB, te, *(odd if any(odd) else [])], (ell / self.pivot) ** self.slope)
 
     def _observed(self, observation: Observation) -> Complexes:
         ell = np.arange(2.0, 2 * np.pi * observation.response.kernels.reach[1] + 200)

@@ -8,26 +8,23 @@ plain Stokes product, and the same code serves both.
 
 import numpy as np
 
-from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.polar import Tile
 from instrusim.response.kernels import Kernels
 
 
-def _square_weights() -> Floats:
+def _square_weights(spectra: tuple[str, ...]) -> Floats:
     """The weight of each component's square in each spectrum, (spectra, components). The two come in one order."""
-    weights = np.eye(len(SPECTRA))
-    for spectrum, (first, second) in enumerate(SPECTRA):
+    weights = np.eye(len(spectra))
+    for spectrum, (first, second) in enumerate(spectra):
         if first != second:
-            weights[spectrum, [SPECTRA.index(2 * first), SPECTRA.index(2 * second)]] = -1
+            weights[spectrum, [spectra.index(2 * first), spectra.index(2 * second)]] = -1
     return weights
 
 
-SQUARE_WEIGHTS = _square_weights()
-
-
 class MixedKernels:
-    def __init__(self, kernels: Kernels) -> None:
+    def __init__(self, kernels: Kernels, spectra: tuple[str, ...]) -> None:
+        self._spectra, self.square_weights = spectra, _square_weights(spectra)
         self._per_stokes = [kernels.of_stokes(stokes) for stokes in range(3)]
 
     def components(self, tile: Tile) -> list[tuple[Complexes, Complexes]]:
@@ -35,5 +32,5 @@ class MixedKernels:
         cos, sin = np.cos(2 * tile.angles), np.sin(2 * tile.angles)
         t, q, u = (np.array(tile.values(kernels)) for kernels in self._per_stokes)
         modes = {"T": t, "E": q * cos + u * sin, "B": q * sin - u * cos}
-        sums = [modes[first] if first == second else modes[first] + modes[second] for first, second in SPECTRA]
+        sums = [modes[first] if first == second else modes[first] + modes[second] for first, second in self._spectra]
         return [(at_w, at_minus_w) for at_w, at_minus_w in sums]

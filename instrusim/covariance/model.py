@@ -14,8 +14,8 @@ from instrusim.response.response import Response
 # A spectral energy distribution: brightness in CMB units against frequency in Hz. None is the CMB itself.
 SED = Callable[[Floats], Floats] | None
 
-# Places along an axis of spectra.
-TT, EE, TE = (SPECTRA.index(name) for name in ("TT", "EE", "TE"))
+# Along an axis of spectra, the cross-spectra begin here.
+TE = SPECTRA.index("TE")
 
 # Templates are dependent where their correlation matrix has an eigenvalue below this share of its largest. Rounding
 # gives about 10⁻¹⁶ times their number.
@@ -53,6 +53,11 @@ class PowerModel:
 
     def __len__(self) -> int:
         return len(self.profiles)
+
+    @property
+    def spectra(self) -> tuple[str, ...]:
+        """The names along the axis of spectra. TB and EB are there only if they are fitted or are not zero."""
+        return SPECTRA[: self.fiducial.shape[1]]
 
     @cached_property
     def narrowest(self) -> float:
@@ -136,23 +141,17 @@ def _real_rows(values: Complexes) -> Floats:
     return values.reshape(len(values), -1).view(float)
 
 
-def stokes_factors(cos: Floats, sin: Floats) -> Floats:
-    """How each of TT, EE, BB and TE enters ⟨X̃ Ỹ*⟩ for X and Y among T, Q and U, as (spectra, 3, 3, ...).
+def stokes_factors(cos: Floats, sin: Floats, spectra: tuple[str, ...]) -> Floats:
+    """How each of the `spectra` enters ⟨X̃ Ỹ*⟩ for X and Y among T, Q and U, as (spectra, 3, 3, ...).
 
     `cos` and `sin` are those of 2χ, where χ is the mode's position angle. The factors (Table 1 of the paper) follow
     from Q = E cos 2χ + B sin 2χ and U = E sin 2χ − B cos 2χ.
     """
     zero, one = np.zeros_like(cos), np.ones_like(cos)
     # The (T, Q, U) of a unit mode of each kind.
-    t = np.array([one, zero, zero])
-    e = np.array([zero, cos, sin])
-    b = np.array([zero, sin, -cos])
-    return np.array([t[:, None] * t, e[:, None] * e, b[:, None] * b, t[:, None] * e + e[:, None] * t])
-
-
-def attainable(power: Floats) -> Floats:
-    """The nearest power, (..., spectra, segments), that a sky can have: no negative part, and TE² ≤ TT·EE."""
-    result = np.maximum(power, 0)
-    largest_te = np.sqrt(result[..., TT, :] * result[..., EE, :])
-    result[..., TE, :] = np.clip(power[..., TE, :], -largest_te, largest_te)
-    return result
+    modes = {"T": np.array([one, zero, zero]), "E": np.array([zero, cos, sin]), "B": np.array([zero, sin, -cos])}
+    factors = []
+    for first, second in spectra:
+        product = modes[first][:, None] * modes[second]
+        factors.append(product if first == second else product + product.swapaxes(0, 1))
+    return np.array(factors)

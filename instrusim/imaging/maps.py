@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
 from instrusim.figures.style import axes_for, new_figure
 from instrusim.imaging.filtering import FieldFilter, Filter
@@ -145,9 +146,11 @@ def _wiener(own: FieldFilter, spectrum: Spectrum) -> Floats:
     maps = np.zeros((3, len(own.north), len(own.east)))
     for modes, shear in own.back_project(own.filtered()):
         radius = np.maximum(length(modes.patch.wavevectors), 1e-9)
-        tt, ee, bb, te = spectrum(2 * np.pi * radius) * (radius > _BELOW_QUADRUPOLE) / (2 * np.pi * radius**2)
+        power = spectrum._on_axis(2 * np.pi * radius, SPECTRA)
+        tt, ee, bb, te, tb, eb = power * (radius > _BELOW_QUADRUPOLE) / (2 * np.pi * radius**2)
         t, e, b = modes.teb().coefficients
-        filtered = SkyModes(modes.patch, np.stack([tt * t + te * e, te * t + ee * e, bb * b]))
+        weighted = [tt * t + te * e + tb * b, te * t + ee * e + eb * b, tb * t + eb * e + bb * b]
+        filtered = SkyModes(modes.patch, np.stack(weighted))
         maps += filtered.image(own.east, own.north, shear)
     return maps
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from instrusim.base.physics import SPECTRA
+from instrusim.base.physics import spectra_axis
 from instrusim.io.hdf5 import BAND_POWERS, creating, get_json, opening, put, put_json, read_provenance
 from instrusim.results.band_powers import BandPowers
 
@@ -25,7 +25,7 @@ _DERIVED = {"ell_eff": "", "pte": ""} | dict.fromkeys(("error", "expected", "low
 
 def write_band_powers(result: BandPowers, path: Path) -> None:
     with creating(path, BAND_POWERS, result.provenance) as file:
-        file.attrs.update(converged=result.converged, window_spectra=list(SPECTRA))
+        file.attrs.update(converged=result.converged, window_spectra=list(spectra_axis(result.spectrum)))
         file["spectrum"] = list(result.spectrum)
         for name, unit in (_UNITS | _DERIVED).items():
             if (values := getattr(result, name)) is not None:

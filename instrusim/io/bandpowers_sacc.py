@@ -11,7 +11,14 @@ from instrusim.results.band_powers import BandPowers
 from instrusim.running.atomic import atomic
 from instrusim.running.progress import inform
 
-_KINDS = {"TT": ("cl_00", 0, 0), "TE": ("cl_0e", 0, 2), "EE": ("cl_ee", 2, 2), "BB": ("cl_bb", 2, 2)}
+_KINDS = {
+    "TT": ("cl_00", 0, 0),
+    "TE": ("cl_0e", 0, 2),
+    "EE": ("cl_ee", 2, 2),
+    "BB": ("cl_bb", 2, 2),
+    "TB": ("cl_0b", 0, 2),
+    "EB": ("cl_eb", 2, 2),
+}
 _TRACER = "instrusim"
 
 

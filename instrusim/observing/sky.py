@@ -45,7 +45,8 @@ class Sky(HasKeys):
         "a bundled name, a path or a table",
         default=None,
         group="power",
-        doc="lcdm-2002 (the default), planck-2018, a file, or a table of lists ell, TT, EE, BB and TE (D_ℓ in µK²).",
+        doc="lcdm-2002 (the default), planck-2018, a file, or a table of lists ell, TT, EE, BB, TE, TB and EB "
+        "(D_ℓ in µK²).",
     )
     cosmology: Cosmology | None = table(
         Cosmology, default=None, group="power", doc="Parameters from which CAMB computes the spectrum."

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import field, frozen
 
 from instrusim.base.errors import InputError, warn
-from instrusim.base.physics import SPECTRA
+from instrusim.base.physics import SPECTRA, spectra_axis
 from instrusim.base.types import Floats
 from instrusim.results import plots, tables
 from instrusim.results.intervals import SamplingDistribution
@@ -32,12 +32,13 @@ _MODES_FOR_A_LIKELIHOOD = 8
 class BandPowers:
     """D_ℓ = ℓ(ℓ+1)C_ℓ/2π in µK² for each band, ordered by spectrum and then by ℓ.
 
-    `len()` counts the bands, and `print()` gives their table. An axis of length 4 runs over TT, EE, BB and TE.
+    `len()` counts the bands, and `print()` gives their table. An axis of spectra runs over TT, EE, BB and TE.
+    If there are bands of TB or EB, it goes on to both of them, and is 6 long.
 
     Attributes
     ----------
     spectrum
-        "TT", "EE", "BB" or "TE" for each band.
+        "TT", "EE", "BB", "TE", "TB" or "EB" for each band.
     ell_min, ell_max
         The edges of each band in ℓ, (bands,).
     power
@@ -55,14 +56,15 @@ class BandPowers:
     ell
         The multipoles at which the spectra and the windows are given, (multipoles,).
     fiducial
-        The spectra that the analysis assumed, as D_ℓ in µK², (4, multipoles).
+        The spectra that the analysis assumed, as D_ℓ in µK², (spectra, multipoles).
     windows
-        The response of each band to D_ℓ that was fitted, (bands, 4, multipoles). It has no unit: a plain sum of
-        `windows` times D_ℓ over the last two axes gives band powers.
+        The response of each band to D_ℓ that was fitted, (bands, spectra, multipoles). It has no unit: a plain sum
+        of `windows` times D_ℓ over the last two axes gives band powers.
     leakage
         The same for D_ℓ that was not fitted but held at `fiducial`. It acts on the difference from that.
     noise_windows
-        Where the survey is sensitive: the mean ratio of signal to noise variance of a datum, per µK², (4, multipoles).
+        Where the survey is sensitive: the mean ratio of signal to noise variance of a datum, per µK²,
+        (spectra, multipoles).
     amplitudes
         The value and the error of each fitted nuisance, by name, as multiples of its stated power.
     converged
@@ -92,12 +94,12 @@ class BandPowers:
     provenance: Mapping[str, Any] = field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
-        bands, multipoles = len(self), len(self.ell)
+        bands, spectra, multipoles = len(self), len(spectra_axis(self.spectrum)), len(self.ell)
         shapes = dict.fromkeys(("ell_min", "ell_max", "power", "offset"), (bands,)) | {
             **dict.fromkeys(("covariance", "fiducial_covariance"), (bands, bands)),
             "bounds": (3, bands),
-            **dict.fromkeys(("windows", "leakage"), (bands, 4, multipoles)),
-            **dict.fromkeys(("fiducial", "noise_windows"), (4, multipoles)),
+            **dict.fromkeys(("windows", "leakage"), (bands, spectra, multipoles)),
+            **dict.fromkeys(("fiducial", "noise_windows"), (spectra, multipoles)),
         }
         for name, shape in shapes.items():
             values = getattr(self, name)
@@ -196,6 +198,7 @@ class BandPowers:
         ----------
         theory
             Its D_ℓ, in µK². It is taken as zero beyond its own multipoles, with a warning if the windows reach there.
+            Its TB and EB count only if there are bands of either. Otherwise they stay as the analysis held them.
 
         Returns
         -------
@@ -208,7 +211,7 @@ class BandPowers:
                 f"The theory runs from ℓ = {theory.ell[0]:g} to {theory.ell[-1]:g}, and is taken as zero beyond. These "
                 f"band powers need ℓ = {first:g} to {last:g}, so their prediction is wrong. Extend the theory."
             )
-        power = theory(self.ell)
+        power = theory._on_axis(self.ell, spectra_axis(self.spectrum))
         return np.tensordot(self.windows, power, 2) + np.tensordot(self.leakage, power - self.fiducial, 2)
 
     @cached_property

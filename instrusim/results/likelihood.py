@@ -16,8 +16,8 @@ class BandLikelihood:
     """The likelihood of a theory, as `BandPowers.likelihood` gives it. Call it with a Spectrum to get ln L.
 
     ln L = −χ²/2, which is 0 for a theory that predicts the band powers exactly. The offset-lognormal form (Bond, Jaffe
-    & Knox 2000) is Gaussian in ln(power + offset) for TT, EE and BB, and in the power itself for TE. As they advise, it
-    is applied to decorrelated bands. A forecast stands in its expected values for the data.
+    & Knox 2000) is Gaussian in ln(power + offset) for TT, EE and BB, and in the power itself for the rest. As they
+    advise, it is applied to decorrelated bands. A forecast stands in its expected values for the data.
 
     Parameters
     ----------

@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.physics import is_cross
 from instrusim.base.types import Floats
 from instrusim.figures.style import BLUE, COLOURS, ELL_LABEL, GREY, RED, axes_for, new_figure, power_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# More panels than this go in two rows.
+_MOST_IN_A_ROW = 4
 
 
 @frozen(kw_only=True, eq=False)
@@ -46,9 +50,10 @@ def spectra(groups: Sequence[SpectrumBands], axes: Any, residuals: bool, style: 
     """A panel for each spectrum. On a figure of our own, estimates also get their residuals below."""
     below = None
     if axes is None and residuals and not groups[0].is_forecast:
-        figure = new_figure(max(4.2 * len(groups), 6), 4.4)
-        axes, below = figure.subplots(2, len(groups), sharex="col", height_ratios=(3, 1), squeeze=False)
+        axes, below = _panels(len(groups), 4.4, (3, 1))
         axes_for(below, len(groups))
+    elif axes is None and len(groups) > _MOST_IN_A_ROW:
+        (axes,) = _panels(len(groups), 3.4)
     figure, axes = axes_for(axes, len(groups), max(4.2, 6 / len(groups)))
     marks = {"fmt": "o", "color": BLUE, "markersize": 4, "elinewidth": 1.1, "zorder": 3} | style
     for column, bands in enumerate(groups):
@@ -67,6 +72,8 @@ def spectra(groups: Sequence[SpectrumBands], axes: Any, residuals: bool, style: 
 
 
 def windows(groups: Sequence[SpectrumBands], axes: Any) -> "Figure":
+    if axes is None and len(groups) > _MOST_IN_A_ROW:
+        (axes,) = _panels(len(groups), 3)
     figure, axes = axes_for(axes, len(groups), max(4.2, 6 / len(groups)), 3)
     for panel, bands in zip(axes, groups, strict=True):
         panel.axhline(0, color="0.8", linewidth=0.6)
@@ -91,6 +98,21 @@ def correlation(matrix: Floats, spectrum: Sequence[str], axes: Any) -> "Figure":
     return figure
 
 
+def _panels(count: int, height: float, shares: tuple[int, ...] = (1,)) -> Any:
+    """A new figure's axes, (shares, count). Each spectrum has a stack of panels with these shares of the `height`."""
+    rows = 1 if count <= _MOST_IN_A_ROW else 2
+    columns = -(-count // rows)
+    figure = new_figure(max(4.2 * columns, 6), height * rows)
+    grid = figure.subplots(rows * len(shares), columns, height_ratios=shares * rows, squeeze=False)
+    stacks = np.hstack(np.split(grid, rows))
+    for spare in stacks[:, count:].flat:
+        spare.remove()
+    for upper, lowest in zip(stacks[:-1].flat, np.tile(stacks[-1], len(shares) - 1), strict=True):
+        upper.sharex(lowest)
+        upper.tick_params(labelbottom=False)
+    return stacks[:, :count]
+
+
 def _draw_bands(panel: Any, bands: SpectrumBands, marks: dict[str, Any]) -> None:
     """The input and the expected values are drawn only on an empty panel, so that results can be overlaid."""
     columns, at, is_empty = bands.columns, bands.columns["ell_eff"], not panel.has_data()
@@ -109,7 +131,7 @@ def _draw_bands(panel: Any, bands: SpectrumBands, marks: dict[str, Any]) -> None
     panel.errorbar(at, power, bars, **{"label": "Estimate, 68%"} | marks)
     hollow = {"markerfacecolor": "none", "markersize": 5}
     undetected = power <= 2 * bars[0]
-    if undetected.any() and bands.name != "TE":
+    if undetected.any() and not is_cross(bands.name):
         label = "95% limit" if is_empty else None
         panel.plot(at[undetected], columns["limit"][undetected], "v", color=marks["color"], label=label, **hollow)
     if is_empty:

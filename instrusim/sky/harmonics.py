@@ -47,13 +47,16 @@ class Harmonics:
     @classmethod
     def drawn(cls, spectrum: Spectrum, lmax: int, random: np.random.Generator) -> "Harmonics":
         ell, index = np.arange(lmax + 1), multipoles(lmax)
-        tt, ee, bb, et = mode_amplitudes(spectrum(ell) * np.pi / np.maximum(ell * (ell + 1.0), 1) * (ell > 1))
+        tt, ee, bb, et, *odd = mode_amplitudes(spectrum(ell) * np.pi / np.maximum(ell * (ell + 1.0), 1) * (ell > 1))
         alm = complex_normal(random, (3, len(index)))
         alm[:, : lmax + 1] = np.sqrt(2) * alm[:, : lmax + 1].real
+        alm[2] *= bb[index]
+        if odd:
+            bt, be = odd
+            alm[2] += bt[index] * alm[0] + be[index] * alm[1]
         alm[1] *= ee[index]
         alm[1] += et[index] * alm[0]
         alm[0] *= tt[index]
-        alm[2] *= bb[index]
         return cls(alm, lmax)
 
     @classmethod

@@ -93,9 +93,12 @@ class GaussianSky:
         self._spin = spin_factors(w)
 
     def draw(self, random: np.random.Generator) -> SkyModes:
-        tt, ee, bb, et = self._amplitudes
+        tt, ee, bb, et, *odd = self._amplitudes
         first, second, third = complex_normal(random, (3, len(tt)))
         e, b = et * first + ee * second, bb * third
+        if odd:
+            bt, be = odd
+            b += bt * first + be * second
         cos, sin = self._spin
         half = np.stack([tt * first, e * cos + b * sin, e * sin - b * cos])
         whole = np.hstack([half, np.zeros((3, 1)), half[:, ::-1].conj()])

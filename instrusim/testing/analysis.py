@@ -61,8 +61,8 @@ def emissions_are_powers_that_a_sky_can_have(nuisance: Nuisance) -> None:
     for emission in nuisance.emissions():
         power, law = np.asarray(emission.power(ell)), np.asarray(emission.law(hertz))
         demand(
-            power.shape == (4, len(ell)),
-            f"The power of {emission.name} has the shape {power.shape}, and not (4, multipoles).",
+            power.shape in ((4, len(ell)), (6, len(ell))),
+            f"The power of {emission.name} has the shape {power.shape}, and not (4, multipoles) or (6, multipoles).",
         )
         demand(
             law.shape == hertz.shape and np.isfinite(law).all(),

@@ -160,7 +160,7 @@ class DenseBlock:
 def build_blocks(part: IndependentPart, model: PowerModel, parities: Sequence[ParityBlock]) -> list[DenseBlock]:
     """The covariance of each of the blocks that `parity.split` gave."""
     grid = PolarGrid(part.response.kernels, part.response.extent, model.edges, model.breaks)
-    per_emission = [node_responses(part, parities, grid, sed) for sed in model.seds]
+    per_emission = [node_responses(part, parities, grid, sed, model.spectra) for sed in model.seds]
     return [
         DenseBlock(part, model, parity, [responses[index] for responses in per_emission])
         for index, parity in enumerate(parities)

@@ -26,7 +26,7 @@ _PROBES = 256
 def exact_fisher(derivatives: Sequence[SignalMatrix], weight: Floats, elements: int) -> Floats:
     """F, (parameters, parameters), for any symmetric `weight`, (stokes · elements, stokes · elements)."""
     stokes, parameters = len(weight) // elements, len(derivatives)
-    # TE's B is H + Hᵀ, where H is its first row of Stokes blocks. H and Hᵀ give the same traces, so only H is used.
+    # For TE and TB, B = H + Hᵀ with H its first row of Stokes blocks. Both give the same traces, so only H is used.
     is_cross = np.array([all(a == 0 and b > 0 for a, b in each.blocks) for each in derivatives])
 
     def products(row: int, column: int) -> tuple[Indices, Floats]:

@@ -20,11 +20,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense.parity import ParityBlock
 from instrusim.covariance.dense.signal_matrix import SignalMatrix, StokesPair
-from instrusim.covariance.mixed import SQUARE_WEIGHTS, MixedKernels
+from instrusim.covariance.mixed import MixedKernels
 from instrusim.covariance.model import SED, TE, IndependentPart, stokes_factors
 from instrusim.covariance.polar import PolarGrid, Tile
 from instrusim.response.response import Response
@@ -47,8 +46,8 @@ class _TileResponse:
 class NodeResponse:
     """The response R of one parity block to one emission."""
 
-    def __init__(self, grid: PolarGrid, elements: int, stokes: int) -> None:
-        self.grid, self.elements = grid, elements
+    def __init__(self, grid: PolarGrid, elements: int, stokes: int, spectra: int) -> None:
+        self.grid, self.elements, self._spectra = grid, elements, spectra
         self.pairs: list[StokesPair] = [(a, b) for a, b in combinations_with_replacement(range(stokes), 2)]
         self.tiles: list[_TileResponse] = []
         # A block off the diagonal stands for its transpose too.
@@ -75,12 +74,12 @@ class NodeResponse:
                 contribution = (response * variance.ravel().astype(dtype)) @ response.T
                 # On one axis this is several times faster than += through an index.
                 np.add.at(blocks[pair].ravel(), places, contribution.ravel())
-        positive = bool(ring_power.min() >= 0 and not ring_power[TE].any())
+        positive = bool(ring_power.min() >= 0 and not ring_power[TE:].any())
         return SignalMatrix(slice(start, stop), blocks, positive)
 
     def power_in(self, vectors: Floats) -> Floats:
         """vᵀ(∂S/∂D)v, (spectra, segments), summed over the columns v of (stokes · elements, columns)."""
-        per_ring = np.zeros((len(SPECTRA), len(self.grid.radii)))
+        per_ring = np.zeros((self._spectra, len(self.grid.radii)))
         by_stokes = vectors.reshape(-1, self.elements, vectors.shape[1])
         first, second = np.transpose(self.pairs)
         for tile in self.tiles:
@@ -91,7 +90,7 @@ class NodeResponse:
 
     def traces(self, packed: Floats) -> Floats:
         """tr(M ∂S/∂D), (matrices, spectra, segments), for each of the matrices M that went into `pack`."""
-        per_ring = np.zeros((packed.shape[-1], len(SPECTRA), len(self.grid.radii)))
+        per_ring = np.zeros((packed.shape[-1], self._spectra, len(self.grid.radii)))
         for tile in self.tiles:
             places = _flat_indices(tile.elements, self.elements)
             response = tile.response.transpose(1, 0, 2).astype(packed.dtype, order="C")  # (rings, elements, nodes)
@@ -119,21 +118,21 @@ class NodeResponse:
 
 
 def node_responses(
-    part: IndependentPart, parities: Sequence[ParityBlock], grid: PolarGrid, sed: SED
+    part: IndependentPart, parities: Sequence[ParityBlock], grid: PolarGrid, sed: SED, spectra: tuple[str, ...]
 ) -> list[NodeResponse]:
     """The response of each parity block to an emission with this SED. They share the evaluation of the kernels."""
     response, kernels, stokes = part.response, part.kernels_for(sed), np.array(part.stokes_indices)
-    results = [NodeResponse(grid, len(parity), len(part.stokes)) for parity in parities]
+    results = [NodeResponse(grid, len(parity), len(part.stokes), len(spectra)) for parity in parities]
     first, second = stokes[np.transpose(results[0].pairs)]
-    mixed = MixedKernels(kernels) if kernels.is_mixed else None
+    mixed = MixedKernels(kernels, spectra) if kernels.is_mixed else None
     for tile in track(list(grid.tiles()), "Integrating the response"):
         touching = tile.touching
         if mixed:
             kernel_values = tuple(np.concatenate(side, axis=-1) for side in zip(*mixed.components(tile), strict=True))
-            factors = np.repeat(SQUARE_WEIGHTS, len(tile.angles), axis=1)[:, None]
+            factors = np.repeat(mixed.square_weights, len(tile.angles), axis=1)[:, None]
         else:
             kernel_values = tile.values(kernels)
-            factors = stokes_factors(np.cos(2 * tile.angles), np.sin(2 * tile.angles))[:, first, second]
+            factors = stokes_factors(np.cos(2 * tile.angles), np.sin(2 * tile.angles), spectra)[:, first, second]
         for parity, result in zip(parities, results, strict=True):
             elements = np.flatnonzero(np.isin(response.kernel[parity.row], touching))
             if len(elements):

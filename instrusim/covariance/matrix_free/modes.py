@@ -26,7 +26,7 @@ from scipy import sparse
 
 from instrusim.base.physics import spin_factors
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
-from instrusim.covariance.model import stokes_factors
+from instrusim.covariance.model import PowerModel, stokes_factors
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import batches
 from instrusim.response.kernels import Kernels
@@ -77,14 +77,14 @@ class Modes:
     """The modes `w`, (modes, 2) in wavelengths, of half the plane. The sky is real, so a(−w) = a(w)*.
 
     Amplitudes are arrays (emissions · modes, stokes, columns). A `power` is D_ℓ in µK², as (emissions, spectra,
-    segments), on the segments of |w| between `edges`. The spectra are TT, EE, BB and TE.
+    segments), with the spectra and the segments of |w| of the `model`.
     """
 
-    def __init__(self, w: Floats, period: Floats, edges: Floats, stokes: Sequence[int], emissions: int) -> None:
+    def __init__(self, w: Floats, period: Floats, model: PowerModel, stokes: Sequence[int]) -> None:
         self.w = w
-        self._edges = edges
+        self._edges = edges = model.edges
         self._stokes = list(stokes)
-        self._emissions = emissions
+        self._emissions, self._spectra = len(model.seds), model.spectra
         self._cos, self._sin = spin_factors(w)
 
         mode_steps, radius = np.linalg.inv(period).T, length(w)
@@ -100,7 +100,7 @@ class Modes:
         return self._emissions * len(self.w)
 
     def variances(self, power: Floats) -> Floats:
-        """The TT, EE, BB and TE variances of each mode's real part, (spectra, emissions · modes)."""
+        """Each spectrum's variance of each mode's real part, (spectra, emissions · modes)."""
         per_segment = power * np.diff(self._edges)
         integrals = np.cumsum(np.pad(per_segment, [(0, 0), (0, 0), (1, 0)]), axis=-1)
         variances = np.hstack([(self._integral_to_variance @ integral.T).T for integral in integrals])
@@ -109,8 +109,8 @@ class Modes:
 
     def stokes_covariance(self, power: Floats) -> Floats:
         """The blocks of P, (emissions · modes, stokes, stokes)."""
-        factors = stokes_factors(self._cos, self._sin)[:, self._stokes][:, :, self._stokes]
-        variances = self.variances(power).reshape(4, self._emissions, -1)
+        factors = stokes_factors(self._cos, self._sin, self._spectra)[:, self._stokes][:, :, self._stokes]
+        variances = self.variances(power).reshape(len(self._spectra), self._emissions, -1)
         blocks = np.einsum("sem,sabm->emab", variances, factors)
         return blocks.reshape(len(self), len(self._stokes), len(self._stokes))
 
@@ -121,16 +121,17 @@ class Modes:
     def covariance_root(self, power: Floats, dtype: DTypeLike) -> sparse.csr_array:
         """L with L Lᵀ = P. It turns three unit draws g for each mode into amplitudes with this power.
 
-        T = √TT g₁, E = (TE/√TT) g₁ + √(EE − TE²/TT) g₂ and B = √BB g₃, which are then rotated to Q and U.
+        T, E and B are those of `mode_amplitudes`. E and B are then rotated to Q and U.
         """
-        t_own, e_own, b_own, e_from_t = mode_amplitudes(self.variances(power))
+        t_own, e_own, b_own, e_from_t, *odd = mode_amplitudes(self.variances(power))
         cos, sin = np.tile(self._cos, self._emissions), np.tile(self._sin, self._emissions)
         zero = np.zeros_like(t_own)
+        b_from_t, b_from_e = odd or (zero, zero)
         root = np.array(
             [
                 [t_own, zero, zero],
-                [e_from_t * cos, e_own * cos, b_own * sin],
-                [e_from_t * sin, e_own * sin, -b_own * cos],
+                [e_from_t * cos + b_from_t * sin, e_own * cos + b_from_e * sin, b_own * sin],
+                [e_from_t * sin - b_from_t * cos, e_own * sin - b_from_e * cos, -b_own * cos],
             ]
         )
         return _block_diagonal(np.moveaxis(root[self._stokes], -1, 0), dtype)
@@ -150,7 +151,10 @@ class Modes:
         second_teb = first_teb if second is first else self.to_teb(second)
         t, e, b = first_teb
         t_conj, e_conj, b_conj = (values.conj() for values in second_teb)
-        return np.stack([(t * t_conj).real, (e * e_conj).real, (b * b_conj).real, (t * e_conj + e * t_conj).real])
+        products = [t * t_conj, e * e_conj, b * b_conj, t * e_conj + e * t_conj]
+        if "TB" in self._spectra:
+            products += [t * b_conj + b * t_conj, e * b_conj + b * e_conj]
+        return np.stack([each.real for each in products])
 
     def segment_products(self, first: Complexes, second: Complexes) -> Floats:
         """firstᵀ (∂P/∂D) second for the D of every segment, (columns, emissions, spectra, segments).
@@ -163,7 +167,7 @@ class Modes:
         # A segment's power enters the integral at every edge above it.
         over_higher_edges = np.cumsum(per_edge[:, :0:-1], axis=1)[:, ::-1]
         per_segment = over_higher_edges * np.diff(self._edges)[:, None]
-        return per_segment.reshape(4, self._emissions, len(self._edges) - 1, -1).transpose(3, 1, 0, 2)
+        return per_segment.reshape(len(self._spectra), self._emissions, len(self._edges) - 1, -1).transpose(3, 1, 0, 2)
 
 
 def _interpolation(points: Floats, edges: Floats) -> sparse.csr_array:

@@ -65,7 +65,7 @@ class Operator:
         kernels = [part.kernels_for(sed) for sed in model.seds]
         samples = [sample_kernels(kernels[e] if s is None else kernels[e].of_stokes(s), period) for e, s in sources]
         w, sample_columns = _number_modes(samples, [emission for emission, _ in sources], period)
-        self.modes = Modes(w, period, model.edges, part.stokes_indices, len(model.seds))
+        self.modes = Modes(w, period, model, part.stokes_indices)
 
         self.gridding = sparse.csr_array((self.transform.grid_size, 2 * len(self.modes) * len(mixed)), dtype=self.real)
         for of_emission, amplitudes, (_, stokes) in zip(samples, sample_columns, sources, strict=True):

@@ -22,10 +22,11 @@ from instrusim.covariance.matrix_free.conjugate import ConjugateGradients
 from instrusim.covariance.matrix_free.derivatives import BandDerivatives
 from instrusim.covariance.matrix_free.operator import Operator
 from instrusim.covariance.matrix_free.preconditioners import choose_preconditioner
-from instrusim.covariance.model import IndependentPart, PowerModel, attainable
+from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.numerics.grouping import batches
 from instrusim.running.progress import track
 from instrusim.running.threads import in_threads
+from instrusim.sky.spectrum import attainable
 
 T = TypeVar("T")
 
@@ -128,7 +129,7 @@ class Solver:
 def _signal_to_noise(part: IndependentPart, model: PowerModel, power: Floats) -> Floats:
     """Each datum's signal variance over its noise variance, (rows, stokes)."""
     of_emissions = [
-        Diagonal(part, model.edges, model.breaks, sed).covariance(of_emission)
+        Diagonal(part, model.edges, model.breaks, model.spectra, sed).covariance(of_emission)
         for sed, of_emission in zip(model.seds, power, strict=True)
     ]
     stokes_covariance = np.sum(of_emissions, axis=0)  # (kernels, stokes, stokes)

@@ -70,7 +70,7 @@ def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Seque
     for parity in range(len(parities)):
         combinations = _DirtyModes(part, compressions, parity)
         responses = [
-            RingResponse([each[parity] for each in of_sed], grid.to_rings, len(combinations), precision)
+            RingResponse([each[parity] for each in of_sed], grid.to_rings, len(combinations), precision, model.spectra)
             for of_sed in annuli
         ]
         if len(combinations):

@@ -14,7 +14,6 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
 from instrusim.covariance.dense.signal_matrix import SignalMatrix
 from instrusim.numerics.grouping import batches
@@ -40,8 +39,8 @@ class Annulus:
     rings: slice
     components: dict[str, Component]
 
-    def spectra(self) -> Iterator[tuple[int, Component, Component]]:
-        for spectrum, (first, second) in enumerate(SPECTRA):
+    def spectra(self, names: tuple[str, ...]) -> Iterator[tuple[int, Component, Component]]:
+        for spectrum, (first, second) in enumerate(names):
             if first in self.components and second in self.components:
                 yield spectrum, self.components[first], self.components[second]
 
@@ -63,7 +62,15 @@ class RingResponse:
 
     pairs = [(0, 0)]
 
-    def __init__(self, annuli: list[Annulus], to_rings: sparse.csr_array, elements: int, precision: type) -> None:
+    def __init__(
+        self,
+        annuli: list[Annulus],
+        to_rings: sparse.csr_array,
+        elements: int,
+        precision: type,
+        spectra: tuple[str, ...],
+    ) -> None:
+        self.spectra = spectra
         self.annuli, self.to_rings, self.elements, self.precision = annuli, to_rings, elements, precision
 
     def covariance(self, power: Floats, dtype: type = float) -> SignalMatrix:
@@ -72,7 +79,7 @@ class RingResponse:
         terms = [
             (ring_power[spectrum, annulus.rings], first, second)
             for annulus in self.annuli
-            for spectrum, first, second in annulus.spectra()
+            for spectrum, first, second in annulus.spectra(self.spectra)
             if ring_power[spectrum, annulus.rings].any()
         ]
         if not terms:
@@ -103,9 +110,9 @@ class RingResponse:
 
     def traces(self, packed: Floats) -> Floats:
         """tr(M ∂S/∂D), (matrices, spectra, segments), for each of the matrices M that went into `pack`."""
-        per_ring = np.zeros((len(packed), len(SPECTRA), self.to_rings.shape[0]))
+        per_ring = np.zeros((len(packed), len(self.spectra), self.to_rings.shape[0]))
         for annulus in self.annuli:
-            for spectrum, first, second in annulus.spectra():
+            for spectrum, first, second in annulus.spectra(self.spectra):
                 per_ring[:, spectrum, annulus.rings] += self._ring_traces(packed, first, second)
         flat = per_ring.reshape(-1, per_ring.shape[-1])
         return (self.to_rings.T @ flat.T).T.reshape(*per_ring.shape[:-1], -1)

@@ -50,7 +50,10 @@ def sphere_covariance(part: IndependentPart, model: PowerModel) -> ModeCovarianc
     blocks = []
     for parity in split(part, whole=not centred):
         elements = _Elements(part, parity)
-        responses = [RingResponse(list(elements.annuli(each)), to_rings, len(elements), float) for each in transforms]
+        responses = [
+            RingResponse(list(elements.annuli(each)), to_rings, len(elements), float, model.spectra)
+            for each in transforms
+        ]
         blocks.append(ModeBlock(part, model, elements, responses))
     return ModeCovariance(part, model, blocks)
 

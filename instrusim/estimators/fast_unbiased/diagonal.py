@@ -19,7 +19,7 @@ class DiagonalWeights:
     def __init__(self, part: IndependentPart, model: PowerModel) -> None:
         self._part = part
         self._root_weight = np.sqrt(part.weight)
-        self._diagonals = [Diagonal(part, model.edges, model.breaks, sed) for sed in model.seds]
+        self._diagonals = [Diagonal(part, model.edges, model.breaks, model.spectra, sed) for sed in model.seds]
         # (parameters, kernels, stokes, stokes), not whitened.
         self._blocks = np.stack(
             [

@@ -12,7 +12,7 @@ from attrs import evolve
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import warn
-from instrusim.base.physics import SPECTRA
+from instrusim.base.physics import is_cross
 from instrusim.base.types import Floats
 from instrusim.results.band_powers import BandPowers
 from instrusim.results.intervals import SamplingDistribution
@@ -41,14 +41,14 @@ def _corrections(analysis: Analysis, windows: Floats) -> Floats:
     """One correction to the power for each parameter, in the shape of `windows`.
 
     A foreground's is its own profile. A band's is a triangle in ℓ, which is 1 at its centre and 0 at its neighbours'.
-    The triangle multiplies the fiducial TT, EE or BB, and stands alone for TE or where the fiducial is zero.
+    The triangle multiplies the fiducial TT, EE or BB, and stands alone for the rest or where the fiducial is zero.
     """
     model, segment_middles = analysis.model, analysis.segments.middle
     corrections = np.zeros((len(model), *model.fixed_power.shape))
     for parameter in np.flatnonzero(model.emission):
         corrections[parameter, model.emission[parameter]] = model.profiles[parameter]
     is_cmb = model.emission == 0
-    for spectrum, name in enumerate(SPECTRA):
+    for spectrum, name in enumerate(model.spectra):
         in_band = (model.profiles[:, spectrum] != 0) & is_cmb[:, None]  # (parameters, segments)
         bands = np.flatnonzero(in_band.any(axis=1))
         if not len(bands):
@@ -58,7 +58,7 @@ def _corrections(analysis: Analysis, windows: Floats) -> Floats:
         order, fiducial = np.argsort(centres), model.fiducial[0, spectrum]
         for band in bands:
             triangle = np.interp(segment_middles, centres[order], bands[order] == band)
-            shape = fiducial if name != "TE" and fiducial[in_band[band]].any() else 1.0
+            shape = fiducial if not is_cross(name) and fiducial[in_band[band]].any() else 1.0
             corrections[band, 0, spectrum] = triangle * shape * in_band.any(axis=0)
     return corrections
 

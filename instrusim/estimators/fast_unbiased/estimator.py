@@ -17,7 +17,6 @@ from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.covariance.choice import use_dense
-from instrusim.covariance.model import attainable
 from instrusim.declarations.keys import choice, flag, integer, number
 from instrusim.estimators.estimator import Estimator
 from instrusim.estimators.fast_unbiased.dense import DenseStatistics
@@ -27,6 +26,7 @@ from instrusim.estimators.fast_unbiased.statistics import Statistics
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.random_streams import derived_seed
+from instrusim.sky.spectrum import attainable
 
 # n mocks give errors to 1/√(2n): 2% where they are quoted, and 9% where they only check the closed form.
 _DEFAULT_MOCKS = {"mocks": 1000, "closed-form": 64}

@@ -11,8 +11,8 @@ import numpy as np
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.matrix_free.operator import as_real
 from instrusim.covariance.matrix_free.probing import average_until_precise
-from instrusim.covariance.model import attainable
 from instrusim.estimators.fast_unbiased.statistics import Expectation, Statistics
+from instrusim.sky.spectrum import attainable
 
 # Mocks for the bias. They add 1/this to the variance of the band powers.
 _DRAWS_PER_FIELD = 256

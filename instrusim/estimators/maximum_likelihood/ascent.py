@@ -55,7 +55,7 @@ class Point:
 
 
 def starting_point(model: PowerModel, likelihoods: Sequence[Likelihood]) -> Point:
-    """The model's own start, or the first with more auto-power and less TE that makes a valid covariance."""
+    """The model's own start, or the first with more auto-power and less cross-power that makes a valid covariance."""
     values = model.start
     is_auto_spectrum = model.profiles[:, :3].any(axis=(1, 2))  # TT, EE or BB
     for _ in range(_MAX_TRIALS):

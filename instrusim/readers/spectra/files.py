@@ -6,9 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from attrs import evolve
 
-from instrusim.base.errors import InputError, located
-from instrusim.base.physics import SPECTRA
+from instrusim.base.errors import InputError, located, warn
+from instrusim.base.physics import EVEN_SPECTRA, ODD_SPECTRA
 from instrusim.base.text import read_start
 from instrusim.base.types import Floats, Indices
 from instrusim.readers.reading import Reading
@@ -16,7 +17,7 @@ from instrusim.readers.spectra.scales import Scale, settle_scale
 from instrusim.readers.text.headings import split_unit
 from instrusim.readers.text.tables import TextTable, read_table
 from instrusim.sky.bundled import bundled_spectrum
-from instrusim.sky.spectrum import Spectrum
+from instrusim.sky.spectrum import Spectrum, attainable
 
 HIGHEST_MULTIPOLE = 1_000_000
 
@@ -26,6 +27,9 @@ _ALIASES = {
     "EE": ("ee", "exe", "gradient", "emode"),
     "BB": ("bb", "bxb", "curl", "bmode"),
     "TE": ("te", "et", "txe", "gt", "tecrosscorr"),
+    # Not the C-T and C-G of healpy's write_cl: it puts anafast's EB under the first, and its TB under the second.
+    "TB": ("tb", "bt", "txb"),
+    "EB": ("eb", "be", "exb"),
 }
 _MEANINGS = {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
 # The orders that programs write, after ℓ. Further columns hold lensing.
@@ -44,8 +48,9 @@ def read_spectrum(
         is_fits = read_start(path, 9) == b"SIMPLE  ="
         table = _fits_table(path, reading) if is_fits else read_table(path, _meaning)
         places, told_by = _places(table.renamed(columns), columns is not None, reading)
-        reading.leave("column", table.unused(places.values()))
-        ell = table.numbers(places.pop("L"))
+        odd = {name: places.pop(name) for name in ODD_SPECTRA if name in places}
+        ell_column = places.pop("L")
+        ell = table.numbers(ell_column)
         order = _rising(ell)
         ell, values = ell[order], {name: table.numbers(column)[order] for name, column in places.items()}
         units = table.renamed(columns).units
@@ -53,7 +58,14 @@ def read_spectrum(
         cmb = bundled_spectrum("planck-2018")
         scale = settle_scale(ell, values, labels, table.notes, Scale(unit, quantity), cmb, reading)
         spectrum = Spectrum(ell, **{name: scale.factor(ell) * each for name, each in values.items()})
-    if absent := [name for name in SPECTRA if name not in places]:
+        try:
+            spectrum = evolve(spectrum, **{name: scale.factor(ell) * table.numbers(odd[name])[order] for name in odd})
+            places |= odd
+        except InputError as error:
+            # Measured TB and EB are mostly noise, and should not keep the rest of a file from being used.
+            warn(f"{path.name} {error.problem} Its {' and '.join(odd)} are taken as zero.")
+        reading.leave("column", table.unused([ell_column, *places.values()]))
+    if absent := [name for name in EVEN_SPECTRA if name not in places]:
         reading.assume(f"{' = '.join(absent)} = 0")
     contents = f"{' '.join(places)} ({told_by}), {scale}, ℓ = {ell[0]:g} to {ell[-1]:g}"
     if len(ell) > 4 and np.diff(ell).max() > 1:
@@ -80,7 +92,7 @@ def _places(table: TextTable, by_key: bool, reading: Reading) -> tuple[dict[str,
         if meanings.count(name) > 1:
             raise InputError(f"has two columns that mean {name}. {_NAME_THEM}")
     places = {name: column for column, name in enumerate(meanings) if name}
-    if "L" not in places or len(places) < 2:
+    if "L" not in places or places.keys().isdisjoint(EVEN_SPECTRA):
         raise InputError(f"needs a column L and one of TT, EE, BB and TE, under those names. {_NAME_THEM}")
     return places, "as the key names them" if by_key else "as its header names them"
 
@@ -137,9 +149,8 @@ def _filled_in(sparse: Spectrum) -> Spectrum:
     from scipy.interpolate import Akima1DInterpolator
 
     ell = np.union1d(sparse.ell, np.arange(np.ceil(sparse.ell[0]), sparse.ell[-1]))
-    tt, ee, bb, te = (Akima1DInterpolator(sparse.ell, getattr(sparse, name), method="makima")(ell) for name in SPECTRA)
-    tt, ee, bb = np.maximum([tt, ee, bb], 0)
-    return Spectrum(ell, tt, ee, bb, np.clip(te, -np.sqrt(tt * ee), np.sqrt(tt * ee)))
+    power = [Akima1DInterpolator(sparse.ell, each, method="makima")(ell) for each in sparse(sparse.ell)]
+    return Spectrum(ell, *attainable(np.stack(power)))
 
 
 def _fits_table(path: Path, reading: Reading) -> TextTable:
