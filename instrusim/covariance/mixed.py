@@ -16,7 +16,7 @@ from instrusim.response.kernels import Kernels
 def _square_weights(spectra: tuple[str, ...]) -> Floats:
     """The weight of each component's square in each spectrum, (spectra, components). The two come in one order."""
     weights = np.eye(len(spectra))
-    for spectrum, (first, second) in enumerate(spectra):
+    for spectrum, (first, second) in enumerate(map(tuple, spectra)):
         if first != second:
             weights[spectrum, [spectra.index(2 * first), spectra.index(2 * second)]] = -1
     return weights
@@ -32,5 +32,8 @@ class MixedKernels:
         cos, sin = np.cos(2 * tile.angles), np.sin(2 * tile.angles)
         t, q, u = (np.array(tile.values(kernels)) for kernels in self._per_stokes)
         modes = {"T": t, "E": q * cos + u * sin, "B": q * sin - u * cos}
-        sums = [modes[first] if first == second else modes[first] + modes[second] for first, second in self._spectra]
+        sums = [
+            modes[first] if first == second else modes[first] + modes[second]
+            for first, second in map(tuple, self._spectra)
+        ]
         return [(at_w, at_minus_w) for at_w, at_minus_w in sums]

@@ -151,7 +151,7 @@ def stokes_factors(cos: Floats, sin: Floats, spectra: tuple[str, ...]) -> Floats
     # The (T, Q, U) of a unit mode of each kind.
     modes = {"T": np.array([one, zero, zero]), "E": np.array([zero, cos, sin]), "B": np.array([zero, sin, -cos])}
     factors = []
-    for first, second in spectra:
+    for first, second in map(tuple, spectra):
         product = modes[first][:, None] * modes[second]
         factors.append(product if first == second else product + product.swapaxes(0, 1))
     return np.array(factors)

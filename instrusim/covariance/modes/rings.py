@@ -40,7 +40,7 @@ class Annulus:
     components: dict[str, Component]
 
     def spectra(self, names: tuple[str, ...]) -> Iterator[tuple[int, Component, Component]]:
-        for spectrum, (first, second) in enumerate(names):
+        for spectrum, (first, second) in enumerate(map(tuple, names)):
             if first in self.components and second in self.components:
                 yield spectrum, self.components[first], self.components[second]
 
