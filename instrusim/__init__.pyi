@@ -67,6 +67,7 @@ from .observing.effect import Effect as Effect
 from .observing.engine import Simulation as Simulation
 from .observing.observation import Observation as Observation
 from .observing.sky import Sky as Sky
+from .parameters.table import Parameters as Parameters
 from .pixelizers.auto import AutoPixelizer as AutoPixelizer
 from .pixelizers.difference import DifferencePixelizer as DifferencePixelizer
 from .pixelizers.grid import GridPixelizer as GridPixelizer
@@ -86,6 +87,7 @@ from .response.visibilities import FieldGroup as FieldGroup
 from .response.visibilities import Visibilities as Visibilities
 from .results.band_powers import BandPowers as BandPowers
 from .results.likelihood import BandLikelihood as BandLikelihood
+from .results.parameter_fit import ParameterFit as ParameterFit
 from .sky.cosmology import Cosmology as Cosmology
 from .sky.spectrum import Spectrum as Spectrum
 from .survey.calendar import Calendar as Calendar

@@ -19,6 +19,14 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """CAMB's derivatives are neither taken from the user's cache nor left in it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture
 def blank_figures(monkeypatch):
     """Figures are built as usual, but saved blank. Rendering takes most of the time of a small job with outputs."""

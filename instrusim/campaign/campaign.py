@@ -41,6 +41,7 @@ from instrusim.io.uvdata.reader import DataConventions
 from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Simulation
 from instrusim.observing.sky import Sky
+from instrusim.parameters.table import Parameters
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.response.visibilities import Chunk, Visibilities
 from instrusim.results.band_powers import BandPowers
@@ -109,9 +110,15 @@ class Campaign(HasKeys):
     bands: Bands = table(Bands, default=Bands(), doc="Which band powers are estimated.")
     nuisances: tuple[Nuisance, ...] = tables(Nuisance, doc="What is kept out of them.")
     estimator: Estimator = table(Estimator, default_type="quadratic", default=QuadraticEstimator(), doc="And how.")
+    parameters: Parameters | None = table(Parameters, default=None, doc="What is fitted to the band powers.")
     # The file that it was loaded from and whether it has been changed since, so that no job writes over that file.
     _file: Path | None = field(default=None, init=False, eq=False, repr=False)
     _changed: bool = field(default=False, init=False, eq=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self.parameters:
+            with located(table="parameters"):
+                self.parameters._check(self.sky.cosmology, self.bands.spectra)
 
     @classmethod
     def load(cls, name: Place, changes: Mapping[str, Any] | None = None) -> "Campaign":
@@ -437,7 +444,9 @@ class Campaign(HasKeys):
             check_output(Path(output), job, self, self._file if changed else None, files)
 
     def _finish(self, job: str, found: fit.Fit, seed: int, output: Place | None) -> BandPowers:
-        """Add the provenance to a job's band powers, and write its folder."""
+        """Add the parameters and the provenance to a job's band powers, and write its folder."""
+        if self.parameters:
+            found = fit.with_parameters(found, self.parameters, self.sky)
         if job == "estimate":
             resolved, dates = evolve(self, bands=found.analysis.bands), None
         else:

@@ -24,6 +24,7 @@ from instrusim.observing.component import SkyComponent
 from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Simulation
 from instrusim.observing.sky import Sky
+from instrusim.parameters.table import Parameters
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.readers.maps.keys import SkyMap
 from instrusim.sky.bundled import BUNDLED
@@ -54,6 +55,7 @@ TABLES = {
     "data": DataConventions,
     "simulation": Simulation,
     "bands": Bands,
+    "parameters": Parameters,
 }
 
 

@@ -58,7 +58,7 @@ def optimize(
     vary: Vary = None,
     objective: Annotated[
         str | None,
-        typer.Option(help="error:EE:2, error:EE@1300, snr:EE or width:TT:0.3. Default: snr of EE, or of TT."),
+        typer.Option(help="error:EE:2, error:EE@1300, error:r, snr:EE or width:TT:0.3. Default: snr of EE, or of TT."),
     ] = None,
     total_time: TotalTime = None,
     exhaustive: Annotated[bool, typer.Option("--exhaustive", help="Try every combination.")] = False,

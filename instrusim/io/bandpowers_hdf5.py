@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+from attrs import asdict
+
 from instrusim.base.physics import spectra_axis
 from instrusim.io.hdf5 import BAND_POWERS, creating, get_json, opening, put, put_json, read_provenance
 from instrusim.results.band_powers import BandPowers
+from instrusim.results.parameter_fit import ParameterFit
 
 _UNITS = {
     "ell_min": "",
@@ -34,6 +37,8 @@ def write_band_powers(result: BandPowers, path: Path) -> None:
             put(file, name, getattr(result, name), compression="gzip", compression_opts=1)
         put_json(file, "amplitudes", dict(result.amplitudes))
         put_json(file, "diagnostics", dict(result.diagnostics))
+        if result.parameters:
+            put_json(file, "parameters", asdict(result.parameters))
 
 
 def read_band_powers(path: Path) -> BandPowers:
@@ -48,6 +53,7 @@ def read_band_powers(path: Path) -> BandPowers:
             spectrum=tuple(file["spectrum"].asstr()),
             **arrays,
             amplitudes={name: (value, error) for name, (value, error) in get_json(file, "amplitudes").items()},
+            parameters=ParameterFit(**get_json(file, "parameters")) if "parameters" in file else None,
             converged=bool(file.attrs["converged"]),
             diagnostics=get_json(file, "diagnostics"),
             provenance=provenance,

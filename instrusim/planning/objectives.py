@@ -11,9 +11,13 @@ from instrusim.base.errors import InputError
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Indices
 from instrusim.campaign.campaign import Campaign
+from instrusim.parameters.table import check_free, parameter_of
 from instrusim.results.band_powers import BandPowers
 
-FORMS = "error:EE:2 (a band's error, counting from 1), error:EE@1300 (by multipole), snr:EE, or width:TT:0.3"
+FORMS = (
+    "error:EE:2 (a band's error, counting from 1), error:EE@1300 (by multipole), error:r (a free parameter's error), "
+    "snr:EE, or width:TT:0.3"
+)
 _MOST_BANDS = 200
 
 
@@ -29,6 +33,8 @@ class Objective:
 def objective_from(given: str | Callable[[BandPowers], float]) -> Objective:
     if callable(given):
         return Objective("Objective", lambda campaign: (float(given(campaign.forecast())), campaign))
+    if parameter := parameter_of(given):
+        return Objective(f"Error of {parameter}", lambda campaign: (_parameter_error(campaign, parameter), campaign))
     match = re.fullmatch(rf"(error|snr|width):({'|'.join(SPECTRA)})(?:([:@])(\d+\.?\d*|\.\d+))?", given.strip(), re.I)
     kind, name, sign, value = (
         (match[1].lower(), match[2].upper(), match[3], float(match[4] or 0)) if match else ("", "", "", 0)
@@ -49,6 +55,13 @@ def objective_from(given: str | Callable[[BandPowers], float]) -> Objective:
             lambda campaign: _narrowest(campaign, name, value),
         )
     raise InputError(f'is "{given}". Write {FORMS}.', "objective")
+
+
+def _parameter_error(campaign: Campaign, name: str) -> float:
+    check_free(campaign.parameters, name)
+    fit = campaign.forecast().parameters
+    assert fit is not None, "a forecast has its parameters, or is refused"
+    return fit[name][1]
 
 
 def _bands(result: BandPowers, name: str) -> Indices:

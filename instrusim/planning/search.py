@@ -138,9 +138,9 @@ def optimize(
         For keys such as "strategy.fields", the values to choose from, in their natural order.
     objective
         "error:EE:2" or "error:EE@1300" for the least error of a band, given by its number from 1 or by a multipole
-        in it; "snr:EE" for the highest total signal-to-noise; "width:TT:0.3" for the narrowest bands whose neighbours
-        are correlated by less than 0.3; or a function that takes a forecast's BandPowers and gives a number to
-        minimize.
+        in it; "error:r" for that of a free parameter; "snr:EE" for the highest total signal-to-noise; "width:TT:0.3"
+        for the narrowest bands whose neighbours are correlated by less than 0.3; or a function that takes a forecast's
+        BandPowers and gives a number to minimize.
     total_time
         Time on the sky for all the fields, such as "180 d". Default: the campaign's. Each of several surveys keeps
         its share of it.

@@ -46,6 +46,7 @@ def report_page(
         rows=rows,
         remarks=tables.nuisance_lines(result.amplitudes) + tables.left_out_lines(result.provenance),
         spectra=spectra,
+        parameters=_parameters(result),
         windows=png(result.plot_windows()),
         correlation=png(result.plot_correlation()),
         maps=png(maps[0].plot(), dpi=100) if maps else None,
@@ -55,6 +56,13 @@ def report_page(
         diagnostics=_diagnostics(result),
         provenance=result.provenance,
     )
+
+
+def _parameters(result: BandPowers) -> dict[str, Any] | None:
+    fit = result.parameters
+    if fit is None:
+        return None
+    return {"cells": fit._cells(), "remarks": fit._remarks(), "contours": png(fit.plot())}
 
 
 def _panels(survey: SurveyShown) -> dict[str, bytes]:

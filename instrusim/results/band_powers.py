@@ -13,6 +13,7 @@ from instrusim.base.types import Floats
 from instrusim.results import plots, tables
 from instrusim.results.intervals import SamplingDistribution
 from instrusim.results.likelihood import BandLikelihood
+from instrusim.results.parameter_fit import ParameterFit
 from instrusim.sky.spectrum import Spectrum
 
 if TYPE_CHECKING:
@@ -67,6 +68,8 @@ class BandPowers:
         (spectra, multipoles).
     amplitudes
         The value and the error of each fitted nuisance, by name, as multiples of its stated power.
+    parameters
+        The errors of the campaign's free parameters, and with data their best fit. None without `[parameters]`.
     converged
         False if the estimator stopped before it reached its tolerance.
     diagnostics
@@ -89,6 +92,7 @@ class BandPowers:
     leakage: Floats
     noise_windows: Floats
     amplitudes: Mapping[str, tuple[float, float]] = field(factory=dict)
+    parameters: ParameterFit | None = None
     converged: bool = True
     diagnostics: Mapping[str, Any] = field(factory=dict)
     provenance: Mapping[str, Any] = field(factory=dict)
@@ -267,13 +271,14 @@ class BandPowers:
         -------
         dict
             "bands", with the rows of `to_table`; "covariance" in µK⁴; "converged", "amplitudes" and "diagnostics"; and
-            where they apply "pte", "seed", "calendar" and "not_in_forecast".
+            where they apply "pte", "seed", "calendar", "not_in_forecast", "parameters" and "parameter_covariance".
         """
         columns = {name: np.asarray(values).tolist() for name, values in self._columns().items()}
         return {
             "bands": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
             "covariance": self.covariance.tolist(),
             **({} if self.power is None else {"pte": self.pte}),
+            **(self.parameters.to_dict() if self.parameters else {}),
             "converged": self.converged,
             "amplitudes": {name: {"value": value, "error": error} for name, (value, error) in self.amplitudes.items()},
             "diagnostics": dict(self.diagnostics),
@@ -377,7 +382,9 @@ class BandPowers:
         return remarks
 
     def __repr__(self) -> str:
-        return tables.as_text(self._cells(), self._remarks())
+        bands = tables.as_text(self._cells(), self._remarks())
+        return f"{bands}\n\n{self.parameters}" if self.parameters else bands
 
     def _repr_html_(self) -> str:
-        return tables.as_html(self._cells(), self._remarks())
+        bands = tables.as_html(self._cells(), self._remarks())
+        return bands + self.parameters._repr_html_() if self.parameters else bands

@@ -10,14 +10,16 @@ from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.bands import Bands
-from instrusim.base.errors import InputError, located, noting_warnings
+from instrusim.base.errors import InputError, located, noting_warnings, warn
 from instrusim.campaign.stages import cautions
 from instrusim.campaign.stages.cache import Cache
 from instrusim.campaign.stages.joint import apart, joined, survey_seed
 from instrusim.campaign.stages.survey import SurveyStages
 from instrusim.estimators.estimator import Estimator
 from instrusim.observing.engine import Engine
-from instrusim.observing.sky import check_reach
+from instrusim.observing.sky import Sky, check_reach
+from instrusim.parameters.fisher import fit_parameters
+from instrusim.parameters.table import Parameters
 from instrusim.response.visibilities import Chunk, Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.sky.modes import SkyModes
@@ -154,6 +156,20 @@ def estimate(pipeline: Pipeline, estimator: Estimator, gather: Callable[[], Visi
         diagnostics["left_out"] = left_out
     result = evolve(result, provenance={"files": stored.provenance["files"]}, diagnostics=diagnostics)
     return Fit(result, analysis, stored, heard)
+
+
+def with_parameters(found: Fit, parameters: Parameters, sky: Sky) -> Fit:
+    """Fit the free parameters to the band powers. Those of data are not given up if that cannot be done."""
+    result, heard = found.result, list[str]()
+    with noting_warnings(heard):
+        try:
+            with located(table="parameters"):
+                result = evolve(result, parameters=fit_parameters(result, parameters, sky.cosmology))
+        except InputError as error:
+            if result.power is None:
+                raise
+            warn(f"No parameters were fitted: {error}")
+    return evolve(found, result=result, warnings=[*found.warnings, *heard])
 
 
 def _fitted(estimator: Estimator, analysis: Analysis, data: Visibilities, seed: int, *, noiseless: bool) -> BandPowers:

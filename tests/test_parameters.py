@@ -1,0 +1,194 @@
+"""Parameters' errors and best fits, against closed forms. Quick tests use a formula in CAMB's place."""
+
+import numpy as np
+import pytest
+from attrs import evolve
+from helpers import command, json_of, small
+
+import instrusim
+from instrusim import Cosmology, InputError, InstrusimWarning, Parameters, Spectrum
+from instrusim.parameters.derivatives import shape_derivatives
+from instrusim.parameters.fisher import fit_parameters
+from instrusim.sky.bundled import bundled_spectrum
+
+PLANCK = Cosmology()
+
+
+def formula(cosmology):
+    """A tilted, damped spectrum with tensors, in which As and τ are exactly degenerate."""
+    base = bundled_spectrum("planck-2018")
+    ell = base.ell[base.ell <= cosmology.ell_max]
+    factor = (
+        cosmology.As / PLANCK.As * np.exp(2 * (PLANCK.tau - cosmology.tau)) * (ell / 700) ** (cosmology.ns - 0.96605)
+    )
+    tt, ee, bb, te = base(ell) * factor
+    return Spectrum(ell, tt, ee, bb + cosmology.r * cosmology.As / PLANCK.As, te)
+
+
+@pytest.fixture
+def calls(monkeypatch, tmp_path):
+    """The cosmologies that CAMB would have been asked for."""
+    asked = []
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(Cosmology, "spectrum", lambda self: asked.append(self) or formula(self))
+    shape_derivatives.cache_clear()
+    yield asked
+    shape_derivatives.cache_clear()
+
+
+def campaign(*free, priors=None, **changes):
+    keys = {"sky": {"cosmology": {}}, "parameters": {"free": list(free), "priors": priors or {}}}
+    return small(**(keys | changes))
+
+
+def with_power(forecast, power):
+    return evolve(forecast, power=power)
+
+
+def test_an_amplitude_is_known_as_well_as_the_total_signal_to_noise(calls):
+    result = campaign("As", bands__outside="fit").forecast()
+    signal = result.predict(formula(evolve(PLANCK, As=2 * PLANCK.As))) - result.expected
+    assert result.parameters["As"] == pytest.approx(
+        (PLANCK.As, PLANCK.As / np.sqrt(signal @ np.linalg.solve(result.covariance, signal))), rel=1e-6, abs=0
+    )
+
+
+def test_the_fisher_matrix_is_the_curvature_of_the_likelihood(calls):
+    result = campaign("As", "ns", "r", bands__spectra=["TT", "EE", "BB", "TE"]).forecast()
+    fit, likelihood = result.parameters, result.likelihood()
+    for direction in np.random.default_rng(1).uniform(0, 1, (4, 3)) * [1, -1, 1]:
+        step = 1e-3 * direction * fit.error
+        theory = formula(evolve(PLANCK, **dict(zip(fit.names, fit.value + step, strict=True))))
+        assert -2 * likelihood(theory) == pytest.approx(step @ np.linalg.solve(fit.covariance, step), rel=2e-3)
+
+
+def test_priors_on_what_scales_the_spectrum_add_to_the_amplitudes_error_in_quadrature(calls):
+    alone = campaign("As").forecast().parameters["As"][1] / PLANCK.As
+    fit = campaign("As", "tau", "calibration", priors={"tau": 0.02, "calibration": 0.03}).forecast().parameters
+    assert fit["As"][1] / PLANCK.As == pytest.approx(np.sqrt(alone**2 + 0.04**2 + 0.06**2), rel=1e-3)
+    assert fit["calibration"] == pytest.approx((1, 0.03))
+
+
+def test_a_fitted_foreground_widens_the_errors(calls):
+    sources = {"type": "unresolved-sources", "frequency": "95 GHz", "shot_noise": 30}
+    held, fitted = (campaign("ns", nuisances=[sources | {"fit": fit}]).forecast() for fit in (False, True))
+    assert fitted.parameters["ns"][1] > 1.05 * held.parameters["ns"][1]
+
+
+@pytest.mark.parametrize("truth", [{"As": 2.15e-9, "ns": 0.97}, {"As": 4e-9, "ns": 0.5}])
+def test_the_best_fit_to_a_skys_mean_band_powers_is_that_sky(calls, truth):
+    forecast = campaign("As", "ns").forecast()
+    data = with_power(forecast, forecast.predict(formula(evolve(PLANCK, **truth))))
+    calls.clear()
+    fit = fit_parameters(data, Parameters(free=["As", "ns"]), PLANCK)
+    assert np.abs((fit.value - list(truth.values())) / fit.error).max() < 0.03
+    assert fit.converged and fit.chi_squared < 0.01
+    assert bool(calls) == (truth["ns"] == 0.5), "CAMB is asked only where the series is in doubt"
+
+
+def test_best_fits_scatter_as_forecast_and_r_may_be_negative(calls):
+    parameters = Parameters(free=["r", "As"])
+    forecast = campaign(*parameters.free, bands__spectra=["TT", "BB"]).forecast()
+    draws = np.random.default_rng(2).multivariate_normal(forecast.expected, forecast.covariance, 40)
+    pulls = [
+        (fit_parameters(with_power(forecast, draw), parameters, PLANCK).value - [0, PLANCK.As])
+        / forecast.parameters.error
+        for draw in draws
+    ]
+    assert np.abs(np.mean(pulls, axis=0)).max() < 3 / np.sqrt(40)
+    assert np.abs(np.std(pulls, axis=0) - 1).max() < 3 / np.sqrt(80)
+
+
+def test_shifts_give_the_move_of_the_best_fit(calls):
+    parameters = Parameters(free=["As", "ns"], priors={"ns": 0.02})
+    forecast = campaign(*parameters.free, priors=parameters.priors).forecast()
+    bias = 0.02 * forecast.error * np.cos(np.arange(len(forecast)))
+    moved = fit_parameters(with_power(forecast, forecast.expected + bias), parameters, PLANCK)
+    assert forecast.parameters.shifts(bias) == pytest.approx(moved.value - moved.fiducial, rel=0.01, abs=0)
+    with pytest.raises(InputError, match="each of the 9 bands"):
+        forecast.parameters.shifts([1.0])
+
+
+def test_derivatives_are_kept_on_disk_and_made_anew_if_damaged(calls, tmp_path):
+    first = shape_derivatives(PLANCK, "ns")
+    ell = np.arange(2, 7001)
+    assert first[0] == pytest.approx(formula(PLANCK)(ell) * np.log(ell / 700), rel=1e-3)
+    for damaged in (False, True):
+        if damaged:
+            next((tmp_path / "cache" / "instrusim").glob("*.npy")).write_bytes(b"\x93NUMPY")
+        shape_derivatives.cache_clear()
+        calls.clear()
+        assert (shape_derivatives(PLANCK, "ns") == first).all()
+        assert bool(calls) == damaged
+    assert not np.allclose(shape_derivatives(evolve(PLANCK, ns=0.9), "ns"), first)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"parameters": {"free": ["n_s"]}}, 'parameters.free is "n_s".*Did you mean "ns"'),
+        ({"parameters.priors": {"tau": 0.01}}, "parameters.priors.tau is a prior on what is held fixed"),
+        ({"parameters.priors": {"As": 0}}, "parameters.priors.As is 0"),
+        ({"parameters.priors": 3}, "parameters.priors is 3"),
+        ({"sky": {}}, "parameters.free has As.*sky.cosmology"),
+        ({"parameters.free": ["YHe"]}, "Set sky.cosmology.YHe"),
+        ({"parameters.free": ["birefringence"]}, "Add one to bands.spectra"),
+        ({"parameters.free": ["As", "ns", "calibration"]}, "has As and calibration, which these bands cannot tell"),
+        ({"parameters.free": ["H0"]}, "has H0, on which no band depends"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused(calls, changes, message):
+    with pytest.raises(InputError, match=message):
+        campaign("As").changed(changes).forecast()
+
+
+def test_a_run_keeps_its_band_powers_if_the_parameters_cannot_be_fitted(calls):
+    with pytest.warns(InstrusimWarning, match="No parameters were fitted"):
+        result = campaign("As", "calibration", fields=2).run()
+    assert result.parameters is None and result.power is not None
+
+
+def test_a_run_prints_stores_and_reports_its_parameters(calls, tmp_path, blank_figures):
+    file = tmp_path / "c.toml"
+    file.write_text(campaign("As", "ns", priors={"ns": 0.1}).to_toml())
+    printed = json_of("run", file, "-o", tmp_path / "out")
+    stored = instrusim.read(tmp_path / "out" / "bandpowers.h5").parameters
+    assert stored.to_dict().items() <= printed.items()
+    assert [row["name"] for row in printed["parameters"]] == ["As", "ns"]
+    assert 0 < np.abs((stored.value - stored.fiducial) / stored.error).max() < 4
+    assert f"<td>{stored.error[1]:.3g}</td>" in (tmp_path / "out" / "report.html").read_text()
+    assert "prior" in command("forecast", tmp_path / "out" / "campaign.toml").stdout
+
+
+def test_the_contours_hold_68_and_95_percent(calls):
+    from matplotlib.path import Path
+
+    fit = campaign("ns", "calibration").forecast().parameters
+    figure = fit.plot(label="one")
+    draws = np.random.default_rng(3).multivariate_normal(fit.value, fit.covariance, 20_000)
+    inside = [Path(patch.get_xy()).contains_points(draws).mean() for patch in figure.axes[1].patches]
+    assert inside == pytest.approx([0.683, 0.954], abs=0.01)
+    with pytest.raises(InputError, match="not a plot of As"):
+        campaign("As").forecast().parameters.plot(figure)
+
+
+def test_optimize_finds_the_least_error_of_a_parameter(calls):
+    start = campaign("As", bands__spectra=["EE"])
+    best = instrusim.optimize(start, {"strategy.fields": [1, 4, 1000]}, "error:as")
+    assert best.value == best.campaign.forecast().parameters["As"][1] == best.table["objective"].min()
+    with pytest.raises(InputError, match="names r, which is not free"):
+        instrusim.optimize(start, {"strategy.fields": [1, 4]}, "error:r")
+
+
+def test_birefringence_is_recovered_with_the_sign_of_healpix():
+    parameters = Parameters(free=["birefringence"])
+    forecast = small(bands__spectra=["EE", "BB", "TE", "TB", "EB"], parameters=parameters).forecast()
+    sky = bundled_spectrum("lcdm-2002")
+    turned = sky._rotated(np.radians(-3))  # from north through east, which is against HEALPix's sense
+    assert turned.EB[1000] > 0
+    fit = fit_parameters(with_power(forecast, forecast.predict(turned)), parameters, None)
+    assert fit.value == pytest.approx([3], abs=1e-3)
+    per_degree = forecast.predict(sky._rotated(1e-5)) - forecast.expected
+    per_degree /= np.degrees(1e-5)
+    error = (per_degree @ np.linalg.solve(forecast.covariance, per_degree)) ** -0.5
+    assert forecast.parameters["birefringence"] == pytest.approx((0, error), rel=1e-3)
