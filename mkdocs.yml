@@ -45,6 +45,7 @@ nav:
       - estimators.md
       - planning.md
       - input-files.md
+      - real-instruments.md
       - beams.md
       - sky-maps.md
       - visibility-files.md

@@ -43,7 +43,11 @@ def _campaign(path: Path) -> str:
     for name in ("sky", "strategy", "calendar", "effects", "data", "pixelizer", "bands", "nuisances", "estimator"):
         if part := getattr(campaign, name):
             lines.append(f"  {name:10} {label(part)}")
-    return "\n".join([*lines, repr(campaign.instrument)])
+    for index, survey in enumerate(campaign.surveys):
+        lines.append(f"  surveys.{index}")
+        lines += [f"    {name:10} {label(part)}" for name, part in survey._own().items() if name != "instrument"]
+    instruments = [survey.instrument or campaign.instrument for survey in campaign.surveys] or [campaign.instrument]
+    return "\n".join([*lines, *dict.fromkeys(repr(instrument) for instrument in instruments)])
 
 
 def _fits(path: Path) -> str:

@@ -37,9 +37,16 @@ def checked_format(path: Path, *inputs: Any) -> str:
     return form
 
 
+def files_of(path: Path, surveys: int, *, raw: bool) -> list[Path]:
+    """The files that are written for `path`. Only pixelized HDF5 holds several surveys."""
+    if surveys <= 1 or (path.suffix.lower() in HDF5 and not raw):
+        return [path]
+    return [path.with_stem(f"{path.stem}-{index}") for index in range(surveys)]
+
+
 def one_for_each_survey(path: Path, count: int, *inputs: Any) -> list[Path]:
     """The files that stand for `path` in a format that holds one instrument. All are checked before any is written."""
-    files = [path.with_stem(f"{path.stem}-{index}") for index in range(count)]
+    files = files_of(path, count, raw=True)
     for file in files:
         checked_format(file, *inputs)
     inform(f"Each survey gets a file of its own, in place of {path.name}: {', '.join(file.name for file in files)}.")

@@ -35,11 +35,14 @@ def observe(
     as_json: AsJson = False,
 ) -> None:
     """Write visibilities to a file."""
+    from instrusim.campaign.recording import files_of
+
     with working_on(name, settings) as campaign:
         campaign.write_visibilities(output, raw=raw)
+    files = [str(file) for file in files_of(output, len(campaign.surveys), raw=raw)]
     if as_json:
-        print_json({"file": str(output), "seed": campaign.seed})
-    say(f"The visibilities are in {output}.")
+        print_json({"file": files[0], "seed": campaign.seed} | ({"files": files} if len(files) > 1 else {}))
+    say(f"The visibilities are in {', '.join(files)}.")
 
 
 def estimate(

@@ -59,7 +59,7 @@ class Baselines:
         return self._weights(angle) if self.columns == MIXED else None
 
     def sensitivity(self, lengths: Floats) -> Floats:
-        """The noise in Jy s^½ with no atmosphere, (baselines, channels, columns), at these projected lengths in metres."""
+        """The noise in Jy s^½ with no atmosphere, (baselines, channels, columns), at projected lengths in metres."""
         per_band = []
         for correlator in self._correlator._each_band():
             ell = 2 * np.pi * np.outer(lengths, correlator.frequencies.to_value(u.Hz) / SPEED_OF_LIGHT)
@@ -72,7 +72,7 @@ class Baselines:
         return np.concatenate(per_band, axis=1)
 
     def weight_through_air(self, elevation: Floats) -> Floats:
-        """The share of each baseline's weight 1/σ² that the atmosphere leaves, (..., baselines), at these elevations."""
+        """The share of each baseline's weight 1/σ² that the atmosphere leaves, (..., baselines), at each elevation."""
         if self.atmosphere is None:
             return np.ones((*elevation.shape, len(self.pairs)))
         own = self._correlator.dish_temperatures(len(self.each_dish))

@@ -112,7 +112,7 @@ class Correlator(Plugin, ABC):
         return self.sensitivity(dish, ell)
 
     def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes | None:
-        """What each baseline measures, if it has a single product that mixes T, Q and U. `sensitivity` is then its noise.
+        """What each baseline measures, if its one product mixes T, Q and U. `sensitivity` is then its noise.
 
         Parameters
         ----------

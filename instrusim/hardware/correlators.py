@@ -76,6 +76,7 @@ class _Radiometer(Correlator):
 
     def _per_polarization(self, dish: Dish, ell: Floats) -> Quantity:
         if self.noise is None:
+            assert self.system_temperature is not None  # one of the two is required
             area = np.pi * dish.diameter**2 / 4 * dish.efficiency * self.efficiency
             system_flux = 2 * BOLTZMANN * u.J / u.K * self.system_temperature.mean() / area
             return (system_flux / np.sqrt(2 * self.channel_width)).to(u.Jy * u.s**0.5)
@@ -164,7 +165,7 @@ class LinearFeeds(_OneFeedEach):
         u.rad,
         shape=(None,),
         default=("0 deg",),
-        doc="From north through east with the platform at 0°, or on the ground from the zenith: one, or one for each dish.",
+        doc="From north through east with the platform at 0°, or on the ground from the zenith. One, or one per dish.",
     )
 
     def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes:

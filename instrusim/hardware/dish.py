@@ -232,7 +232,8 @@ def per_dish(function: Callable[[Dish, float], T]) -> Callable[[Dish, float], T]
 
 
 def _around_axis(dish: Dish, angle: Floats, frequency: float) -> Floats:
-    return dish.beam_2d(*(np.multiply.outer(angle, each(_AZIMUTHS)) for each in (np.sin, np.cos)), frequency)
+    east, north = np.multiply.outer(angle, np.sin(_AZIMUTHS)), np.multiply.outer(angle, np.cos(_AZIMUTHS))
+    return dish.beam_2d(east, north, frequency)
 
 
 @per_dish

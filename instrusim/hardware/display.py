@@ -47,6 +47,7 @@ def facts(instrument: Hardware) -> dict[str, str]:
     ell = 2 * np.pi * np.outer(metres, correlator.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
     noise = np.median([pairs.sensitivity(each) for each in metres.reshape(-1, len(array.pairs))])
     channels = "1 channel" if correlator.channels == 1 else f"{correlator.channels} channels"
+    products = ", ".join(pairs.columns).replace("mixed", "one product that mixes T, Q and U")
     found = {
         "Dishes": "; ".join(f"{count} × {kind}" for kind, count in kinds.items())
         + ("; on the ground" if array._on_ground else ""),
@@ -55,7 +56,7 @@ def facts(instrument: Hardware) -> dict[str, str]:
         f"{metres.min():.3g}–{metres.max():.3g} m, "
         f"ℓ = {ell.min():.0f}–{ell.max():.0f}",
         "Band": f"{bands} GHz{', each' if correlator.band.ndim > 1 else ''} in {channels}",
-        "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {', '.join(pairs.columns).replace('mixed', 'one product that mixes T, Q and U')}",
+        "Noise": f"{noise:.3g} Jy s^½ per baseline and channel, in {products}",
     }
     if not pairs.working.all():
         found["Flagged"] = f"{np.count_nonzero(~pairs.working)} baselines"

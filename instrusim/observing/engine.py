@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class Engine:
         for visits, fields in self.survey.kinds:
             weight = visits.weight(np.arange(len(visits)), visits.durations).reshape(-1, len(self.stokes))
             frames = tuple(self.survey.frames[field] for field in fields)
-            response, seen = visits.response, weight.any(axis=1)
+            response, seen = visits.response, np.asarray(weight.any(axis=1))
             if not seen.all():
                 response, weight = response[seen], weight[seen]
             groups.append(FieldGroup(response, self.stokes, weight, tuple(fields), frames=frames))
@@ -124,7 +125,7 @@ class Engine:
         """T, Q and U without noise, (visits, products, 3), which repeat on every pass; and what each effect sees."""
         visits, observe = self.survey.visits[field], self._background.observer(seed, field)
         # A channel's mean is taken over whole simulations at its nodes, so that plugins meet single beams alone.
-        total = sum(share * self._through(each, observe, seed, field) for share, each in visits.single_beams)
+        total = reduce(add, (share * self._through(each, observe, seed, field) for share, each in visits.single_beams))
         middle = visits.single_beams[len(visits.single_beams) // 2][1]
         return total, list(self._shown(self.effects, "effects", middle, seed, field))
 

@@ -32,7 +32,7 @@ def fig1(asked: Collection[str]) -> Findings:
     figure, panels = figure_of(8.5, 7.5, 2, 2)
     amiba.plot(panels)
     turn = np.linspace(0, 2 * np.pi, 100)
-    for east, north in amiba.array.positions.to_value(u.m):
+    for east, north in amiba.array.configurations[0].to_value(u.m):
         panels[0, 0].plot(east + 0.325 * np.cos(turn), north + 0.325 * np.sin(turn), color=GREY, linewidth=2)
     angle = np.linspace(0, 46, 200)
     panels[1, 1].plot(angle, 0.5 ** (angle / 10) ** 2, ":", color=RED, label="Gaussian, 20′ FWHM")

@@ -199,6 +199,8 @@ def plan(
     exact
         Whether each survey also gets a Fisher forecast, which takes longer.
     """
+    if campaign.surveys:
+        raise InputError("are several, and a plan is for one instrument. Plan each, or use `optimize`.", "surveys")
     strategy = campaign.strategy
     if total_time is None:
         total_time = strategy.fields * strategy.time_per_field if strategy else 180 * u.day

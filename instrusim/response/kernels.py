@@ -69,7 +69,7 @@ class Beams:
             *(label_close(column, SAME_UV) for column in self.uv.T),
             *(label_close(column, SAME_ANGLE) for column in (*self.offset.T, *self.sweep.T)),
             self.stopped,
-            *(label_close(column, SAME_UV) for column in others if column.any()),
+            *(label_close(column.astype(float), SAME_UV) for column in others if column.any()),
         )
 
 

@@ -25,7 +25,7 @@ def beam_radius(kernels: Kernels) -> float:
     lowest = float(kernels.terms.frequency.min())
     power = np.sum([dish.beam(angle, lowest) ** 2 for dish in kernels.dishes], axis=0) * angle
     beyond = np.cumsum(power[::-1])[::-1] / power.sum()
-    # The sphere's beam fades over its outer 30%, which must spare the main lobe of one that falls as fast as a Gaussian.
+    # The sphere's beam fades over its outer 30%, which must spare the main lobe even of a Gaussian.
     unfaded = max(dish._tail_angle(lowest, _UNFADED) for dish in kernels.dishes)
     radius = float(max(angle[beyond > _LEFT_OUT**2][-1] * 1.1, unfaded / 0.7) + length(kernels.spread) / 2)
     # Near the horizon a small step in the sine is much sky, over which the fringe hardly turns.

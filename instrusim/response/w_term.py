@@ -1,8 +1,8 @@
 """The transform of a beam on a baseline that is not square to the line of sight.
 
 Such a baseline weighs the sky by A(x) exp(2πi w (n − 1)), with n = (1 − |x|²)^½. That is a complex beam, with a
-transform Ã_w (Cornwell, Golap & Bhatnagar 2008, arXiv:0807.4161). Only Ã_w − Ã is tabulated, at even steps of w, so that
-a dish's own closed form still gives the sharp features of Ã.
+transform Ã_w (Cornwell, Golap & Bhatnagar 2008, arXiv:0807.4161). Only Ã_w − Ã is tabulated, at even steps of w, so
+that a dish's own closed form still gives the sharp features of Ã.
 """
 
 from collections.abc import Callable

@@ -10,7 +10,7 @@ from attrs import evolve
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPEED_OF_LIGHT
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.declarations.added_keys import added_value
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.geometry import length, rotate
@@ -133,7 +133,7 @@ class Visits:
         every = np.stack([array._baselines_3d(each) for each in range(len(array.configurations))])
         return every[self.schedule.configurations[visit]]
 
-    def _poses_on_platform(self) -> tuple[Indices, Floats, Floats, Floats]:
+    def _poses_on_platform(self) -> tuple[Indices, Floats, Floats, Mask]:
         """Each visit's pose; and each pose's baselines, the angle of its beams, and which baselines give data."""
         sweep = label_points(self.sweeps, SAME_ANGLE)
         pose = label_rows(label_close(self.orientations, SAME_ANGLE), self.schedule.configurations, sweep)
@@ -142,7 +142,7 @@ class Visits:
         uvw[..., :2] = rotate(uvw[..., :2], angle[:, None])
         return pose, uvw, angle, np.tile(self._pairs.working, (len(example), 1))
 
-    def _poses_on_ground(self, *, curved: bool) -> tuple[Indices, Floats, Floats, Floats]:
+    def _poses_on_ground(self, *, curved: bool) -> tuple[Indices, Floats, Floats, Mask]:
         """The same at the middle of each visit. On the flat sky, all pointings have the declination of the centre."""
         if self.orientations.any():
             raise InputError(

@@ -21,6 +21,8 @@ from instrusim.testing.trials import Scan, demand, trial
 
 _FREQUENCIES = (30e9, 95e9)
 _TOLERANCE = 2e-3
+# A measured beam whose transform is cut at D/λ dips below zero by about a tenth of the share that is cut.
+_DEEPEST_RINGING = 1e-2
 _AZIMUTHS = np.arange(128) * (2 * np.pi / 128)
 
 
@@ -46,7 +48,7 @@ def beam_is_one_on_the_axis_and_a_power_pattern(dish: Dish) -> None:
         demand(abs(values[0, 0] - 1) < _TOLERANCE, f"{name} is {values[0, 0]:.4g} on the axis. Normalize it to 1.")
         # Two unlike dishes' sidelobes can have opposite signs.
         demand(
-            values.min() > -_TOLERANCE or isinstance(dish, DishPair),
+            values.min() > -_DEEPEST_RINGING or isinstance(dish, DishPair),
             f"{name} falls to {values.min():.3g}. Give the power pattern, not the field's.",
         )
 

@@ -18,7 +18,7 @@ _NODES_PER_CELL = 3.0
 
 
 def flat_mode_cost(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> tuple[float, float]:
-    """The floating-point operations to build the covariance and find one Fisher matrix, and the bytes of an estimate."""
+    """The operations to build the covariance and find one Fisher matrix, and the bytes of an estimate."""
     response, kernels, parities = part.response, part.response.kernels, len(split(part))
     views = len(model.seds) * (3 if kernels.is_mixed else 1)
     probes = np.array([worth.count() for worth in worths]) * views / parities

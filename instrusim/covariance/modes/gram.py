@@ -1,12 +1,13 @@
 """A = RᵀN⁻¹R between modes of the flat sky, without ever forming R.
 
-A visibility with the kernel K at the pointing y responds to the mode at w with G(w) = K(w) exp(−2πi w·y). Where pointings
-have the same kernels and weights, the sum over the data factors:
+A visibility with the kernel K at the pointing y responds to the mode at w with G(w) = K(w) exp(−2πi w·y). Where
+pointings have the same kernels and weights, the sum over the data factors:
 
     Σ G*(w) G(w′) / σ² = [Σ_kernels K*(w) K(w′) / σ²] · [Σ_pointings exp(2πi (w − w′)·y)].
 
-The first factor is zero unless w and w′ are within one kernel. The sky is real, so a mode a + ib at w comes with a − ib at
-−w. With P the sum above for (w, w′) plus its conjugate for (−w, −w′), and M the same with w′ reversed, the real matrix is
+The first factor is zero unless w and w′ are within one kernel. The sky is real, so a mode a + ib at w comes with a − ib
+at −w. With P the sum above for (w, w′) plus its conjugate for (−w, −w′), and M the same with w′ reversed, the real
+matrix is
 
     A_aa = Re(P + M),    A_ab = −Im(P − M),    A_ba = Im(P + M),    A_bb = Re(P − M).
 """
@@ -114,9 +115,8 @@ def gram(
             both = np.flatnonzero(left.any(axis=1) & right.any(axis=1) & np.tile(weight > 0, 2))
             if len(both):
                 kernel_sum = left[both].T @ (right[both] * np.tile(weight, 2)[both, None])
-                total += kernel_sum * _pointing_sum(
-                    phases, other_phases if sign > 0 else other_phases.conj(), symmetric
-                )
+                pointing_sum = _pointing_sum(phases, other_phases if sign > 0 else other_phases.conj(), symmetric)
+                np.add(total, kernel_sum * pointing_sum, out=total)
     total, difference = plus + minus, plus - minus
     if symmetric:
         return [total.real, difference.real]

@@ -1,9 +1,10 @@
 """Combinations of the data on the flat sky, and their response.
 
-The combinations are Fourier modes of each product's dirty map, z = R_probesᵀ d, whose noise covariance is the Gram matrix
-A of the probes. A pivoted Cholesky factorization, A = LLᵀ, keeps those that add something worth having, and y = L⁻¹z has
-unit noise. Its response to the sky, L⁻¹A(probes, w), is evaluated at the nodes of the dense solver's quadrature, whose
-rings follow the band edges. So no mode is shared between two bands, and the lattice of the probes leaves no mark.
+The combinations are Fourier modes of each product's dirty map, z = R_probesᵀ d, whose noise covariance is the Gram
+matrix A of the probes. A pivoted Cholesky factorization, A = LLᵀ, keeps those that add something worth having, and y =
+L⁻¹z has unit noise. Its response to the sky, L⁻¹A(probes, w), is evaluated at the nodes of the dense solver's
+quadrature, whose rings follow the band edges. So no mode is shared between two bands, and the lattice of the probes
+leaves no mark.
 """
 
 from collections.abc import Iterator, Sequence
@@ -123,7 +124,7 @@ class _Compression:
 
     def _grams(self) -> list[Floats]:
         count, reals = len(self.samples.w), 1 if self.symmetric else 2
-        matrices = [np.zeros((reals * count, reals * count)) for _ in range(3 - reals)]
+        matrices: list[Floats] = [np.zeros((reals * count, reals * count)) for _ in range(3 - reals)]
         by_column = Samples(self.samples.w, self.samples.at_w.tocsc(), self.samples.at_minus_w.tocsc())
 
         def fill(batch: slice) -> None:
@@ -141,14 +142,14 @@ class _Compression:
         """The real probes that share a kernel with some modes, and their A with those modes for each parity."""
         near, at_w, at_minus_w = self.samples.dense(kernels)
         found = gram(self.groups, kernels, (self.samples.w[near], at_w, at_minus_w), modes, symmetric=self.symmetric)
-        return (near if self.symmetric else (2 * near[:, None] + [0, 1]).ravel()), found
+        return (near if self.symmetric else np.column_stack([2 * near, 2 * near + 1]).ravel()), found
 
     def response(self, tile: Tile, kernels: Kernels) -> list[Floats]:
         """For each parity, the response of y to a tile's modes: (rings, angles, 1 or 2 quadratures, elements)."""
         east, north = tile.nodes
         at_w, at_minus_w = (each.reshape(len(each), -1) for each in tile.values(kernels))
         if self.symmetric:
-            at_w, at_minus_w = at_w.real, at_minus_w.real
+            at_w, at_minus_w = np.array([at_w, at_minus_w]).real
         rows, found = self._against(tile.touching, (np.column_stack([east.ravel(), north.ravel()]), at_w, at_minus_w))
         responses = []
         for whitening, block in zip(self.whitenings, found, strict=True):
@@ -183,7 +184,11 @@ def _annuli(
 
     def on_tile(tile: Tile) -> list[dict[str, Floats]]:
         cos, sin = (each(2 * tile.angles)[:, None, None] for each in (np.cos, np.sin))
-        factors = {"T": {"T": 1.0}, "Q": {"E": cos, "B": sin}, "U": {"E": sin, "B": -cos}}
+        factors: dict[str, dict[str, Floats | float]] = {
+            "T": {"T": 1.0},
+            "Q": {"E": cos, "B": sin},
+            "U": {"E": sin, "B": -cos},
+        }
         found = {id(each): [each.response(tile, view) for view in views] for each in dict.fromkeys(compressions)}
         results = []
         for parity in range(parities):
@@ -241,7 +246,9 @@ class _DirtyModes:
                 ahead += phase.conj() * (samples.at_w[kernels].conj().T @ weighted[:, rows].T)
                 behind += phase * (samples.at_minus_w[kernels].conj().T @ weighted[:, rows].T)
             quadratures = np.stack([(ahead + behind).real, (ahead - behind).imag], axis=1)
-            found.append(matrix.T @ (quadratures[:, self._parity] if compression.symmetric else np.vstack(quadratures)))
+            found.append(
+                matrix.T @ (quadratures[:, self._parity] if compression.symmetric else np.vstack(list(quadratures)))
+            )
         return np.vstack(found)
 
     def add_to(self, white: Complexes, values: Floats) -> None:

@@ -1,8 +1,8 @@
 """The dense solver, on combinations of the data whose response is known mode by mode.
 
-Nuisance templates Z need not lie within the combinations Q. Each is then only partly among them: QᵀZ has singular values
-σ < 1. The rest of it is seen in data that hold noise alone, which measure its amplitude. So that remainder joins the
-combinations as one more element, with no response to the sky, and the template is marginalized as usual.
+Nuisance templates Z need not lie within the combinations Q. Each is then only partly among them: QᵀZ has singular
+values σ < 1. The rest of it is seen in data that hold noise alone, which measure its amplitude. So that remainder joins
+the combinations as one more element, with no response to the sky, and the template is marginalized as usual.
 """
 
 from collections.abc import Callable, Sequence

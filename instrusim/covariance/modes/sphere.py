@@ -1,8 +1,8 @@
 """The response of data to the spherical harmonics of the sky.
 
 A datum is ∫ dΩ f(n) X(n), where the weight f holds its beams and fringes in direction cosines about its pointing, and Q
-and U are carried there along great circles. Its response to a_ℓm is the harmonic transform of f: of spin 0 for T, and of
-spin 2 for E and B. The transform is taken about the pole of the field's own frame, so to move a pointing along its
+and U are carried there along great circles. Its response to a_ℓm is the harmonic transform of f: of spin 0 for T, and
+of spin 2 for E and B. The transform is taken about the pole of the field's own frame, so to move a pointing along its
 parallel only multiplies it by exp(−imφ), and each parallel's kernels are transformed once.
 
 A band holds the whole multipoles with ℓ_min ≤ ℓ < ℓ_max, and C_ℓ = 2π D_ℓ / ℓ(ℓ + 1).
@@ -191,8 +191,8 @@ class _Elements:
                 own = slice(int(seeing[0]), int(seeing[-1]) + 1)
                 responses = {mode: self._response(transforms, mode, own, first, stop) for mode in transforms.alm}
                 # One parity sees half of the modes, and a small field few of the m.
-                strength = sum((each**2).sum(axis=2) for each in responses.values())
-                seen = np.asarray(strength) > _NEGLIGIBLE_POWER * np.max(strength) / strength.size  # type: ignore[union-attr]
+                strength = np.sum([(each**2).sum(axis=2) for each in responses.values()], axis=0)
+                seen = strength > _NEGLIGIBLE_POWER * strength.max() / strength.size
                 packed = np.argsort(~seen, axis=1, kind="stable")[:, : seen.sum(axis=1).max(), None]
                 components = {}
                 for mode, response in responses.items():

@@ -122,8 +122,8 @@ class FieldSums:
                 latitude = placing.frames[0].latitude
             response = Response(self._pointings, kernels, pointing, kernel, latitude)[chosen]
             if records.hour_angles is not None:
-                record = self._example[row[chosen]]
-                response = response._with_ground(records.pairs[record], records.hour_angles[record])
+                record, columns = self._example[row[chosen]], product[chosen] % self._factors.shape[1]
+                response = response._with_ground(records.pairs[record], records.hour_angles[record], columns)
             groups.append(FieldGroup(response, stokes, weight[values], (number,), mean[values][None], (frame,)))
         return Visibilities.collect(groups)
 
