@@ -56,6 +56,7 @@ from .hardware.dishes import TaperedDish as TaperedDish
 from .hardware.instrument import Instrument as Instrument
 from .hardware.measured_dish import MeasuredDish as MeasuredDish
 from .hardware.site import Site as Site
+from .imaging.healpix import HealpixMaps as HealpixMaps
 from .imaging.maps import FieldMaps as FieldMaps
 from .io.files import read as read
 from .io.files import write as write

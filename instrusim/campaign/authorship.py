@@ -16,6 +16,7 @@ from instrusim.io.uvdata.measurement_set import untouched_history
 
 CAMPAIGN, REPORT, FIGURE = "instrusim-campaign", "instrusim-report", "instrusim-figure"
 MAPS, SACC, UV_DATA, SWEEP = "instrusim-maps", "instrusim-sacc", "instrusim-uvdata", "instrusim-sweep"
+HEALPIX = "instrusim-healpix"
 HEADING = "# Resolved by instrusim"
 
 _HEAD = 200_000  # bytes
@@ -75,6 +76,9 @@ def _hdf5(path: Path, _: bytes) -> str | None:
 def _fits(path: Path, head: bytes) -> str | None:
     if b"FORMAT  = 'instrusim-maps'" in head[:_FITS_BLOCK]:
         return MAPS
+    # healpy leaves the primary header bare, and the table's takes up to two blocks.
+    if b"FORMAT  = 'instrusim-healpix'" in head[: 3 * _FITS_BLOCK]:
+        return HEALPIX
     if b"GROUPS  =" in head[:_FITS_BLOCK]:
         return _uv_data(head.replace(b"HISTORY ", b""))
     # SACC keeps its metadata in the first header or in a table near the end, depending on its version.

@@ -327,9 +327,10 @@ class Campaign(HasKeys):
         Returns
         -------
         list[FieldMaps]
-            One for each field. They hold the input sky too if the campaign was observed.
+            One for each field. They hold the input sky too if the campaign was observed, and HEALPix maps if the
+            estimator works on the sphere.
         """
-        sky_of = None if data else partial(self._pipeline.sky_modes, self.seed)
+        sky_of = None if data else partial(self._pipeline.true_sky, self.seed)
         return maps_of(self._filter(data), fields, sky_of)
 
     def find_sources(

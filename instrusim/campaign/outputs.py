@@ -19,7 +19,14 @@ from instrusim.campaign.authorship import (
     signed_png,
     written_as,
 )
-from instrusim.campaign.overwriting import BAND_TABLE, check_campaign_kept, check_outputs, check_replaceable
+from instrusim.campaign.overwriting import (
+    BAND_TABLE,
+    check_campaign_kept,
+    check_maps_output,
+    check_outputs,
+    check_replaceable,
+    remove_stale_healpix,
+)
 from instrusim.campaign.stages.fit import Fit, Pipeline
 from instrusim.campaign.stages.imaging import filter_for
 from instrusim.campaign.stages.joint import apart
@@ -62,6 +69,8 @@ class Outcome:
 def check_output(folder: Path, job: str, campaign: Any, changed_from: Path | None, files: Sequence[Path]) -> None:
     """Refuse a folder before the work is done. The job reads `files`, and those that the `campaign` names."""
     check_outputs(folder, _ALWAYS_WRITTEN | _ALSO_WRITTEN[job], campaign, files)
+    if "maps.fits" in _ALSO_WRITTEN[job]:
+        check_maps_output(folder / "maps.fits", campaign, files)
     check_replaceable(folder / "campaign.toml", CAMPAIGN)
     check_campaign_kept(folder / "campaign.toml", changed_from)
     for name in _ALSO_WRITTEN["run"]:
@@ -95,6 +104,8 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
         (scratch / "report.html").write_bytes(sealed_html(page))
     if not maps and result.power is not None and written_as(folder / "maps.fits") == MAPS:
         (folder / "maps.fits").unlink(missing_ok=True)
+    if result.power is not None:
+        remove_stale_healpix(folder / "maps.fits", maps)
 
 
 def _surveys(outcome: Outcome) -> list[SurveyShown]:
@@ -130,7 +141,8 @@ def _maps(outcome: Outcome) -> list[FieldMaps]:
     try:
         survey = filter_for(outcome.estimator, fit.analysis, fit.visibilities)
         first, *others = survey.fields[:_FIELDS_MAPPED]
-        truth = outcome.pipeline.sky_modes(fit.result.provenance["seed"], first) if outcome.job == "run" else None
+        seed, on_sphere = fit.result.provenance["seed"], survey.analysis.on_sphere
+        truth = outcome.pipeline.true_sky(seed, first, on_sphere) if outcome.job == "run" else None
         return [field_maps(survey, first, truth), *(field_maps(survey, field) for field in others)]
     except InputError as error:
         warn(f"No maps were made: {error}")

@@ -1,14 +1,16 @@
 """Refusing an output that would destroy an input, a user's own file, or the results of another kind of job."""
 
 import stat
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from instrusim.base.errors import InputError
-from instrusim.campaign.authorship import CAMPAIGN, REPORT, SACC, UV_DATA, written_as
+from instrusim.campaign.authorship import CAMPAIGN, HEALPIX, MAPS, REPORT, SACC, UV_DATA, written_as
 from instrusim.declarations.config import parts_of
+from instrusim.imaging.maps import FieldMaps
 from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES
+from instrusim.io.maps_fits import healpix_files, healpix_files_beside
 from instrusim.running.atomic import check_name, check_writable
 
 BAND_TABLE = "instrusim-band-table"
@@ -20,6 +22,20 @@ def check_outputs(folder: Path, formats: Mapping[str, str], *inputs: Any) -> Non
     check_not_read([folder / name for name in formats], *inputs)
     for name, form in formats.items():
         check_replaceable(folder / name, form)
+
+
+def check_maps_output(path: Path, *inputs: Any) -> None:
+    """The same for a file of maps, and for the HEALPix files that go beside it."""
+    check_name(path)
+    beside = {each.name: HEALPIX for each in healpix_files_beside(path)}
+    check_outputs(path.parent, {path.name: MAPS} | beside, *inputs)
+
+
+def remove_stale_healpix(path: Path, maps: Sequence[FieldMaps]) -> None:
+    """Remove the HEALPix files of the maps that these have replaced."""
+    for file in set(healpix_files_beside(path)) - set(healpix_files(maps, path)):
+        if written_as(file) == HEALPIX:
+            file.unlink(missing_ok=True)
 
 
 def check_not_read(outputs: Iterable[Path], *inputs: Any) -> None:

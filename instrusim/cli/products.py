@@ -20,18 +20,23 @@ def maps(
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Wiener-filtered T, E and B maps, and dirty maps."""
+    """Wiener-filtered T, E and B maps, and dirty maps.
+
+    Fields that are estimated on the sphere also get HEALPix files, named after the output.
+    """
     with working_on(name, settings) as campaign:
-        from instrusim.campaign.authorship import MAPS
-        from instrusim.campaign.overwriting import check_outputs
+        from instrusim.campaign.overwriting import check_maps_output, remove_stale_healpix
         from instrusim.io.files import by_suffix, write
+        from instrusim.io.maps_fits import healpix_files
 
         by_suffix(output, {".fits": None})
-        check_outputs(output.parent, {output.name: MAPS}, campaign, files)
+        check_maps_output(output, campaign, files)
         write(found := campaign.maps(*files or (), fields=fields or None), output)
+        remove_stale_healpix(output, found)
+        beside = [str(file) for file in healpix_files(found, output)]
     if as_json:
-        print_json({"file": str(output), "fields": [each.field for each in found]})
-    say(f"The maps are in {output}.")
+        print_json({"file": str(output), "fields": [each.field for each in found], "healpix": beside})
+    say(f"The maps are in {output}" + (f", and as HEALPix in {', '.join(beside)}." if beside else "."))
 
 
 def sources(

@@ -8,26 +8,24 @@ matched filter is tᵀC⁻¹d. A point source has the same amplitude in every mo
 and a Fourier transform.
 
 C⁻¹ is the estimator's own. It acts on the analysis's independent parts, which are not the fields: a nuisance shared by
-fields mixes them, and a field on the curved sky is cut into flat strips. `FieldFilter` gathers one field's share of
-each.
+fields mixes them, and a field on the curved sky may be cut into flat strips. `FieldFilter` gathers one field's share of
+each. If the analysis is on the sphere, the modes are the a_ℓm.
 """
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from attrs import evolve
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.interface import Covariance
-from instrusim.covariance.model import IndependentPart
+from instrusim.covariance.model import SED
 from instrusim.imaging.coverage import coverage_of
-from instrusim.observing.flat import FlatSky
-from instrusim.response.sampling import ModeSampler
+from instrusim.imaging.spaces import FlatSpace, ModeSpace, SphereSpace
+from instrusim.numerics.sphere import on_sphere
 from instrusim.response.visibilities import Visibilities
-from instrusim.sky.modes import SkyModes
 
 # Across the finest fringe. Two would only just sample it, and a source's peak could fall between pixels.
 _PIXELS_PER_FRINGE = 3
@@ -41,7 +39,8 @@ class Filter:
     def __init__(self, analysis: Analysis, covariances: list[Covariance], visibilities: Visibilities) -> None:
         self.analysis, self.visibilities, self.data = analysis, visibilities, analysis.data(visibilities)
         self._covariances, self._inverses = covariances, dict[int, Callable[[Complexes], Complexes]]()
-        self._samplers: dict[tuple[int, float | None], tuple[FlatSky, list[ModeSampler]]] = {}
+        self._spaces: dict[tuple[int, float], ModeSpace] = {}
+        self._power_laws: dict[tuple[float, float], SED] = {}
         self._coverage: tuple[int, Floats] | None = None
 
     @property
@@ -55,30 +54,30 @@ class Filter:
             self._inverses[part] = self._covariances[part].inverse()
         return self._inverses[part](data)
 
-    def back_project(self, part: IndependentPart, values: Complexes, spectral_index: float | None) -> SkyModes:
-        """Rᵀ values for T, Q and U. With a spectral index, R takes Jy/sr at the mean frequency, and not µK."""
-        if (key := (id(part.response), spectral_index)) not in self._samplers:
-            middle = part.response.kernels.terms.frequency.mean()
+    def space(self, part: int) -> ModeSpace:
+        """The sky's modes that a part sees. The parts of one group and strip share them."""
+        source, own, model = self.analysis.sources[part], self.analysis.parts[part], self.analysis.model
+        if (key := (source.group, source.shear)) not in self._spaces:
+            curved = self.analysis.on_sphere
+            self._spaces[key] = SphereSpace(own, model) if curved else FlatSpace(own, model, source.shear)
+        return self._spaces[key]
 
-            def power_law(frequency: Floats) -> Floats:
-                return (frequency / middle) ** (spectral_index or 0.0) / intensity_per_microkelvin(frequency)
+    def power_law(self, middle: float, spectral_index: float) -> SED:
+        """The SED with which R takes Jy/sr at the frequency `middle`, and not µK. Responses are kept for each SED."""
 
-            kernels = part.kernels_for(None if spectral_index is None else power_law)
-            flat = FlatSky(part.response)
-            seen_through = [kernels.of_stokes(stokes) for stokes in range(3)] if kernels.is_mixed else [kernels]
-            samplers = [ModeSampler(evolve(part.response, kernels=each), flat.patch) for each in seen_through]
-            self._samplers[key] = flat, samplers
-        flat, samplers = self._samplers[key]
-        modes = np.zeros((3, *flat.patch.shape), complex)
-        modes[part.stokes_indices] = np.concatenate([sampler.adjoint(values) for sampler in samplers])
-        # The sky is real, so its mode at −w is the conjugate of that at w.
-        mirrored = modes[:, ::-1, ::-1].conj()
-        return SkyModes(flat.patch, (modes + mirrored) / (2 * np.prod(flat.patch.period)))
+        def law(frequency: Floats) -> Floats:
+            return (frequency / middle) ** spectral_index / intensity_per_microkelvin(frequency)
+
+        return self._power_laws.setdefault((middle, spectral_index), law)
 
     def coverage(self, group: int, east: Floats, north: Floats) -> Floats:
         """`coverage_of` a group on its grid. The last is kept, since all the fields of a group share it."""
         if self._coverage is None or self._coverage[0] != group:
-            self._coverage = group, coverage_of(self.visibilities.groups[group], east, north)
+            own = self.visibilities.groups[group]
+            coverage = coverage_of(own, east, north)
+            if own.response.latitude is not None:
+                coverage *= on_sphere(np.stack(np.meshgrid(east, north), axis=-1), own.response.latitude)
+            self._coverage = group, coverage
         return self._coverage[1]
 
 
@@ -123,25 +122,25 @@ class FieldFilter:
             result[:, source.rows] += share @ share * self._survey.inverse(part, patterns[:, source.rows])
         return result
 
-    def back_project(self, values: Complexes, spectral_index: float | None = None) -> Iterator[tuple[SkyModes, float]]:
-        """The modes of each locally flat strip, with its shear."""
-        strips = {source.shear: (part, source) for part, source, _ in self._pieces}
-        for shear, (part, source) in strips.items():
-            yield (
-                self._survey.back_project(self._survey.analysis.parts[part], values[source.rows], spectral_index),
-                shear,
-            )
+    def wiener(self, filtered: Complexes, emission: int) -> list[tuple[ModeSpace, Complexes]]:
+        """An emission's S Rᵀ C⁻¹d from C⁻¹d, as the modes of each strip. On the sphere there is only one."""
+        return [(space, space.wiener(values, emission)) for space, values in self._by_strip(filtered)]
 
     def source_image(self, values: Complexes, spectral_index: float = 0.0) -> Floats:
         """tᵀ values, with t the pattern of a 1 Jy source at each pixel, (3, north, east)."""
-        return np.sum(
-            [modes.image(self.east, self.north, shear) for modes, shear in self.back_project(values, spectral_index)],
-            axis=0,
-        )
+        law = self._survey.power_law(float(self.group.response.kernels.terms.frequency.mean()), spectral_index)
+        image = np.zeros((3, len(self.north), len(self.east)))
+        for space, own in self._by_strip(values):
+            image += space.image(space.back_project(own, law), self.east, self.north, stokes=True)
+        return image
 
     def coverage(self) -> Floats:
         """tᵀN⁻¹t between sources of unit T, Q and U at each pixel, (3, 3, north, east)."""
         return self._survey.coverage(self._group_number, self.east, self.north)
+
+    def _by_strip(self, values: Complexes) -> Iterator[tuple[ModeSpace, Complexes]]:
+        for part, source in {source.shear: (part, source) for part, source, _ in self._pieces}.values():
+            yield self._survey.space(part), values[source.rows]
 
     def _gathered(self, weigh: Callable[[int, Complexes], Complexes]) -> Complexes:
         """This field's data, with each part's share of them weighted by `weigh`."""

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
 from instrusim.figures.style import axes_for, new_figure
 from instrusim.imaging.filtering import FieldFilter, Filter
-from instrusim.numerics.geometry import length
+from instrusim.imaging.healpix import HealpixMaps
+from instrusim.imaging.wiener import TrueSky, input_images, wiener_maps
 from instrusim.numerics.sphere import turn_polarization
-from instrusim.sky.modes import SkyModes
-from instrusim.sky.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -27,8 +25,6 @@ _DISTINCT = 0.01
 _AT_POLE = 1e-5
 # A map whose peak is below this share of its colour scale cannot be told from a white panel.
 _BLANK = 0.02
-# In wavelengths: just under ℓ = 2.
-_BELOW_QUADRUPOLE = 0.3
 
 
 @frozen(kw_only=True, eq=False, repr=False)
@@ -53,6 +49,8 @@ class FieldMaps:
         The offsets of the pixels from the field's centre in radians, (columns,) and (rows,).
     wcs
         The celestial coordinates of the pixels, as an astropy WCS.
+    healpix
+        The Wiener-filtered T, Q, U, E and B as HEALPix, if the estimator works on the sphere. Otherwise None.
     """
 
     field: int
@@ -62,6 +60,7 @@ class FieldMaps:
     east: Floats
     north: Floats
     wcs: "WCS"
+    healpix: HealpixMaps | None = None
 
     def __repr__(self) -> str:
         return f"<FieldMaps of field {self.field}: {len(self.east)} × {len(self.north)} pixels>"
@@ -126,33 +125,21 @@ class FieldMaps:
         return shown or measured[:1] or [0]
 
 
-def field_maps(survey: Filter, field: int, truth: SkyModes | None = None) -> FieldMaps:
+def field_maps(survey: Filter, field: int, truth: TrueSky | None = None) -> FieldMaps:
     """The maps of one field. `truth` is the sky that it was simulated from, if that is known."""
     own = FieldFilter(survey, field)
+    wiener, healpix = wiener_maps(own, own.filtered(), 0, truth)
     # The filter's images run from west to east, and FITS runs the other way.
     return FieldMaps(
         field=field,
-        wiener=_wiener(own, survey.analysis.spectrum)[..., ::-1],
+        wiener=wiener[..., ::-1],
         dirty=_dirty(own)[..., ::-1],
-        input=_within_reach(own, truth)[..., ::-1] if truth else None,
+        input=input_images(own, truth)[..., ::-1] if truth else None,
         east=own.east[::-1],
         north=own.north,
         wcs=_wcs(own),
+        healpix=healpix,
     )
-
-
-def _wiener(own: FieldFilter, spectrum: Spectrum) -> Floats:
-    """S Rᵀ C⁻¹ d as T, E and B. The power of a mode at |w| is S = D_ℓ/(2π w²), with ℓ = 2π|w|."""
-    maps = np.zeros((3, len(own.north), len(own.east)))
-    for modes, shear in own.back_project(own.filtered()):
-        radius = np.maximum(length(modes.patch.wavevectors), 1e-9)
-        power = spectrum._on_axis(2 * np.pi * radius, SPECTRA)
-        tt, ee, bb, te, tb, eb = power * (radius > _BELOW_QUADRUPOLE) / (2 * np.pi * radius**2)
-        t, e, b = modes.teb().coefficients
-        weighted = [tt * t + te * e + tb * b, te * t + ee * e + eb * b, tb * t + eb * e + bb * b]
-        filtered = SkyModes(modes.patch, np.stack(weighted))
-        maps += filtered.image(own.east, own.north, shear)
-    return maps
 
 
 def _dirty(own: FieldFilter) -> Floats:
@@ -190,13 +177,6 @@ def _unmixed(summed: Floats, coverage: Floats) -> tuple[Floats, Floats]:
     ridge = 1e-9 * coverage.max() * np.eye(len(coverage))
     covariance = np.linalg.inv(np.moveaxis(coverage, (0, 1), (2, 3)) + ridge)
     return np.einsum("neij,jne->ine", covariance, summed), 1 / np.einsum("neii->ine", covariance)
-
-
-def _within_reach(own: FieldFilter, truth: SkyModes) -> Floats:
-    """The true T, E and B, less the modes that no baseline sees."""
-    radius, (low, high) = length(truth.patch.wavevectors), own.group.response.kernels.reach
-    seen = (radius > low) & (radius < high)
-    return SkyModes(truth.patch, truth.teb().coefficients * seen).image(own.east, own.north)
 
 
 def _wcs(own: FieldFilter) -> "WCS":

@@ -50,7 +50,7 @@ def write(data: BandPowers | Visibilities | Sequence[FieldMaps], path: str | Pat
         Band powers, pixelized visibilities, or a list of maps.
     path
         The file, whose suffix picks the format: .h5, .ecsv or .sacc for band powers, .h5 for visibilities, and .fits
-        for maps.
+        for maps. Those on the sphere also go beside x.fits as HEALPix, into x-healpix-0.fits and so on for each field.
     """
     if isinstance(data, BandPowers):
         writers = _BAND_WRITERS

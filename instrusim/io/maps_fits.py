@@ -1,15 +1,19 @@
-"""Maps in FITS."""
+"""Maps in FITS: one file of images, and beside it a HEALPix file for each field that was mapped on the sphere."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from instrusim.base.version import package_version
+from instrusim.imaging.healpix import PLANES, HealpixMaps
 from instrusim.imaging.maps import FieldMaps
-from instrusim.running.atomic import atomic
+from instrusim.running.atomic import staged
 
 _KINDS = {"wiener": ("TEB", "uK"), "dirty": ("TQU", "Jy/beam"), "input": ("TEB", "uK")}
+# Finer HEALPix maps list the pixels that were seen, and are not written for the whole sphere.
+_FINEST_WHOLE = 256
 
 
 def write_maps(maps: Sequence[FieldMaps], path: Path) -> None:
@@ -28,5 +32,50 @@ def write_maps(maps: Sequence[FieldMaps], path: Path) -> None:
                     hdus.append(
                         fits.ImageHDU(image.astype(np.float32), header, name=f"{kind}_{plane}", ver=each.field + 1)
                     )
-    with atomic(path) as scratch:
-        hdus.writeto(scratch)
+    with staged(path.parent) as scratch:
+        hdus.writeto(scratch / path.name)
+        for file, (field, healpix) in healpix_files(maps, path).items():
+            _write_healpix(healpix, field, scratch / file.name)
+
+
+def healpix_files(maps: Sequence[FieldMaps], path: Path) -> dict[Path, tuple[int, HealpixMaps]]:
+    """The files that go beside `path`, each with its field's number and its maps."""
+    return {
+        path.with_name(f"{path.stem}-healpix-{each.field}.fits"): (each.field, each.healpix)
+        for each in maps
+        if each.healpix
+    }
+
+
+def healpix_files_beside(path: Path) -> list[Path]:
+    """The files with such names that are there now."""
+    name = re.compile(re.escape(path.stem) + r"-healpix-\d+\.fits")
+    return sorted(file for file in path.parent.glob("*-healpix-*.fits") if name.fullmatch(file.name))
+
+
+def _write_healpix(maps: HealpixMaps, field: int, path: Path) -> None:
+    import healpy
+
+    planes, names = list(maps.wiener), ["TEMPERATURE", "Q_POLARISATION", "U_POLARISATION", "E_MODE", "B_MODE"]
+    if (truth := maps.input) is not None:
+        planes, names = [*planes, *truth], [*names, *(f"INPUT_{plane}" for plane in PLANES)]
+    header = [
+        ("FORMAT", "instrusim-healpix"),
+        ("FORMATV", 1),
+        ("CREATOR", f"instrusim {package_version()}"),
+        ("FIELD", field),
+        ("RADESYS", "ICRS"),
+        ("POLAR", True),
+        ("POLCCONV", "COSMO", "U is the opposite of the IAU's"),
+        ("BAD_DATA", healpy.UNSEEN),
+    ]
+    healpy.write_map(
+        path,
+        planes,
+        coord="C",
+        partial=maps.nside > _FINEST_WHOLE,
+        column_names=names,
+        column_units="uK_CMB",
+        dtype=[np.float32] * len(planes),
+        extra_header=header,
+    )

@@ -40,6 +40,10 @@ class Background(ABC):
     def modes(self, seed: int, field: int) -> SkyModes:
         """The sky in the field's flat coordinates."""
 
+    def sphere(self, seed: int, field: int) -> SphericalMap:
+        """The whole sphere that a field lies on. Only a curved sky has one."""
+        raise NotImplementedError
+
 
 def background_of(sky: Sky, survey: Survey, flat: Callable[[Visits], FlatSky], interpolated: bool) -> Background:
     if not sky.is_curved:
@@ -137,8 +141,12 @@ class _GaussianSphere(_Sphere):
         self._spectrum = spectrum
 
     def _values(self, seed: int, field: int) -> Floats:
-        grid = self._grid(self._survey.visits[field])
-        return Harmonics.drawn(self._spectrum, grid.lmax, stream(seed, field, "cmb")).on_rings(grid.rings)
+        return self.sphere(seed, field).harmonics.on_rings(self._grid(self._survey.visits[field]).rings)
+
+    def sphere(self, seed: int, field: int) -> SphericalMap:
+        lmax = self._grid(self._survey.visits[field]).lmax
+        drawn = Harmonics.drawn(self._spectrum, lmax, stream(seed, field, "cmb"))
+        return SphericalMap(drawn, self._survey.frames[field].rotation.T, None)
 
 
 class _MappedSphere(_Sphere):
@@ -151,6 +159,9 @@ class _MappedSphere(_Sphere):
         ]
         if share := sky.missing_share(*np.hstack(places)):
             warn(f"{share:.0%} of the pointings fall on unseen pixels of the map. Band powers will be too low.")
+
+    def sphere(self, seed: int, field: int) -> SphericalMap:
+        return self._sky
 
     def _values(self, seed: int, field: int) -> Floats:
         survey, harmonics = self._survey, self._sky.harmonics

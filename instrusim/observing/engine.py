@@ -21,6 +21,7 @@ from instrusim.observing.effect import Effect
 from instrusim.observing.flat import FlatSky
 from instrusim.observing.observation import Observation
 from instrusim.observing.sky import Sky
+from instrusim.readers.maps.healpix import SphericalMap
 from instrusim.response.response import Response
 from instrusim.response.visibilities import Chunk, FieldGroup, Visibilities
 from instrusim.running.progress import track
@@ -94,6 +95,10 @@ class Engine:
     def sky_modes(self, seed: int, field: int) -> SkyModes:
         """The CMB or the map that a field gets, without the components."""
         return self._background.modes(seed, field)
+
+    def sky_sphere(self, seed: int, field: int) -> SphericalMap:
+        """The same on a curved sky, as the whole sphere."""
+        return self._background.sphere(seed, field)
 
     def chunks(self, seed: int, *, every_sample: bool = False) -> Iterator[Chunk]:
         """The visibilities of each field in turn, in time order.

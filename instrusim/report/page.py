@@ -49,7 +49,7 @@ def report_page(
         parameters=_parameters(result),
         windows=png(result.plot_windows()),
         correlation=png(result.plot_correlation()),
-        maps=png(maps[0].plot(), dpi=100) if maps else None,
+        maps=png(_map_figure(maps[0]), dpi=100) if maps else None,
         field=maps[0].field if maps else None,
         blank=[name for plane, name in enumerate("TEB") if maps and plane not in maps[0]._planes_worth_showing()],
         instruments=[(each.instrument.name, display.facts(each.instrument), _panels(each)) for each in surveys],
@@ -63,6 +63,12 @@ def _parameters(result: BandPowers) -> dict[str, Any] | None:
     if fit is None:
         return None
     return {"cells": fit._cells(), "remarks": fit._remarks(), "contours": png(fit.plot())}
+
+
+def _map_figure(maps: FieldMaps) -> Any:
+    if maps.healpix is None:
+        return maps.plot()
+    return maps.healpix.plot("".join("TEB"[plane] for plane in maps._planes_worth_showing()))
 
 
 def _panels(survey: SurveyShown) -> dict[str, bytes]:

@@ -1,6 +1,7 @@
 """A sky on the sphere, as the coefficients a_ℓm of T, E and B."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from attrs import frozen
@@ -35,6 +36,17 @@ class Rings:
     @property
     def longitudes(self) -> Floats:
         return self.first + np.arange(self.count) * (2 * np.pi / self.around)
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """The whole rings, as ducc's transforms take them."""
+        count = len(self.latitudes)
+        return {
+            "theta": np.pi / 2 - self.latitudes,
+            "phi0": np.full(count, self.first % (2 * np.pi)),
+            "nphi": np.full(count, self.around, np.uint64),
+            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(self.around),
+        }
 
 
 @frozen(eq=False)
@@ -75,17 +87,25 @@ class Harmonics:
                 )
         return cls(alm, lmax)
 
+    @classmethod
+    def of_rings(cls, rings: Rings, flux: Floats, lmax: int) -> "Harmonics":
+        """From the T, Q and U that each point of whole rings holds in µK sr. It is the transpose of `on_rings`."""
+        from ducc0 import sht
+
+        alm = np.zeros((3, len(multipoles(lmax))), complex)
+        healpix_signs = flux.reshape(3, -1) * np.array([[1.0], [1.0], [-1.0]])
+        for place, spin in _SPINS:
+            if flux[place].any():
+                alm[place] = sht.adjoint_synthesis(
+                    map=healpix_signs[place], spin=spin, lmax=lmax, nthreads=thread_count(), **rings.layout
+                )
+        return cls(alm, lmax)
+
     def on_rings(self, rings: Rings) -> Floats:
         """T, Q and U, (3, latitudes, longitudes)."""
         from ducc0 import sht
 
-        count = len(rings.latitudes)
-        layout = {
-            "theta": np.pi / 2 - rings.latitudes,
-            "phi0": np.full(count, rings.first % (2 * np.pi)),
-            "nphi": np.full(count, rings.around, np.uint64),
-            "ringstart": np.arange(count, dtype=np.uint64) * np.uint64(rings.around),
-        }
+        count, layout = len(rings.latitudes), rings.layout
         result = np.zeros((3, count, rings.count))
         for place, spin in self._spins():
             whole = sht.synthesis(alm=self.alm[place], lmax=self.lmax, spin=spin, nthreads=thread_count(), **layout)
@@ -95,21 +115,36 @@ class Harmonics:
 
     def on_turned_rings(self, grids: Sequence[tuple[Rings, Floats]]) -> list[Floats]:
         """The same for several grids at once, each with the rotation from its axes to this sky's."""
-        from ducc0 import sht
-
         places = [rotated(turn, rings.longitudes, rings.latitudes[:, None]) for rings, turn in grids]
         longitude, latitude, north = (
             np.concatenate([each.ravel() for each in part]) for part in zip(*places, strict=True)
         )
-        at = np.column_stack([np.pi / 2 - latitude, longitude])
+        values = self.at(longitude, latitude)
+        values[1:] = turn_polarization(values[1], values[2], north)
+        pieces = np.split(values, np.cumsum([place[0].size for place in places])[:-1], axis=1)
+        return [piece.reshape(3, *place[0].shape) for piece, place in zip(pieces, places, strict=True)]
+
+    def at(self, longitude: Floats, latitude: Floats) -> Floats:
+        """T, Q and U at n places in radians, (3, n)."""
+        values = self._synthesized(self._spins(), longitude, latitude)
+        values[2] *= -1
+        return values
+
+    def scalars_at(self, longitude: Floats, latitude: Floats) -> Floats:
+        """T, E and B at n places in radians, (3, n), each as a field of spin 0."""
+        present = [(slice(place, place + 1), 0) for place, alm in enumerate(self.alm) if alm.any()]
+        return self._synthesized(present, longitude, latitude)
+
+    def _synthesized(self, spins: list[tuple[slice, int]], longitude: Floats, latitude: Floats) -> Floats:
+        from ducc0 import sht
+
+        at = np.column_stack([np.pi / 2 - latitude, longitude % (2 * np.pi)])
         values = np.zeros((3, len(at)))
-        for place, spin in self._spins():
+        for place, spin in spins:
             values[place] = sht.synthesis_general(
                 alm=self.alm[place], spin=spin, lmax=self.lmax, loc=at, epsilon=1e-7, nthreads=thread_count()
             )
-        values[1:] = turn_polarization(values[1], -values[2], north)
-        pieces = np.split(values, np.cumsum([place[0].size for place in places])[:-1], axis=1)
-        return [piece.reshape(3, *place[0].shape) for piece, place in zip(pieces, places, strict=True)]
+        return values
 
     def _spins(self) -> list[tuple[slice, int]]:
         return [(place, spin) for place, spin in _SPINS if self.alm[place].any()]

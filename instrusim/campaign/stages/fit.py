@@ -20,6 +20,7 @@ from instrusim.observing.engine import Engine
 from instrusim.observing.sky import Sky, check_reach
 from instrusim.parameters.fisher import fit_parameters
 from instrusim.parameters.table import Parameters
+from instrusim.readers.maps.healpix import SphericalMap
 from instrusim.response.visibilities import Chunk, Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.sky.modes import SkyModes
@@ -91,13 +92,14 @@ class Pipeline:
             for chunk in engine.chunks(survey_seed(seed, index), every_sample=True)
         )
 
-    def sky_modes(self, seed: int, field: int) -> SkyModes:
+    def true_sky(self, seed: int, field: int, on_sphere: bool) -> SkyModes | SphericalMap:
         """The sky of a field, by its number in the whole campaign."""
         index = 0
         while field >= self.surveys[index].engine.fields:
             field -= self.surveys[index].engine.fields
             index += 1
-        return self.surveys[index].engine.sky_modes(survey_seed(seed, index), field)
+        engine, seed = self.surveys[index].engine, survey_seed(seed, index)
+        return engine.sky_sphere(seed, field) if on_sphere else engine.sky_modes(seed, field)
 
     def analysis_for(self, observed: Visibilities) -> Analysis:
         """The shared analysis, unless this realization was binned or weighted differently from the design."""
