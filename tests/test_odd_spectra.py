@@ -5,12 +5,12 @@ import json
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import HEXAGON, command, small, with_slow
+from helpers import command, rms, small, square, with_slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import instrusim
-from instrusim import InputError, PolarizationRotation, Sky, Spectrum
+from instrusim import InputError, Sky, Spectrum
 from instrusim.base.physics import SPECTRA
 from instrusim.io.bandpowers_hdf5 import read_band_powers, write_band_powers
 from instrusim.readers.spectra.files import read_spectrum
@@ -106,14 +106,17 @@ def test_a_healpy_map_is_estimated_with_the_signs_of_anafast(tmp_path):
         "bands__u_edges": [1, 60],
     }
     fiducial = Spectrum([2, 400], TT=900, EE=200, BB=200)
-    assert_recovers(seven(fiducial, sky__map=str(tmp_path / "sky.fits"), fields=12, **horns).run(), truth)
+    campaign = seven(fiducial, sky__map=str(tmp_path / "sky.fits"), fields=12, **horns)
+    observed = campaign.observe()
+    for geometry in ("flat", "sphere"):
+        assert_recovers(campaign.changed({"estimator.geometry": geometry}).estimate(observed), truth)
 
 
 ROUTES = {
     "dense": {"estimator": {"type": "quadratic", "solver": "dense"}},
-    "iterative": {"estimator": {"type": "quadratic", "solver": "iterative"}, "strategy": HEXAGON},
-    "mosaic": {"strategy": HEXAGON},
-    "fast, iterative": {"estimator": {"type": "fast-unbiased", "solver": "iterative"}, "strategy": HEXAGON},
+    "iterative": {"estimator": {"type": "quadratic", "solver": "iterative"}, "strategy": square(2), "fields": 30},
+    "modes": {"estimator": {"type": "quadratic", "solver": "modes"}, "strategy": square(2), "fields": 30},
+    "fast, iterative": {"estimator": {"type": "fast-unbiased", "solver": "iterative"}},
     "fast": {"estimator": {"type": "fast-unbiased"}},
     "diagonal": {"estimator": {"type": "fast-unbiased", "diagonal": True}},
     "eigenmode": {"estimator": {"type": "eigenmode"}},
@@ -121,25 +124,38 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", with_slow(list(ROUTES), "iterative", "fast, iterative", "mosaic"))
+@pytest.mark.parametrize("route", with_slow(list(ROUTES), "iterative", "fast, iterative"))
 def test_every_estimator_recovers_them(route):
     assert_recovers(seven(**ROUTES[route]).run(), TWISTED)
 
 
-@pytest.mark.parametrize("solver", with_slow(["dense", "iterative"], "iterative"))
-def test_products_that_mix_stokes_parameters_recover_them(solver):
+def one_hand_each(**changes):
     correlator = {"type": "circular-feeds", "hands": list("RLRRLLR"), "band": ["94 GHz", "96 GHz"], "channels": 1}
     strategy = {"type": "single-pointing", "orientations": ["0 deg", "60 deg", "120 deg"]}
-    campaign = seven(strategy=strategy, fields=300, time="500 h", estimator={"type": "quadratic", "solver": solver})
-    assert_recovers(
-        campaign.changed({"instrument.correlator": correlator | {"system_temperature": "30 K"}}).run(), TWISTED
-    )
+    campaign = seven(strategy=strategy, fields=300, time="500 h", **changes)
+    return campaign.changed({"instrument.correlator": correlator | {"system_temperature": "30 K"}})
+
+
+@pytest.mark.parametrize("solver", with_slow(["dense", "modes"], "modes"))
+def test_products_that_mix_stokes_parameters_recover_them(solver):
+    assert_recovers(one_hand_each(estimator__solver=solver).run(), TWISTED)
+
+
+def test_operators_and_matrices_of_mixed_products_agree():
+    (block,) = one_hand_each(bands__spectra=["TB", "EB"], bands__u_edges=[10, 640])._pipeline.analysis.blocks
+    vector = np.random.default_rng(0).standard_normal(block.size)
+    for matrix, operator in zip(block.derivatives(), block.derivatives(operator=True), strict=True):
+        assert rms(operator @ vector - matrix @ vector) < 0.02 * rms(matrix @ vector)
 
 
 def test_a_rotation_of_one_degree_is_recovered_from_eb():
     power = Sky().power
     campaign = seven(
-        power, fields=400, time="20000 h", bands__shape="fiducial", effects=[PolarizationRotation(angle="1 deg")]
+        power,
+        fields=400,
+        time="20000 h",
+        bands__shape="fiducial",
+        effects=[{"type": "polarization-rotation", "angle": "1 deg"}],
     )
     result = campaign.run()
     own = np.array(result.spectrum) == "EB"
@@ -149,7 +165,6 @@ def test_a_rotation_of_one_degree_is_recovered_from_eb():
         weights @ (result.power - result.expected)[own] / (weights @ per_degree),
         (weights @ per_degree) ** -0.5,
     )
-    print(f"{angle:.3f}° ± {error:.3f}°")
     assert error < 0.15
     assert abs(angle - 1) < 3 * error
 
