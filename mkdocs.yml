@@ -51,6 +51,7 @@ nav:
       - visibility-files.md
       - curved-sky.md
       - contaminants.md
+      - null-tests.md
       - sweeps.md
       - performance.md
       - plugins.md

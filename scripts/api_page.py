@@ -21,6 +21,7 @@ SECTIONS = {
     "Estimation": ("analysis", "estimators", "covariance"),
     "Results and files": ("results", "imaging", "io"),
     "Planning and sweeps": ("planning", "sweeps"),
+    "Null tests and tolerances": ("systematics",),
     "Plugins and errors": ("declarations", "testing", "base"),
 }
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from instrusim.cli import browse, checks, design, pipeline, products
+from instrusim.cli import browse, checks, design, pipeline, products, systematics
 from instrusim.cli.common import BAD_INPUT, say
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
@@ -23,6 +23,7 @@ for command in (
     *(pipeline.run, pipeline.forecast, pipeline.observe, pipeline.estimate),
     *(products.maps, products.sources, products.export),
     *(design.plan, design.optimize, design.sweep),
+    systematics.null,
     *(checks.reproduce, checks.check),
     *(browse.list_all, browse.show, browse.new),
 ):

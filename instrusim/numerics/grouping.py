@@ -6,6 +6,9 @@ import numpy as np
 
 from instrusim.base.types import Floats, Indices, Mask
 
+# In seconds. A Julian date is rounded to a twentieth of this.
+SAME_TIME = 1e-3
+
 
 def label_close(values: Floats, tolerance: float) -> Indices:
     """Number the distinct values in rising order. Unlike rounding, this never splits two that nearly agree."""
@@ -36,6 +39,16 @@ def first_of_each(label: Indices) -> Indices:
     first = np.empty(label.max() + 1, np.intp)
     first[label[::-1]] = np.arange(len(label))[::-1]
     return first
+
+
+def mean_of_each(label: Indices, values: Floats) -> Floats:
+    """The mean of the values that have each of the labels 0, 1, ..."""
+    return np.bincount(label, values) / np.maximum(np.bincount(label), 1)
+
+
+def later_half(label: Indices, times: Floats) -> Mask:
+    """Whether each time, in seconds, comes after the mean of those with its label."""
+    return times > mean_of_each(label, times)[label] + SAME_TIME
 
 
 def expand_ranges(start: Indices, length: Indices) -> tuple[Indices, Indices]:

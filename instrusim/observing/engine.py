@@ -100,18 +100,21 @@ class Engine:
         """The same on a curved sky, as the whole sphere."""
         return self._background.sphere(seed, field)
 
-    def chunks(self, seed: int, *, every_sample: bool = False) -> Iterator[Chunk]:
+    def chunks(self, seed: int, *, every_sample: bool = False, in_halves: bool = False) -> Iterator[Chunk]:
         """The visibilities of each field in turn, in time order.
 
         Unless `every_sample` is set or noise is drawn per sample, all the repeats of a visit come as one sample.
+        With `in_halves` they come as two: the first and the second half of the passes, or else of the one visit.
         """
         every_sample |= self.simulation.noise == "per-sample"
+        in_halves &= not every_sample
         for field in track(range(self.fields), "Observing fields"):
             visits, frame, random = self.survey.visits[field], self.survey.frames[field], stream(seed, field, "noise")
             signal, effects = self._signal(seed, field)
             signal = self._recorded(signal, visits, np.arange(len(visits)))
-            for visit, time, duration, hour_angles in self._samples(visits, every_sample):
-                data, weight = signal[visit], visits.weight(visit, duration, hour_angles if every_sample else None)
+            for visit, time, duration, hour_angles in self._samples(visits, every_sample, in_halves):
+                spans = hour_angles if every_sample or in_halves else None
+                data, weight = signal[visit], visits.weight(visit, duration, spans)
                 for effect, observation, name in effects:
                     if (pickup := effect.pickup(visit, hour_angles, observation)) is not None:
                         data += self._recorded(_checked(pickup, (*data.shape[:2], 3), name), visits, visit)
@@ -195,10 +198,16 @@ class Engine:
     def _flat_sky(self, visits: Visits) -> FlatSky:
         return FlatSky(visits.response, self._interpolated).expect_again([each for _, each in visits.single_beams])
 
-    def _samples(self, visits: Visits, every_sample: bool) -> Iterator[tuple[Indices, Floats, Floats, Floats]]:
+    def _samples(
+        self, visits: Visits, every_sample: bool, in_halves: bool = False
+    ) -> Iterator[tuple[Indices, Floats, Floats, Floats]]:
         """The visit, the central time, the duration and the two hour angles of each sample, a chunk at a time."""
         passes = visits.schedule.passes if every_sample else 1
         counts = visits.samples_per_pass() if every_sample else np.ones(len(visits), np.int64)
+        if in_halves and visits.schedule.passes > 1:
+            passes = 2
+        elif in_halves:
+            counts = np.minimum(visits.samples_per_pass(), 2)
         last, stay = np.cumsum(counts), visits.durations / passes
         end, track_of = np.cumsum(stay), visits.hour_angles
         total, size = passes * int(last[-1]), max(1, self.simulation.chunk_size // (visits.products * len(self.stokes)))

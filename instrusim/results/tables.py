@@ -25,6 +25,12 @@ def cells(columns: Mapping[str, Any], correlation: Floats) -> list[list[str]]:
     return rows
 
 
+def rows_of(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A record for each band, as JSON takes it."""
+    lists = [np.asarray(values).tolist() for values in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
 def as_text(rows: list[list[str]], remarks: list[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]

@@ -11,10 +11,12 @@ and half of the frequencies serve for all. To apply the preconditioner is an FFT
 and an FFT back.
 
 The blocks need the same noise at every pointing, so they take each kernel's mean weight. Uneven noise is met by a
-scaling before and after, which gives each datum its own variance.
+scaling before and after, which gives each datum its own variance. Rows that repeat a kernel at a pointing are
+replaced by their weighted mean, and their differences, which hold only noise, pass unchanged.
 """
 
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
@@ -41,6 +43,12 @@ class BlockCirculant:
 
         weight, kernel = operator.part.weight, operator.part.response.kernel
         observed = weight > 0
+        self._share: Floats | None = None
+        if transform.selection.has_repeats:
+            total = self._summed_over_repeats(weight).real
+            self._share = np.sqrt(weight / np.where(observed, total, 1))[..., None].astype(operator.real)
+            signal_to_noise = signal_to_noise * total / np.where(observed, weight, 1)
+            weight = total * observed
         mean_weight = _sum_by_kernel(kernel, weight) / np.maximum(_sum_by_kernel(kernel, observed), 1)
         at_mean_weight = signal_to_noise * mean_weight[kernel] / np.where(observed, weight, 1)
         scale = np.sqrt((1 + at_mean_weight) / (1 + signal_to_noise)) * observed
@@ -58,6 +66,16 @@ class BlockCirculant:
         list(in_threads(invert_blocks, batches(len(self._blocks), _NUMBERS_PER_BATCH / side**2)))
 
     def __call__(self, data: Complexes) -> Complexes:
+        if self._share is None:
+            return self._on_lattice(data)
+        shared = self._share * data
+        return data + self._share * (self._on_lattice(shared) - self._summed_over_repeats(shared))
+
+    def _summed_over_repeats(self, values: Any) -> Any:
+        selection = self._transform.selection
+        return selection.forward(selection.adjoint(values.reshape(len(values), -1))).reshape(values.shape)
+
+    def _on_lattice(self, data: Complexes) -> Complexes:
         selection, shape = self._transform.selection, self._transform.lattice.shape
         on_sites = selection.adjoint((data * self._scale).reshape(len(data), -1)).reshape(*shape, -1)
         spectrum = fft.ifft2(on_sites, axes=(0, 1), overwrite_x=True).reshape(shape[0] * shape[1], -1)

@@ -98,7 +98,7 @@ class _Selection:
     def __init__(self, places: Indices, table_size: int) -> None:
         self._places = places
         self._table_size = table_size
-        self._has_repeats = len(np.unique(places)) < len(places)
+        self.has_repeats = len(np.unique(places)) < len(places)
         self._is_identity = np.array_equal(places, np.arange(table_size))
 
     def forward(self, table: Complexes) -> Complexes:
@@ -109,7 +109,7 @@ class _Selection:
         if self._is_identity:
             return rows
         table = np.zeros((self._table_size, rows.shape[1]), rows.dtype)
-        if self._has_repeats:
+        if self.has_repeats:
             np.add.at(table, self._places, rows)
         else:
             table[self._places] = rows

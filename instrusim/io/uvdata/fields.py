@@ -1,14 +1,22 @@
 """From records to fields with a response. Records that measure the same thing are averaged as they are read."""
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import sparse
 
 from instrusim.base.physics import MIXED, SPEED_OF_LIGHT
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.hardware.dish import Dish
 from instrusim.io.uvdata.placing import SAME_PLACE, Placing, members_of
-from instrusim.numerics.grouping import expand_ranges, first_of_each, label_close, label_points, label_rows
+from instrusim.numerics.grouping import (
+    expand_ranges,
+    first_of_each,
+    label_close,
+    label_points,
+    label_rows,
+    later_half,
+    mean_of_each,
+)
 from instrusim.response import top_hat
 from instrusim.response.kernels import Beams, Kernels
 from instrusim.response.response import Response
@@ -24,6 +32,8 @@ _LONGEST_CHAIN = 30
 _MANY_POSES, _BASELINE_CELL, _TURN_CELL = 20_000, 0.005, 0.01
 _SAME_HOUR_ANGLE = 1e-6
 _BYTES_PER_VALUE = 300.0
+
+ROW_LABELS = "row_labels"
 
 
 @frozen(kw_only=True, eq=False)
@@ -42,6 +52,9 @@ class Records:
         The two antennas, as rows of the file's table, (records, 2).
     hour_angles
         In radians. If they are given, they and the pairs are kept apart, and the response says which each row has.
+    times
+        In seconds. If they are given, the pairs are kept apart, and so are the earlier and the later records of a row.
+        The provenance then has ROW_LABELS: for each field, the mean time and the two antennas of each row.
     stokes, factors
         The names of the data's columns. Or, for mixed products, their factors on T, Q and U, (records, columns, 3).
     channels, widths
@@ -62,6 +75,7 @@ class Records:
     channels: list[Floats]
     widths: Floats | None
     exact: bool
+    times: Floats | None = None
 
 
 class FieldSums:
@@ -74,6 +88,10 @@ class FieldSums:
         row = label_rows(placing.field[used], pointing, pose)
         if records.hour_angles is not None:
             row = label_rows(row, *records.pairs[used].T, label_close(records.hour_angles[used], _SAME_HOUR_ANGLE))
+        if records.times is not None:
+            row = label_rows(row, *records.pairs[used].T)
+            row = label_rows(row, later_half(row, records.times[used]))
+            self._time = mean_of_each(row, records.times[used])
         first = first_of_each(row)
         self._example = used[first]
         self._field, self._pointing, self._pose = placing.field[used][first], pointing[first], pose[first]
@@ -113,7 +131,7 @@ class FieldSums:
         if stokes == MIXED and not kernels.terms.stokes[:, 1:].any():
             kernels, stokes = kernels.of_stokes(0), ("T",)
 
-        groups, pointing = [], self._pointing[row]
+        groups, labels, pointing = [], {}, self._pointing[row]
         for number, chosen in members_of(self._field[row]).items():
             frame, values = placing.frames[number], (row[chosen], product[chosen])
             latitude = frame.latitude if placing.curved else None
@@ -125,7 +143,9 @@ class FieldSums:
                 record, columns = self._example[row[chosen]], product[chosen] % self._factors.shape[1]
                 response = response._with_ground(records.pairs[record], records.hour_angles[record], columns)
             groups.append(FieldGroup(response, stokes, weight[values], (number,), mean[values][None], (frame,)))
-        return Visibilities.collect(groups)
+            if records.times is not None:
+                labels[number] = self._time[row[chosen]], records.pairs[self._example[row[chosen]]]
+        return evolve(Visibilities.collect(groups), provenance={ROW_LABELS: labels} if labels else {})
 
     def _find_poses(self, used: Indices) -> Indices:
         """Number the used records by their kernels, and keep what those need for each number."""

@@ -51,11 +51,17 @@ def describe_uvdata(path: Path) -> str:
 
 
 def read_uvdata(
-    path: Path, instrument: Instrument | None, keys: DataConventions, choice: DishChoice, *, by_pair: bool = False
+    path: Path,
+    instrument: Instrument | None,
+    keys: DataConventions,
+    choice: DishChoice,
+    *,
+    by_pair: bool = False,
+    labelled: bool = False,
 ) -> Visibilities:
     outline = read_outline(path)
     with located(source=str(path)):
-        source = Source(outline, _own_layout(outline, keys), instrument, keys, Reading(path), by_pair)
+        source = Source(outline, _own_layout(outline, keys), instrument, keys, Reading(path), by_pair, labelled)
         _check_outline(source)
         with pyuvdata_offline(path) as pyuvdata:
             file = load(pyuvdata, path, outline)
@@ -98,6 +104,7 @@ def _visibilities(file: Any, dishes: list[Dish], source: Source) -> Visibilities
         beam=beam,
         pairs=np.argsort(np.argsort(file.telescope.antenna_numbers))[pairs],
         hour_angles=_ground_hour_angles(file, placing, source) if source.by_pair else None,
+        times=(file.time_array - file.time_array.min()) * u.day.to(u.s) if source.labelled else None,
         stokes=products.names,
         factors=products.factors,
         channels=channels,
@@ -124,7 +131,10 @@ def _visibilities(file: Any, dishes: list[Dish], source: Source) -> Visibilities
     )
     shifting = not source.by_pair and _weights_shift(file.time_array[used], pairs[used], record_weight[used])
     stored = layout.provenance if layout else {}
-    return evolve(visibilities, provenance={**stored, "left_out": dict(left_out), "shifting_weights": shifting})
+    return evolve(
+        visibilities,
+        provenance={**stored, **visibilities.provenance, "left_out": dict(left_out), "shifting_weights": shifting},
+    )
 
 
 def _check_outline(source: Source) -> None:

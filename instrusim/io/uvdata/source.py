@@ -13,7 +13,8 @@ from instrusim.readers.reading import Reading
 class Source:
     """A file, and all that is settled before its visibilities are read. `layout` is instrusim's own note on it.
 
-    `by_pair` keeps pairs of antennas and hour angles apart, for the ground nuisance.
+    `by_pair` keeps pairs of antennas and hour angles apart, for the ground nuisance. `labelled` keeps apart the pairs,
+    and the earlier and the later records of each, for null tests.
     """
 
     outline: Outline
@@ -22,6 +23,7 @@ class Source:
     keys: DataConventions
     reading: Reading
     by_pair: bool = False
+    labelled: bool = False
 
     @property
     def uvw_overwritten(self) -> bool:

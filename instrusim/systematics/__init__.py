@@ -1,0 +1,1 @@
+"""Looking for systematic errors with null tests, and bounding them with a tolerance budget."""
