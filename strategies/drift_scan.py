@@ -10,7 +10,8 @@ from attrs import evolve, frozen
 from instrusim import InputError, Instrument, Schedule, Strategy, quantity, rectangle
 
 _SIDEREAL_RATE = 360 * u.deg / (86164.0905 * u.s)
-_BEAMS_FROM_POLE = 3
+# Nearer than this, a row circles the pole within one beam, and the sky does not drift through it.
+_BEAMS_FROM_POLE = 1
 
 
 @frozen(kw_only=True)

@@ -23,8 +23,11 @@ def test_the_solvers_agree_and_every_estimator_recovers_the_input(name, tmp_path
     probed = campaign.changed({"estimator": {"solver": "iterative", "precision": 0.03, "draws_per_field": 32}}).run()
     np.testing.assert_array_less(np.abs(probed.power - dense.power), 0.6 * dense.error)
     np.testing.assert_allclose(probed.error, dense.error, rtol=0.15)
-    for estimator in ({"type": "eigenmode"}, FAST, FAST | {"diagonal": True}):
+    for estimator in ({"type": "eigenmode"}, FAST):
         assert np.abs(pulls(campaign.changed({"estimator": estimator}).run())).max() < 4.5
+    # The power of a lone Q + iU is EE + BB, so only products of two visibilities tell those apart.
+    separable = {"bands.spectra": ["TT", "EE"]} if name == "one-hand-each" else {}
+    assert np.abs(pulls(campaign.changed({"estimator": FAST | {"diagonal": True}} | separable).run())).max() < 4.5
     instrusim.write(campaign.observe(), tmp_path / "x.h5")
     np.testing.assert_allclose(campaign.estimate(tmp_path / "x.h5").power, dense.power, rtol=1e-6)
 

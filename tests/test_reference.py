@@ -19,7 +19,10 @@ SPOT = json.loads((REFERENCE / "spot-values.json").read_text())
 CASES = sorted(file.stem for file in REFERENCE.glob("*.toml"))
 
 
-@pytest.mark.parametrize("case", with_slow(CASES, "amiba-square-5", "amiba-square-12", "cbi-turned-6", "on-the-ground"))
+SLOW = ("amiba-square-5", "amiba-square-12", "cbi-turned-6", "on-the-ground", "horns-single", "horns-mosaic")
+
+
+@pytest.mark.parametrize("case", with_slow(CASES, *SLOW))
 def test_forecast_matches_the_reference(case):
     wanted = json.loads((REFERENCE / f"{case}.json").read_text())
     covariance = np.array(json_of("forecast", REFERENCE / f"{case}.toml")["covariance"])

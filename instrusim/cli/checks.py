@@ -13,7 +13,7 @@ FAILED_CHECKS = 1
 def reproduce(
     items: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[ITEM]...", help="fig1 to fig6, table2, table3 or dasi. Default: all."),
+        typer.Argument(metavar="[ITEM]...", help="fig1 to fig6, table2, table3, dasi or ideal. Default: all."),
     ] = None,
     output: Folder = None,
     as_json: AsJson = False,

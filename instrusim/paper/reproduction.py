@@ -14,7 +14,7 @@ from instrusim.campaign.authorship import FIGURE, signed_png
 from instrusim.campaign.overwriting import check_outputs
 from instrusim.figures.style import png
 from instrusim.io.ecsv import records, write_table
-from instrusim.paper import mosaics, optimal_surveys, single_pointings
+from instrusim.paper import ideal_strategy, mosaics, optimal_surveys, single_pointings
 from instrusim.running.atomic import atomic
 from instrusim.running.progress import track
 
@@ -31,6 +31,7 @@ ITEMS = {
     "table3": optimal_surveys.table3,
     "fig6": mosaics.fig6,
     "dasi": single_pointings.dasi,
+    "ideal": ideal_strategy.ideal,
 }
 
 

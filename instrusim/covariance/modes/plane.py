@@ -17,10 +17,9 @@ from scipy import linalg, sparse
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.diagonal import noise_trace
 from instrusim.covariance.model import SED, IndependentPart, PowerModel
 from instrusim.covariance.modes.gram import PointingGroup, Samples, gram, pointing_groups
-from instrusim.covariance.modes.probes import Worth
+from instrusim.covariance.modes.probes import Worth, rough_noise_trace
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse, fewest_modes
 from instrusim.covariance.modes.solver import ModeBlock, ModeCovariance
 from instrusim.covariance.polar import PolarGrid, Tile
@@ -41,7 +40,7 @@ _MODES_SEEN = {"T": "T", "Q": "EB", "U": "EB", "mixed": "TEB"}
 
 def worth_by_column(part: IndependentPart, model: PowerModel) -> list[Worth]:
     """The worth of the modes of each column of the data."""
-    trace = noise_trace(part, model.edges)[0]
+    trace = rough_noise_trace(part, model)
     spectra = ([SPECTRA.index(2 * mode) for mode in _MODES_SEEN[name]] for name in part.stokes)
     return [Worth(part, model, each, trace) for each in spectra]
 

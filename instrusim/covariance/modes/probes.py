@@ -12,10 +12,12 @@ band if that is more, and modes of little worth are left out.
 from itertools import pairwise
 
 import numpy as np
+from attrs import evolve
 
 from instrusim.base.types import Floats
 from instrusim.covariance.diagonal import noise_trace
 from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.numerics.geometry import length
 
 # The lattice covers the beam as far as modes are worth this. Those beyond would each add under 1% of a full mode.
 _WORTH_AT_EDGE = 0.002
@@ -23,6 +25,21 @@ _WORTH_AT_EDGE = 0.002
 _LEAST_WORTH = 1e-3
 # The area of a Gaussian's square is that of a square 0.75 FWHM wide.
 _BEAM_SIDE = 0.75
+# This many kernels of similar length give the noise's profile in |w| well enough to choose modes by.
+_KERNELS_SAMPLED = 200
+
+
+def rough_noise_trace(part: IndependentPart, model: PowerModel) -> Floats:
+    """tr(N⁻¹ ∂S/∂D), (spectra, segments). Of many kernels, each run of similar lengths is taken as its middle one."""
+    response, count = part.response, len(part.response.kernels)
+    # Mixed products of one length differ in what they see.
+    if count > _KERNELS_SAMPLED and not response.kernels.is_mixed:
+        order, run = np.argsort(length(response.kernels.centre)), -(-count // _KERNELS_SAMPLED)
+        run_of_kernel = np.argsort(order) // run
+        middles = order[np.minimum(np.arange(0, count, run) + run // 2, count - 1)]
+        sampled = evolve(response, kernels=response.kernels[middles], kernel=run_of_kernel[response.kernel])
+        part = IndependentPart(sampled, part.stokes, part.weight, part.fields)
+    return noise_trace(part, model.edges)[0]
 
 
 class Worth:
@@ -36,9 +53,7 @@ class Worth:
         The D in µK² at which λ would be the mode's worth.
     """
 
-    def __init__(
-        self, part: IndependentPart, model: PowerModel, spectra: list[int], trace: Floats | None = None
-    ) -> None:
+    def __init__(self, part: IndependentPart, model: PowerModel, spectra: list[int], trace: Floats) -> None:
         response, kernels = part.response, part.response.kernels
         self._edges, self._extent = model.edges, response.extent
         self._middle = (model.edges[:-1] + model.edges[1:]) / 2
@@ -48,7 +63,6 @@ class Worth:
 
         area = np.prod(self._extent + _BEAM_SIDE * kernels.dish.fwhm(lowest))
         modes = 2 * np.pi * self._middle * np.diff(model.edges) * area
-        trace = noise_trace(part, model.edges)[0] if trace is None else trace
         per_power = trace[spectra].max(axis=0) / part.fields / modes
         self.power = np.abs(model.fiducial[:, spectra]).sum(axis=0).max(axis=0)
         self.signal_to_noise = self.power * per_power
