@@ -43,6 +43,7 @@ nav:
   - Using it:
       - campaigns.md
       - estimators.md
+      - parameters.md
       - planning.md
       - input-files.md
       - real-instruments.md

@@ -7,6 +7,7 @@ from .analysis.nuisance import Templates as Templates
 from .base.errors import InputError as InputError
 from .base.errors import InstrusimWarning as InstrusimWarning
 from .campaign.campaign import Campaign as Campaign
+from .campaign.cobaya_export import export_cobaya as export_cobaya
 from .contaminants.components.cluster import Cluster as Cluster
 from .contaminants.components.dust import Dust as Dust
 from .contaminants.components.point_sources import PointSources as PointSources

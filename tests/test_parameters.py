@@ -6,12 +6,22 @@ from attrs import evolve
 from helpers import command, json_of, small
 
 import instrusim
-from instrusim import Cosmology, InputError, InstrusimWarning, Parameters, Spectrum
+from instrusim import Campaign, Cosmology, InputError, InstrusimWarning, Parameters, Spectrum
 from instrusim.parameters.derivatives import shape_derivatives
 from instrusim.parameters.fisher import fit_parameters
 from instrusim.sky.bundled import bundled_spectrum
 
 PLANCK = Cosmology()
+HORNS = {
+    "seed": 1,
+    "instrument": {
+        "dish": {"type": "gaussian", "diameter": "1.2 cm", "beam_fwhm": "14 deg", "frequency": "150 GHz"},
+        "array": {"type": "positions", "unit": "m", "positions": (0.014 * instrusim.hexagon(2)).tolist()},
+        "correlator": {"type": "dual-polarization", "band": ["148 GHz", "152 GHz"], "system_temperature": "0.5 K"},
+    },
+    "strategy": {"type": "single-pointing", "fields": 25, "time_per_field": "2000 h"},
+    "bands": {"spectra": ["TT", "EE", "BB", "TE"], "ell_edges": [20, 60, 100, 140, 190]},
+}
 
 
 def formula(cosmology):
@@ -192,3 +202,91 @@ def test_birefringence_is_recovered_with_the_sign_of_healpix():
     per_degree /= np.degrees(1e-5)
     error = (per_degree @ np.linalg.solve(forecast.covariance, per_degree)) ** -0.5
     assert forecast.parameters["birefringence"] == pytest.approx((0, error), rel=1e-3)
+
+
+def test_a_sweep_tabulates_the_parameters_and_names_the_best_setting(calls, tmp_path, blank_figures):
+    start = campaign("As", bands__spectra=["EE"])
+    result = instrusim.sweep(
+        start, {"strategy.fields": [5, 80, 20]}, forecast=True, objective="error:As", output=tmp_path
+    )
+    errors = np.array(result.parameters["error"])
+    assert errors / errors[0] == pytest.approx([1, 1 / 4, 1 / 2])
+    assert result.best == result.to_dict()["best"] == {"strategy.fields": 80}
+    assert "strategy.fields = 80" in repr(result) and (tmp_path / "parameters.ecsv").exists()
+    for objective, message in (("snr:EE", "such as error:r"), ("error:ns", "not free")):
+        with pytest.raises(InputError, match=message):
+            instrusim.sweep(start, objective=objective)
+
+
+@pytest.mark.filterwarnings("ignore:A field is")
+def test_a_band_at_the_edge_of_the_longest_baselines_can_be_measured():
+    """It has next to none of the sensitivity to D_ℓ, which the shortest baselines hold."""
+    result = Campaign(**HORNS | {"bands": {"spectra": ["TT"], "ell_edges": [20, 200.5, 220.5]}}).forecast()
+    assert result.error[1] > 100 * result.error[0]
+
+
+@pytest.mark.slow
+def test_cobaya_has_the_same_likelihood_alone_and_beside_another(calls, tmp_path):
+    from cobaya.model import get_model
+    from cobaya.theory import Theory
+    from cobaya.yaml import yaml_load_file
+
+    class Formula(Theory):
+        params = {"As": None}
+
+        def calculate(self, state, want_derived=True, **values):
+            power = formula(evolve(PLANCK, **values))(np.arange(7001))
+            state["Cl"] = dict(zip(["tt", "ee", "bb", "te"], power, strict=True))
+
+        def get_Cl(self, ell_factor, units):
+            assert ell_factor and units == "muK2"
+            return self.current_state["Cl"]
+
+    turned = {"effects": [{"type": "polarization-rotation", "angle": "5 deg"}], "bands__spectra": ["TT", "EE", "EB"]}
+    result = campaign("As", "birefringence", "calibration", priors={"calibration": 0.02}, time="5000 h", **turned).run()
+    fit = result.parameters
+    assert abs(fit["birefringence"][0] + 5) < 3 * fit["birefringence"][1] < 5
+    instrusim.write(result, tmp_path / "bandpowers.h5")
+    file = json_of("export", tmp_path / "bandpowers.h5", "-o", tmp_path, "--cobaya")["file"]
+    exported = yaml_load_file(file)
+    own = exported["likelihood"]["instrusim"]
+    sampled = {name: exported["params"][name] for name in fit.names}
+    model = get_model({"likelihood": {"one": own, "two": own}, "theory": {"formula": Formula}, "params": sampled})
+    best = dict(zip(fit.names, fit.value, strict=True))
+    assert -2 * model.loglikes(best)[0] == pytest.approx([fit.chi_squared] * 2, abs=0.1)
+    at_one_sigma, at_centre = (model.logprior(best | {"calibration": value}) for value in (1.02, 1))
+    assert at_one_sigma - at_centre == pytest.approx(-0.5)
+
+
+def test_an_export_says_what_it_assumes_and_keeps_an_edited_input(tmp_path):
+    result = small().forecast()
+    with pytest.warns(InstrusimWarning, match="no sky.cosmology"):
+        instrusim.export_cobaya(result, tmp_path)
+        file = instrusim.export_cobaya(result, tmp_path)
+    file.write_text(file.read_text().replace("Rminus1_stop: 0.01", "Rminus1_stop: 0.1"))
+    with pytest.raises(InputError, match="has been edited"):
+        instrusim.export_cobaya(result, tmp_path)
+
+
+@pytest.mark.validation
+@pytest.mark.filterwarnings("ignore:A field is")
+def test_cobayas_sampler_recovers_the_input_with_the_widths_of_the_forecast(tmp_path):
+    from cobaya.run import run
+
+    sky = {"cosmology": {"r": 0.05, "lensed": False, "ell_max": 300}}
+    horns = Campaign(**HORNS, sky=sky, parameters={"free": ["r", "As", "ns"]})
+    forecast = horns.forecast().parameters
+    file = instrusim.export_cobaya(horns.run(), tmp_path)
+    _, sampler = run(str(file), override={"sampler": {"mcmc": {"seed": 1}}}, no_mpi=True)
+    chain = sampler.samples(skip_samples=0.2)
+    assert tuple(chain.sampled_params) == forecast.names
+    width = np.sqrt(np.diag(chain.cov()))
+    print(f"pulls: {(chain.mean() - forecast.value) / width}, widths over the forecast's: {width / forecast.error}")
+    assert (np.abs(chain.mean() - forecast.value) < 3 * width).all()
+    assert width / forecast.error == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+def test_a_plan_chooses_its_own_band_and_leaves_the_parameters_out(calls):
+    with_them = campaign("As", "birefringence", bands__spectra=["EE", "EB"])
+    instrusim.plan(with_them, "100 h")  # a forecast that is refused would warn, and warnings are errors here

@@ -79,9 +79,9 @@ def list_bands(bands: Bands, stokes: tuple[str, ...], u: Floats, sensitivity: Fl
 
     upper_edges = u + 0.25 / np.pi  # half a multipole above the middles
 
-    def share(band: Band) -> float:
+    def share(band: Band, weight: Floats | float = 1.0) -> float:
         """Of the sensitivity to its spectrum."""
-        cumulative = np.cumsum(sensitivity[band.spectrum])
+        cumulative = np.cumsum(sensitivity[band.spectrum] * weight)
         at_low, at_high = np.interp([band.low, band.high], upper_edges, cumulative, left=0)
         return float((at_high - at_low) / cumulative[-1])
 
@@ -92,7 +92,8 @@ def list_bands(bands: Bands, stokes: tuple[str, ...], u: Floats, sensitivity: Fl
         assert edges is not None, "the bands are resolved"
         for low, high in pairwise(edges):
             band = Band(SPECTRA.index(name), low, high)
-            if not share(band) >= _UNSEEN:
+            # Sensitivity to D_ℓ falls as 1/u², so the longest baselines' bands are judged by that to C_ℓ.
+            if not max(share(band), share(band, u**2)) >= _UNSEEN:
                 raise _unseen(band, u[sensitivity[band.spectrum] > 0], key)
             listed.append(band)
     guards = _guards(listed, stokes) if bands.outside == "fit" else ()

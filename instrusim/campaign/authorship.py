@@ -16,7 +16,7 @@ from instrusim.io.uvdata.measurement_set import untouched_history
 
 CAMPAIGN, REPORT, FIGURE = "instrusim-campaign", "instrusim-report", "instrusim-figure"
 MAPS, SACC, UV_DATA, SWEEP = "instrusim-maps", "instrusim-sacc", "instrusim-uvdata", "instrusim-sweep"
-HEALPIX = "instrusim-healpix"
+HEALPIX, COBAYA = "instrusim-healpix", "instrusim-cobaya"
 HEADING = "# Resolved by instrusim"
 
 _HEAD = 200_000  # bytes
@@ -53,6 +53,8 @@ def written_as(path: Path) -> str | None:
         for start, recognize in _BY_START.items():
             if head.startswith(start):
                 return recognize(path, head)
+        if path.suffix == ".yaml":
+            return COBAYA if _is_intact(path.read_bytes(), _TOML_SEAL) else None
         return _campaign(path) if path.suffix == ".toml" else None
     except (InputError, OSError, KeyError, ValueError, TypeError):
         return None

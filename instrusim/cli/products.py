@@ -71,21 +71,31 @@ def sources(
 
 def export(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A bandpowers.h5.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="Ending in .sacc, .fits or .ecsv.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Ending in .sacc, .fits or .ecsv. With --cobaya, a folder."
+        ),
+    ],
+    cobaya: Annotated[bool, typer.Option("--cobaya", help="Write a likelihood that cobaya-run takes.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Write stored band powers as SACC, with windows and covariance."""
+    """Write stored band powers as SACC, with windows and covariance, or for Cobaya."""
     with working():
+        from instrusim.campaign.cobaya_export import export_cobaya
         from instrusim.campaign.overwriting import check_not_read, check_same_kind
         from instrusim.io.bandpowers_hdf5 import read_band_powers
         from instrusim.io.files import write
         from instrusim.running.atomic import check_name, check_writable
 
         check_name(file)
-        check_writable(output.parent)
-        check_not_read([output], file)
-        check_same_kind(output, band_powers=True)
-        write(read_band_powers(file), output)
+        if cobaya:
+            output = export_cobaya(read_band_powers(file), output)
+        else:
+            check_writable(output.parent)
+            check_not_read([output], file)
+            check_same_kind(output, band_powers=True)
+            write(read_band_powers(file), output)
     if as_json:
         print_json({"file": str(output)})
-    say(f"The band powers are in {output}.")
+    say(f"Give {output} to cobaya-run." if cobaya else f"The band powers are in {output}.")

@@ -7,11 +7,12 @@ Here δ_p is a parameter's distance from the sky's value. Far from there, `ancho
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from attrs import evolve
 
-from instrusim.base.physics import EVEN_SPECTRA
+from instrusim.base.physics import EVEN_SPECTRA, SPECTRA
 from instrusim.base.types import Floats
 from instrusim.parameters.derivatives import VARIED, shape_derivatives, shape_of
 from instrusim.results.band_powers import BandPowers
@@ -30,7 +31,7 @@ def shortened(cosmology: Cosmology, reach: float) -> Cosmology:
 
 def rotated(power: Floats, degrees: float) -> Floats:
     """TT, EE, BB, TE, TB and EB once Q + iU is multiplied by exp(2iα), in HEALPix's convention. TB and EB may lack."""
-    tt, ee, bb, te, tb, eb = (*power, *np.zeros((6 - len(power), power.shape[1])))
+    tt, ee, bb, te, tb, eb = np.pad(power, [(0, len(SPECTRA) - len(power)), (0, 0)])
     cos, sin = np.cos(2 * np.radians(degrees)), np.sin(2 * np.radians(degrees))
     # E′ = E cos 2α − B sin 2α, and B′ = E sin 2α + B cos 2α.
     return np.stack(
@@ -90,7 +91,7 @@ class BandModel:
     def anchor(self, values: Floats) -> None:
         """Make the model agree with CAMB at these values, or at the nearest that CAMB takes."""
         assert self._cosmology is not None, "without CAMB's parameters there is no doubt"
-        allowed = {
+        allowed: dict[str, Any] = {
             name: float(np.clip(value, VARIED[name].least, VARIED[name].most)) if name in VARIED else value
             for name, value in zip(self.names, values, strict=True)
         }

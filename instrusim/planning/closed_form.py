@@ -312,7 +312,7 @@ class _Planner:
             "strategy": layout | {"time_per_field": hours * u.h, "fields": fields},
             "bands": {"spectra": [self._spectrum], "u_edges": list(self._edges)},
             "estimator": {},
-            **dict.fromkeys(("pixelizer", "calendar")),
+            **dict.fromkeys(("pixelizer", "calendar", "parameters")),
             "sky": {"spectrum": self._campaign.sky.power},
         }
         try:

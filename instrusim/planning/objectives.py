@@ -98,7 +98,8 @@ def _narrowest(campaign: Campaign, name: str, limit: float) -> tuple[float, Camp
     def worst(count: int) -> float:
         if count not in tried:
             edges = np.linspace(low, high, count + 1).round(2).tolist()
-            cut = campaign.changed({"bands": {"spectra": [name], "u_edges": edges, "shape": campaign.bands.shape}})
+            bands = {"spectra": [name], "u_edges": edges, "shape": campaign.bands.shape}
+            cut = campaign.changed({"bands": bands, "parameters": None})  # one spectrum may not determine them
             try:
                 tried[count] = float(np.abs(np.diag(cut.forecast().correlation, 1)).max(initial=0)), cut
             except InputError:

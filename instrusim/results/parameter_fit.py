@@ -19,6 +19,10 @@ def _floats(values: Any) -> Floats:
     return np.array(values, float)
 
 
+def _names(values: Any) -> tuple[str, ...]:
+    return tuple(values)
+
+
 @frozen(kw_only=True, eq=False, repr=False)
 class ParameterFit:
     """The free parameters of a campaign. `print()` gives their table, and `fit["r"]` the value and the error of one.
@@ -43,7 +47,7 @@ class ParameterFit:
         False if the search for the best fit stopped before it had settled.
     """
 
-    names: tuple[str, ...] = field(converter=tuple)
+    names: tuple[str, ...] = field(converter=_names)
     value: Floats = field(converter=_floats)
     covariance: Floats = field(converter=_floats)
     fiducial: Floats = field(converter=_floats)

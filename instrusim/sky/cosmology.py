@@ -34,6 +34,15 @@ class Cosmology(HasKeys):
         """The Spectrum (D_ℓ in µK²) from ℓ = 2 to `ell_max`. It needs the extra `camb`, and is computed only once."""
         return _computed(self)
 
+    def _accuracy(self) -> dict[str, int]:
+        """The damping tail is mostly lensing, which needs small scales and a margin in ℓ."""
+        return {"lmax": self.ell_max + 1000, "lens_potential_accuracy": 4 if self.lensed else 0}
+
+    def _tensor_accuracy(self) -> dict[str, float]:
+        """CAMB stops tensors at ℓ = 600 unless it is told otherwise. kη must reach beyond 2ℓ."""
+        last = self.ell_max + 200
+        return {"max_l_tensor": last, "max_eta_k_tensor": 2.5 * max(last, 2000)}
+
 
 @cache
 def _computed(cosmology: Cosmology) -> Spectrum:
@@ -50,11 +59,9 @@ def _computed(cosmology: Cosmology) -> Spectrum:
             WantTensors=cosmology.r > 0,
             DoLensing=cosmology.lensed,
         )
-        # The damping tail is mostly lensing, which needs small scales and a margin in ℓ.
-        parameters.set_for_lmax(cosmology.ell_max + 1000, lens_potential_accuracy=4 if cosmology.lensed else 0)
-        # CAMB stops tensors at ℓ = 600 unless it is told otherwise. kη must reach beyond 2ℓ.
-        parameters.max_l_tensor = cosmology.ell_max + 200
-        parameters.max_eta_k_tensor = 2.5 * max(parameters.max_l_tensor, 2000)
+        parameters.set_for_lmax(**cosmology._accuracy())
+        for name, value in cosmology._tensor_accuracy().items():
+            setattr(parameters, name, value)
         kind = "total" if cosmology.lensed else "unlensed_total"
         power = camb.get_results(parameters).get_cmb_power_spectra(CMB_unit="muK", spectra=[kind])[kind]
     except (camb.CAMBError, camb.CAMBValueError, camb.baseconfig.CAMBFortranError) as error:

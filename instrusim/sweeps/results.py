@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import frozen
 
-from instrusim.base.errors import warn
+from instrusim.base.errors import InputError, warn
 from instrusim.campaign.variations import column_of, label
 from instrusim.figures.style import COLOURS, ELL_LABEL, GREY, axes_for, literal, new_figure
 from instrusim.io.ecsv import records
+from instrusim.sweeps.parameters import in_words, least_error, plot_errors
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -41,6 +42,9 @@ class SweepResult:
         For each task that has no rows, its "settings", its "realization" and the message of its "failure".
     computed
         How many tasks were done this time. The rest were found stored.
+    parameters
+        An astropy Table with a row for each setting and free parameter: the mean `value` and the rms `error`. Runs add
+        `realizations` and the `scatter` of the best fits. None without `[parameters]`.
     """
 
     settings: list[dict[str, Any]]
@@ -48,6 +52,14 @@ class SweepResult:
     statistics: "Table"
     failures: list[dict[str, Any]]
     computed: int
+    parameters: "Table | None" = None
+    _aim: str | None = None
+
+    @property
+    def best(self) -> dict[str, Any] | None:
+        """The one of `settings` in which the objective is least. None without an objective, or if every task failed."""
+        row = least_error(self.parameters, self._aim)
+        return None if row is None else self.settings[row["setting"]]
 
     def plot(self, axes: Any = None) -> "Figure":
         """Draw each band's error against ℓ for each setting; for runs also its scatter, and its mean pull below.
@@ -93,29 +105,65 @@ class SweepResult:
             panels[0].legend(frameon=False, fontsize="small")
         return figure
 
+    def plot_parameters(self, axes: Any = None) -> "Figure":
+        """Draw each free parameter's error in each setting, and for runs the scatter of its best fits.
+
+        Parameters
+        ----------
+        axes
+            One Matplotlib Axes for each parameter. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
+        if self.parameters is None:
+            raise InputError("This sweep has no parameters to draw. Give its campaign a table [parameters].")
+        return plot_errors(self.parameters, self.settings, self._aim, axes)
+
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints.
 
         Returns
         -------
         dict
-            "statistics" as a list of rows, "failures" and "computed".
+            "statistics" as a list of rows, "failures" and "computed". With free parameters also the rows of
+            "parameters", and with an objective the "best" settings and its "value" there.
         """
-        return {"statistics": records(self.statistics), "failures": self.failures, "computed": self.computed}
+        found = {"statistics": records(self.statistics), "failures": self.failures, "computed": self.computed}
+        if self.parameters is not None:
+            found["parameters"] = records(self.parameters)
+        if (row := least_error(self.parameters, self._aim)) is not None:
+            best = {
+                key: value if isinstance(value, int | float) else label(value)
+                for key, value in self.settings[row["setting"]].items()
+            }
+            found |= {"best": best, "objective": f"Error of {self._aim}", "value": float(row["error"])}
+        return found
 
     def __repr__(self) -> str:
         shown = self.statistics[
             [name for name in self.statistics.colnames if name not in ("setting", "band", "ell_min", "ell_max")]
         ]
-        for column in shown.itercols():
-            column.format = ".4g" if column.dtype.kind == "f" else None
-        lines = shown.pformat(max_lines=100, max_width=-1) if len(shown) else []
+        lines = _lines(shown)
+        if self.parameters is not None:
+            lines += ["", *_lines(self.parameters[self.parameters.colnames[1:]])]
+        if (row := least_error(self.parameters, self._aim)) is not None:
+            where = in_words(self.settings[row["setting"]])
+            lines.append(f"The least error of {self._aim}, {row['error']:.4g}, is with {where}.")
         if self.failures:
             lines.append(f"{len(self.failures)} tasks failed.")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
+
+
+def _lines(table: "Table") -> list[str]:
+    for column in table.itercols():
+        column.format = ".4g" if column.dtype.kind == "f" else None
+    return list(table.pformat(max_lines=100, max_width=-1)) if len(table) else []
 
 
 def tabulate(

@@ -24,6 +24,7 @@ from instrusim.running.memory import require_memory
 from instrusim.running.progress import inform, track
 from instrusim.running.random_streams import derived_seed, was_drawn
 from instrusim.sweeps.executors import executor_for
+from instrusim.sweeps.parameters import aimed_at, tabulate_parameters
 from instrusim.sweeps.results import SweepResult, tabulate
 from instrusim.sweeps.store import locked_store
 from instrusim.sweeps.tasks import Setting, perform
@@ -37,6 +38,7 @@ _SUMMARIES = {
     "statistics.ecsv": "instrusim-sweep-statistics",
     "summary.png": FIGURE,
 }
+_OF_PARAMETERS = {"parameters.ecsv": "instrusim-sweep-parameters", "parameters.png": FIGURE}
 
 
 @frozen(eq=False)
@@ -57,6 +59,7 @@ def sweep(
     *,
     realizations: int = 1,
     forecast: bool = False,
+    objective: str | None = None,
     workers: int = 1,
     scheduler: Any = None,
     output: str | PathLike[str] | None = None,
@@ -76,6 +79,8 @@ def sweep(
         Runs of each setting. Realization 0 has the campaign's seed, and every setting has the same seeds.
     forecast
         Forecast each setting instead, with no simulation.
+    objective
+        A free parameter's error, such as "error:r". The result's `best` is then the setting in which it is least.
     workers
         Local processes, which share the cores. With 1, the tasks run in this process.
     scheduler
@@ -104,9 +109,10 @@ def sweep(
     grid = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
     # Every setting is checked before anything is written.
     campaigns = [campaign.changed(changes) for changes in grid]
+    aim = None if objective is None else aimed_at(objective, campaigns)
     texts = [key for key in values if holds_text(campaigns[0], key)]
     if output is not None:
-        check_outputs(Path(output), _SUMMARIES | {"sweep.json": SWEEP}, campaigns)
+        check_outputs(Path(output), _SUMMARIES | _OF_PARAMETERS | {"sweep.json": SWEEP}, campaigns)
 
     with locked_store(None if output is None else Path(output)) as store:
         seed, tasks = store.seed(campaign.seed, was_drawn(campaign.seed)), []
@@ -128,7 +134,7 @@ def sweep(
                     outcomes[task.name] = outcome | _place(task)
                     store.keep(task.name, outcomes[task.name])
 
-        result = _result(grid, tasks, outcomes, len(missing), texts)
+        result = _result(grid, tasks, outcomes, len(missing), texts, aim)
         if store.folder:
             _write(result, store.folder)
     return result
@@ -172,7 +178,12 @@ def _submitted(executor: Executor, task: _Task) -> Future[Any]:
 
 
 def _result(
-    grid: list[dict[str, Any]], tasks: list[_Task], outcomes: dict[str, dict[str, Any]], computed: int, texts: list[str]
+    grid: list[dict[str, Any]],
+    tasks: list[_Task],
+    outcomes: dict[str, dict[str, Any]],
+    computed: int,
+    texts: list[str],
+    aim: str | None,
 ) -> SweepResult:
     failures = [outcomes[task.name] | _place(task) for task in tasks if "failure" in outcomes[task.name]]
     done = [
@@ -190,10 +201,15 @@ def _result(
             f"{len(failures):,} of {len(tasks):,} tasks failed. "
             f"The first ({where}realization {first['realization']}): {first['failure']}"
         )
-    return SweepResult(grid, *tabulate(grid, done, texts), failures, computed)
+    return SweepResult(
+        grid, *tabulate(grid, done, texts), failures, computed, tabulate_parameters(grid, done, texts), aim
+    )
 
 
 def _write(result: SweepResult, folder: Path) -> None:
+    if result.parameters is None:
+        for name in _OF_PARAMETERS:
+            (folder / name).unlink(missing_ok=True)
     if not len(result.table):
         # Those of an earlier campaign would pass for this one's. Its tasks stay.
         for name in _SUMMARIES:
@@ -209,3 +225,6 @@ def _write(result: SweepResult, folder: Path) -> None:
         )
         write_table(result.statistics, scratch / "statistics.ecsv", "instrusim-sweep-statistics", _TABLES_VERSION)
         (scratch / "summary.png").write_bytes(signed_png(png(result.plot())))
+        if result.parameters is not None:
+            write_table(result.parameters, scratch / "parameters.ecsv", _OF_PARAMETERS["parameters.ecsv"], 1)
+            (scratch / "parameters.png").write_bytes(signed_png(png(result.plot_parameters())))
