@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from instrusim.base.errors import InputError, InstrusimWarning, located
+from instrusim.running.progress import one_job
 
 if TYPE_CHECKING:
     from instrusim.campaign.campaign import Campaign
@@ -51,7 +52,7 @@ def working() -> Iterator[None]:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr), one_job():
             warnings.simplefilter("always", InstrusimWarning)
             warnings.showwarning = show
             yield
