@@ -39,7 +39,7 @@ class Filter:
     def __init__(self, analysis: Analysis, covariances: list[Covariance], visibilities: Visibilities) -> None:
         self.analysis, self.visibilities, self.data = analysis, visibilities, analysis.data(visibilities)
         self._covariances, self._inverses = covariances, dict[int, Callable[[Complexes], Complexes]]()
-        self._spaces: dict[tuple[int, float], ModeSpace] = {}
+        self._spaces: dict[int, ModeSpace] = {}
         self._power_laws: dict[tuple[float, float], SED] = {}
         self._coverage: tuple[int, Floats] | None = None
 
@@ -57,7 +57,7 @@ class Filter:
     def space(self, part: int) -> ModeSpace:
         """The sky's modes that a part sees. The parts of one group and strip share them."""
         source, own, model = self.analysis.sources[part], self.analysis.parts[part], self.analysis.model
-        if (key := (source.group, source.shear)) not in self._spaces:
+        if (key := id(own.response)) not in self._spaces:
             curved = self.analysis.on_sphere
             self._spaces[key] = SphereSpace(own, model) if curved else FlatSpace(own, model, source.shear)
         return self._spaces[key]
@@ -139,8 +139,8 @@ class FieldFilter:
         return self._survey.coverage(self._group_number, self.east, self.north)
 
     def _by_strip(self, values: Complexes) -> Iterator[tuple[ModeSpace, Complexes]]:
-        for part, source in {source.shear: (part, source) for part, source, _ in self._pieces}.values():
-            yield self._survey.space(part), values[source.rows]
+        for space, rows in {self._survey.space(part): source.rows for part, source, _ in self._pieces}.items():
+            yield space, values[rows]
 
     def _gathered(self, weigh: Callable[[int, Complexes], Complexes]) -> Complexes:
         """This field's data, with each part's share of them weighted by `weigh`."""

@@ -122,7 +122,12 @@ class FlatSpace(ModeSpace):
     def image(self, modes: Complexes, east: Floats, north: Floats, *, stokes: bool = False) -> Floats:
         sky = SkyModes(self._patch, modes)
         # A strip's patch is narrower than its field, in which it would otherwise appear again.
-        return (sky.teb() if stokes else sky).image(east, north, self._shear) * self.holds(east, north)
+        held = self.holds(east, north)
+        lines, columns = np.flatnonzero(held.any(axis=1)), np.flatnonzero(held.any(axis=0))
+        own = (sky.teb() if stokes else sky).image(east[columns], north[lines], self._shear)
+        image = np.zeros((3, *held.shape))
+        image[:, lines[:, None], columns] = own * held[np.ix_(lines, columns)]
+        return image
 
     def holds(self, east: Floats, north: Floats) -> Mask:
         x, y = np.meshgrid(east, north)
