@@ -37,6 +37,11 @@ def tail_angle(angle: Floats, mean_square: Floats, share: float) -> float:
     return float(angle[beyond > share**2 * beyond[0]][-1])
 
 
+def table_bytes(nodes_in_radius: int = _NODES_IN_RADIUS) -> float:
+    """What a `PlaneTransform` keeps, if it is complex."""
+    return 16.0 * (2 * nodes_in_radius + 1) ** 2
+
+
 class PlaneTransform:
     """The transform of `pattern(east, north)`, which is zero beyond `widest` radians, out to `radius` wavelengths.
 

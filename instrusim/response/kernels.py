@@ -14,6 +14,7 @@ from instrusim.hardware.dish import Dish
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import batches, expand_ranges, first_of_each, label_close, label_rows
 from instrusim.response.w_term import w_correction
+from instrusim.running.memory import require_memory
 
 # Differences below these are rounding errors: wavelengths, radians and Hz.
 SAME_UV = 1e-7
@@ -139,11 +140,19 @@ class Kernels:
     def term_radius(self) -> Floats:
         """The radius of each term's uv-beam, in wavelengths, (terms,)."""
         family, members = self._families
+        # Nothing is evaluated without the radii, so no table of the w-term has been made yet.
+        require_memory(self._w_table_bytes, "the tables of the w-term", "Use fewer channels, or round beams.")
         radius = np.array([dish.uv_radius(frequency) for dish, frequency in members])[family]
         for number in np.unique(family[self.terms.w != 0]):
             own = family == number
             radius[own] += w_correction(*members[number]).widening(self.terms.w[own])
         return radius
+
+    @cached_property
+    def _w_table_bytes(self) -> float:
+        family, members = self._families
+        tilted = np.unique(family[self.terms.w != 0])
+        return sum(w_correction(*members[number]).bytes_needed(self.terms.w[family == number]) for number in tilted)
 
     @cached_property
     def _families(self) -> tuple[Indices, list[tuple[Dish, float]]]:

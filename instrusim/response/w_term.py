@@ -11,7 +11,7 @@ import numpy as np
 
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes
 from instrusim.hardware.dish import Dish, per_dish
-from instrusim.hardware.transforms import PlaneTransform, faded, hankel
+from instrusim.hardware.transforms import PlaneTransform, faded, hankel, table_bytes
 from instrusim.numerics.quadrature import panels
 
 # The correction covers the beam out to where this share of the rms is left, and fades over as much again.
@@ -41,6 +41,12 @@ class WCorrection:
     def widening(self, w: Floats) -> Floats:
         """How much further than Ã the transform reaches: the local frequency of the w-term at the beam's edge."""
         return np.abs(w) * self._covered / np.sqrt(1 - min(self._covered, 0.7) ** 2)
+
+    def bytes_needed(self, w: Floats) -> float:
+        """The memory of the tables that these values of w need."""
+        below = np.floor(np.abs(w[w != 0]) / self._step)
+        nodes = np.count_nonzero(np.union1d(below, below + 1))
+        return nodes * (24.0 * _RADIAL_NODES if self._dish.is_round else table_bytes())
 
     def __call__(self, u: Floats, v: Floats, w: Floats) -> Complexes:
         """The correction at the offsets `u` and `v` on the dish's own axes. All are 1-D, in wavelengths."""

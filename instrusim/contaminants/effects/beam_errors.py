@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Complexes, Floats
-from instrusim.contaminants.effects.deformed_pair import Deformation, DeformedPair
+from instrusim.contaminants.effects.deformed_pair import BYTES_PER_BEAM, Deformation, DeformedPair
 from instrusim.contaminants.effects.feeds import from_circular
 from instrusim.declarations.keys import number, quantity
 from instrusim.hardware.baselines import Baselines
@@ -20,6 +20,7 @@ from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
 from instrusim.response.kernels import SAME_ANGLE
 from instrusim.response.response import Response
+from instrusim.running.memory import require_memory
 
 _RIGHT, _LEFT = 1, -1
 
@@ -58,15 +59,19 @@ class BeamErrors(Effect):
         if any(isinstance(dish, DeformedPair) for dish in response.kernels.dishes):
             raise InputError("has beam-errors twice. Put all the errors in one.", "effects")
         stretches, squints = self._drawn(observation)
+        correlator = observation.instrument.correlator
+        has_one_beam = isinstance(correlator, CircularFeeds) or not squints.any()
+        # Tables are kept for later fields: those of each pair of hands, at each node of a channel.
+        sets_of_tables = (1 if has_one_beam else 4) * len(observation._visits.single_beams)
 
         def through(first_hand: int | Floats, second_hand: int | Floats) -> Complexes:
             """T, Q and U, (3, visits, products), with these hands on the first and the second dish of each pair."""
             first, second = (_deformations(stretches, squints, hand) for hand in (first_hand, second_hand))
-            seen = observe(_deformed(response, _beams(observation.instrument._baselines, first, second), observation))
-            return seen.T.reshape(3, len(observation.schedule), -1)
+            deformed = _deformed(response, _beams(observation.instrument._baselines, first, second), observation)
+            _require_tables(deformed, sets_of_tables)
+            return observe(deformed).T.reshape(3, len(observation.schedule), -1)
 
-        correlator = observation.instrument.correlator
-        if isinstance(correlator, CircularFeeds) or not squints.any():
+        if has_one_beam:
             # Each baseline has a single beam.
             is_right = np.array(correlator.hands) == "R" if isinstance(correlator, CircularFeeds) else True
             hands = np.where(is_right, _RIGHT, _LEFT)
@@ -87,6 +92,17 @@ class BeamErrors(Effect):
         stretches = width * np.array([[1 - plus, cross], [cross, 1 + plus]])
         squints = self.squint.to_value(u.rad) + self.squint_rms.to_value(u.rad) * scatter[3:].T
         return stretches.transpose(2, 0, 1), squints
+
+
+def _require_tables(deformed: Response, sets: int) -> None:
+    """Each beam has a table at each frequency, and on the ground a larger one for each step of w."""
+    kernels = deformed.kernels
+    beams = len(kernels._families[1])
+    require_memory(
+        sets * (beams * BYTES_PER_BEAM + kernels._w_table_bytes),
+        f"the {sets * beams:,} beams of beam-errors",
+        "Use fewer channels or dishes, or only errors that all dishes share.",
+    )
 
 
 def _deformations(stretches: Floats, squints: Floats, hands: int | Floats) -> tuple[Deformation, ...]:

@@ -8,10 +8,12 @@ from attrs import frozen
 
 from instrusim.base.types import Floats, FloatsOrComplexes
 from instrusim.hardware.dish import Dish, per_dish
-from instrusim.hardware.transforms import PlaneTransform, faded
+from instrusim.hardware.transforms import PlaneTransform, faded, table_bytes
 
 # Only the change to the beam is transformed numerically. It is small, so that a coarse table will do.
 _LEFT_OUT, _NODES_IN_RADIUS = 1e-4, 80
+# What a deformed beam keeps at each frequency.
+BYTES_PER_BEAM = table_bytes(_NODES_IN_RADIUS)
 
 
 class Deformation(NamedTuple):
