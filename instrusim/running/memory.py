@@ -35,6 +35,17 @@ def require_memory(size: float, job: str, cure: str) -> None:
         raise InputError(f"{job} would need about {gigabytes(size)} of memory, and there is {gigabytes(limit)}. {cure}")
 
 
+def keep_freed_memory() -> None:
+    """Let arrays that come and go reuse their memory, which saves a fifth of the time of an iterative solve.
+
+    glibc returns large blocks to the system, which clears them again at their next use. Once it has seen one block
+    of nearly 32 MiB freed, it keeps those up to that size (M_MMAP_THRESHOLD in `man mallopt`). Elsewhere this is idle.
+    """
+    import numpy as np
+
+    np.empty(31 * 2**20, np.uint8)
+
+
 def gigabytes(size: float) -> str:
     if size > 1e300:  # a whole number can be beyond any float
         return "1e+291 GB or more"

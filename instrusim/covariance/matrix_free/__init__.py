@@ -20,6 +20,8 @@ The modules, in the order in which they build on each other:
 `modes`              The Fourier modes of a periodic patch of sky, and their covariance P
 `lattice`            Whether the pointings lie on a lattice
 `transforms`         The sum over modes at each pointing: an FFT, a non-uniform FFT or a matrix
+`fourier`            The FFTs over a lattice
+`sizes`              The memory of all that follows, and the preconditioner that fits
 `operator`           R, Rᵀ and S; random draws with the covariance C
 `derivatives`        ∂P/∂p_a for each parameter
 `preconditioners`    Cheap approximations of W; `circulant` is the one for a lattice

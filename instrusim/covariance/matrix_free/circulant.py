@@ -19,10 +19,12 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
-from instrusim.covariance.matrix_free.operator import Operator, multiply
+from instrusim.covariance.matrix_free.fourier import fourier_sum
+from instrusim.covariance.matrix_free.operator import Operator, multiply, scaled
+from instrusim.covariance.matrix_free.sizes import CIRCULANT_NUMBERS_AT_ONCE
 from instrusim.covariance.matrix_free.transforms import OnLattice
 from instrusim.numerics.grouping import batches
 from instrusim.running.threads import in_threads
@@ -39,7 +41,8 @@ class BlockCirculant:
         opposite = _opposite_frequencies(transform.lattice.shape)
         # One frequency k of each pair, and its −k.
         self._frequencies = np.flatnonzero(np.arange(len(opposite)) <= opposite)
-        self._opposites = opposite[self._frequencies]
+        self._in_pairs = np.column_stack([self._frequencies, opposite[self._frequencies]]).ravel()
+        self._out_of_pairs = np.unique(self._in_pairs, return_index=True)[1]
 
         weight, kernel = operator.part.weight, operator.part.response.kernel
         observed = weight > 0
@@ -52,7 +55,7 @@ class BlockCirculant:
         mean_weight = _sum_by_kernel(kernel, weight) / np.maximum(_sum_by_kernel(kernel, observed), 1)
         at_mean_weight = signal_to_noise * mean_weight[kernel] / np.where(observed, weight, 1)
         scale = np.sqrt((1 + at_mean_weight) / (1 + signal_to_noise)) * observed
-        self._scale = scale[..., None].astype(operator.real)
+        self._scale = None if np.allclose(scale, 1) else scale[..., None].astype(operator.real)
 
         # The blocks of S are replaced, in place, by those of (1 + S)⁻¹.
         self._blocks = self._signal_blocks(operator, power)
@@ -61,7 +64,7 @@ class BlockCirculant:
 
         def invert_blocks(batch: slice) -> None:
             whitened = self._blocks[batch] * root_weight * root_weight[:, None]
-            self._blocks[batch] = np.linalg.inv(whitened + np.eye(side))
+            self._blocks[batch] = np.linalg.inv(whitened + np.eye(side)) / len(opposite)  # the norm of the FFTs
 
         list(in_threads(invert_blocks, batches(len(self._blocks), _NUMBERS_PER_BATCH / side**2)))
 
@@ -77,18 +80,19 @@ class BlockCirculant:
 
     def _on_lattice(self, data: Complexes) -> Complexes:
         selection, shape = self._transform.selection, self._transform.lattice.shape
-        on_sites = selection.adjoint((data * self._scale).reshape(len(data), -1)).reshape(*shape, -1)
-        spectrum = fft.ifft2(on_sites, axes=(0, 1), overwrite_x=True).reshape(shape[0] * shape[1], -1)
+        even = data.copy() if self._scale is None else scaled(data, self._scale)
+        on_sites = selection.adjoint(even.reshape(len(data), -1)).reshape(*shape, -1)
+        spectrum = _transformed(on_sites, sign=1).reshape(shape[0] * shape[1], -1)
 
-        pairs = np.empty((len(self._frequencies), 2, spectrum.shape[1]), spectrum.dtype)
-        pairs[:, 0] = spectrum[self._frequencies]
-        np.conjugate(spectrum[self._opposites], out=pairs[:, 1])
+        pairs = spectrum.take(self._in_pairs, axis=0)
+        np.conjugate(pairs[1::2], out=pairs[1::2])
         pairs = multiply(self._blocks, pairs).reshape(pairs.shape)
-        spectrum[self._opposites] = pairs[:, 1].conj()
-        spectrum[self._frequencies] = pairs[:, 0]
+        np.conjugate(pairs[1::2], out=pairs[1::2])
+        pairs.take(self._out_of_pairs, axis=0, out=spectrum, mode="clip")  # in this mode numpy makes no copy
 
-        on_sites = fft.fft2(spectrum.reshape(*shape, -1), axes=(0, 1), overwrite_x=True)
-        return selection.forward(on_sites).reshape(data.shape) * self._scale
+        on_sites = _transformed(spectrum.reshape(*shape, -1), sign=-1)
+        result = selection.forward(on_sites).reshape(data.shape)
+        return result if self._scale is None else scaled(result, self._scale, overwrite=True)
 
     def _signal_blocks(self, operator: Operator, power: Floats) -> FloatsOrComplexes:
         """The blocks of the signal covariance before whitening, (frequencies, side, side).
@@ -118,18 +122,32 @@ class BlockCirculant:
 
         shape = (len(self._frequencies), rows_per_cell, stokes_count, rows_per_cell, stokes_count)
         blocks = np.zeros(shape, gridding.dtype)
+        # Where many kernels overlap, the patch's blocks are far larger than the lattice's, so a few rows go at a time.
+        first_row_of_cell = rows_per_cell * np.arange(cell_count)
         for a, b in combinations_with_replacement(range(stokes_count), 2):
-            # On the periodic patch the covariance is exactly block diagonal, with a block for each cell.
-            covariance = (gridding @ of_modes(a, b) @ degridding).tocoo()
-            cell, row = np.divmod(covariance.row, rows_per_cell)
-            element = row * rows_per_cell + covariance.col % rows_per_cell
-            # Most pairs of kernels do not overlap, so only the elements that occur are smoothed.
-            occurring = np.flatnonzero(np.bincount(element))
-            per_cell = np.zeros((cell_count, len(occurring)), gridding.dtype)
-            per_cell[cell, np.searchsorted(occurring, element)] = covariance.data
-            rows, columns = np.divmod(occurring, rows_per_cell)
-            blocks[:, rows, a, columns, b] = blocks[:, rows, b, columns, a] = smoothed(per_cell)
+            onto_grid = sparse.csr_array(of_modes(a, b) @ degridding)
+            for batch in batches(rows_per_cell, CIRCULANT_NUMBERS_AT_ONCE / (cell_count * rows_per_cell)):
+                own_rows = np.arange(batch.start, batch.stop)
+                # On the periodic patch the covariance is exactly block diagonal, with a block for each cell.
+                covariance = (gridding[np.add.outer(first_row_of_cell, own_rows).ravel()] @ onto_grid).tocoo()
+                cell, row = np.divmod(covariance.row, len(own_rows))
+                element = row * rows_per_cell + covariance.col % rows_per_cell
+                # Most pairs of kernels do not overlap, so only the elements that occur are smoothed.
+                occurs = np.bincount(element) > 0
+                per_cell = np.zeros((cell_count, np.count_nonzero(occurs)), gridding.dtype)
+                per_cell[cell, (np.cumsum(occurs) - 1)[element]] = covariance.data
+                rows, columns = np.divmod(np.flatnonzero(occurs), rows_per_cell)
+                if len(rows):
+                    rows += batch.start
+                    blocks[:, rows, a, columns, b] = blocks[:, rows, b, columns, a] = smoothed(per_cell)
         return blocks.reshape(len(blocks), rows_per_cell * stokes_count, -1)
+
+
+def _transformed(values: Complexes, sign: int) -> Complexes:
+    """The FFT over both axes of the lattice."""
+    for axis in (0, 1):
+        values = fourier_sum(values, axis, values.shape[axis], sign)
+    return values
 
 
 def _paired_gridding(operator: Operator, transform: OnLattice) -> sparse.csr_array:

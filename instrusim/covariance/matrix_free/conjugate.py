@@ -29,6 +29,11 @@ from instrusim.running.threads import in_threads
 # An inner product is summed in this many interleaved parts: the first of these that divides the length of a column.
 # That makes numpy's inner loop long, which is faster, and keeps each sum in single precision short, which is accurate.
 _PARTIAL_SUMS = (32, 16, 9, 8, 6, 4, 3, 2, 1)
+# What single precision can reach.
+FINEST_TOLERANCE = 2e-5
+# A guess is the solution at nearby parameters. Even if that is within the tolerance, its error is the response to their
+# change, which has the same sign in every part of a survey. So no more than this share of it is left.
+_LEFT_OF_GUESS = 0.25
 
 
 def dot(first: Complexes, second: Complexes) -> Floats:
@@ -65,10 +70,11 @@ class ConjugateGradients:
         if guess is None:
             solution = np.zeros_like(data)
         else:
-            solution = guess.copy()
+            solution, within_rounding = guess.copy(), np.minimum(goal, FINEST_TOLERANCE**2 * residual_norm)
             residual = self._deflated(residual - guess - self._operator.signal(mode_covariance, guess))
             direction = self._preconditioner(residual)
             residual_norm = dot(residual, direction)
+            goal = np.clip(_LEFT_OF_GUESS**2 * residual_norm, within_rounding, goal)
 
         # The arrays are large, so they are updated in place.
         for _ in range(self._max_steps):

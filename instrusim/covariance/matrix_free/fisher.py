@@ -36,24 +36,31 @@ from instrusim.running.threads import in_threads
 _ROW_TOLERANCE = 2e-2
 # That of step 2. These solves are few and enter every row, so they are made tighter.
 _PROBE_TOLERANCE = _ROW_TOLERANCE / 5
+# With this many real data in a field, two probes usually reach a precision as rough as this.
+_MANY_DATA, _ROUGH_PRECISION = 20_000, 0.03
 
 
 def estimate_information(solver: Solver, sky: SkyModel, seed: int, precision: float) -> Information:
     """One field's Fisher matrix and sensitivity, such that the errors have the rms relative error `precision`."""
 
     def probe(numbers: range) -> tuple[Floats, Floats]:
-        weighted_modes, dual_modes = _solved_probes(solver, sky, seed, numbers)
-        return _fisher_of_probes(solver, sky, weighted_modes, dual_modes)
+        # Only two batches of probes are held at a time.
+        groups = batches(len(numbers), 2 * solver.system.operator.batch_size)
+        found = [_fisher_of_probes(solver, sky, *_solved_probes(solver, sky, seed, numbers[each])) for each in groups]
+        sensitivities, fishers = zip(*found, strict=True)
+        return np.sum(sensitivities, axis=0), np.concatenate(fishers)
 
-    return average_until_precise(probe, precision)
+    is_easy = precision >= _ROUGH_PRECISION and solver.system.part.size >= _MANY_DATA
+    return average_until_precise(probe, precision, start_with_two=is_easy)
 
 
 def _solved_probes(solver: Solver, sky: SkyModel, seed: int, numbers: range) -> tuple[Complexes, Complexes]:
     """Steps 1 and 2: RᵀWx and Rᵀu, each (modes, stokes, probes)."""
+    reference = solver.system.reference
 
     def solve(batch: slice) -> tuple[Complexes, Complexes]:
-        probes = solver.system.draw_probes(seed, "fisher", numbers[batch])
-        return solver.solve_probes(sky, probes, _PROBE_TOLERANCE)
+        probes = solver.system.draw_probes(reference, seed, "fisher", numbers[batch])
+        return solver.solve_probes(sky, reference, probes, _PROBE_TOLERANCE)
 
     weighted_modes, dual_modes = zip(*solver.in_batches(solve, len(numbers), "Probes"), strict=True)
     return np.concatenate(weighted_modes, axis=-1), np.concatenate(dual_modes, axis=-1)
@@ -67,7 +74,8 @@ def _fisher_of_probes(
     probe_count, parameter_count = dual_modes.shape[-1], len(model)
     # There is one solve for each pair of a probe and a parameter a, and it gives that probe's row a.
     row_count = probe_count * parameter_count
-    probe_of_row, parameter_of_row = np.divmod(np.arange(row_count), parameter_count)
+    # A batch takes as many steps as its slowest solve, so the solves of one parameter, which are alike, go together.
+    parameter_of_row, probe_of_row = np.divmod(np.arange(row_count), probe_count)
 
     def solve_rows(batch: slice) -> tuple[slice, Floats, Floats]:
         probe, parameter = probe_of_row[batch], parameter_of_row[batch]
@@ -84,4 +92,4 @@ def _fisher_of_probes(
         fisher_rows[batch] = by_band
         for parameter, row in zip(parameter_of_row[batch], by_segment, strict=True):
             sensitivity[parameter] += row
-    return sensitivity, fisher_rows.reshape(probe_count, parameter_count, parameter_count)
+    return sensitivity, fisher_rows.reshape(parameter_count, probe_count, parameter_count).swapaxes(0, 1)

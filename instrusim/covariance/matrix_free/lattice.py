@@ -6,6 +6,9 @@ second is the step between the two closest rows. Of the equivalent bases near th
 parallelogram around the pointings has the fewest sites, since that sets the size of the FFT.
 """
 
+from functools import cached_property
+from itertools import product
+
 import numpy as np
 from attrs import frozen
 
@@ -26,7 +29,7 @@ class Lattice:
     basis: Floats
     index: Indices
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """The number of sites along each basis vector."""
         first, second = self.index.max(axis=0) + 1
@@ -60,8 +63,19 @@ def find_lattice(pointings: Floats, default_step: float) -> Lattice | None:
     too_empty = site_count(basis) > _MAX_SITES_PER_POINTING * len(pointings)
     if too_empty or np.abs(index @ basis - offsets).max() > _OFF_LATTICE:
         return None
+    basis = _in_order_of_pointings(basis, index)
+    index = nearest_sites(basis)
     corner = index.min(axis=0)
     return Lattice(pointings[0] + corner @ basis, basis, (index - corner).astype(int))
+
+
+def _in_order_of_pointings(basis: Floats, index: Floats) -> Floats:
+    """The basis, swapped or reversed if the sites then come in the pointings' order. Data then need no sorting."""
+    for axes, signs in product(([0, 1], [1, 0]), product((1, -1), repeat=2)):
+        first, second = (index[:, axes] * signs).T
+        if (np.diff(np.lexsort((second, first))) == 1).all():
+            return basis[axes] * np.array(signs)[:, None]
+    return basis
 
 
 def _shortest_step(pointings: Floats) -> Floats:

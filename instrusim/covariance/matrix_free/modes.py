@@ -37,7 +37,7 @@ _AVERAGED_SHARE_OF_CELL = 0.6
 # A difference of two integrals leaves rounding of about this relative size outside a band. Zeroing it keeps P sparse.
 _ROUNDING = 1e-13
 # Kernels are evaluated at this many points at a time, which bounds the memory.
-_POINTS_PER_BATCH = 2e6
+POINTS_PER_BATCH = 2e6
 
 
 @frozen(eq=False)
@@ -61,7 +61,7 @@ def sample_kernels(kernels: Kernels, period: Floats) -> KernelSamples:
     box = np.mgrid[: box_shape[0], : box_shape[1]].reshape(2, -1).T.astype(np.int32)
 
     owners, indices, values = [], [], []
-    for batch in batches(len(kernels), _POINTS_PER_BATCH / len(box)):
+    for batch in batches(len(kernels), POINTS_PER_BATCH / len(box)):
         index = corner[batch, None] + box
         w = index @ mode_steps
         value = kernels.evaluate(np.arange(batch.start, batch.stop), w[..., 0], w[..., 1])

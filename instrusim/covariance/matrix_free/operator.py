@@ -18,20 +18,11 @@ from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
 from instrusim.covariance.matrix_free.modes import KernelSamples, Modes, sample_kernels
-from instrusim.covariance.matrix_free.transforms import OnLattice, RowByRow, choose_transform
+from instrusim.covariance.matrix_free.sizes import Sizes, matrix_free_bytes
+from instrusim.covariance.matrix_free.transforms import choose_transform
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.numerics.grouping import first_of_each, label_rows
 from instrusim.running.random_streams import stream
-
-# Columns are worked on together until their grids fill about this much cache.
-_BATCH_BYTES = 8e6
-# Fewer columns than this leave the inner loops too short to be quick, and more leave too few batches for the threads.
-_MIN_BATCH, _MAX_BATCH = 8, 96
-_BYTES_PER_VALUE = 8.0  # complex, in single precision
-# For the estimate of memory: the bytes for each sample of a kernel while the sparse matrices are built, and the
-# number of grids, counting every column, that the solves hold at a time.
-_BYTES_PER_SAMPLE = 120
-_GRIDS_IN_USE = 60
 
 
 class Operator:
@@ -76,8 +67,8 @@ class Operator:
         self._degridding = self.gridding.conj().T.tocsr()
 
         self.root_weight: Floats = np.sqrt(part.weight)[..., None].astype(self.real)
-        bytes_per_column = _BYTES_PER_VALUE * self.transform.grid_size * len(part.stokes)
-        self.batch_size = int(np.clip(_BATCH_BYTES / bytes_per_column, _MIN_BATCH, _MAX_BATCH))
+        self.sizes = Sizes(part, model, self.transform, single=single)
+        self.batch_size = self.sizes.batch_size
 
     def forward(self, amplitudes: Complexes) -> Complexes:
         """R: the whitened data that these amplitudes of the modes give."""
@@ -85,11 +76,11 @@ class Operator:
         whole_plane[0] = amplitudes
         np.conjugate(amplitudes, out=whole_plane[1])
         rows = self.transform.forward(multiply(self.gridding, whole_plane))
-        return rows.reshape(*self.root_weight.shape[:2], -1) * self.root_weight
+        return scaled(rows.reshape(*self.root_weight.shape[:2], -1), self.root_weight, overwrite=True)
 
     def adjoint(self, data: Complexes) -> Complexes:
         """Rᵀ: whitened data gridded onto the modes."""
-        grid = self.transform.adjoint((data * self.root_weight).reshape(len(data), -1))
+        grid = self.transform.adjoint(scaled(data, self.root_weight).reshape(len(data), -1))
         at_w, at_minus_w = multiply(self._degridding, grid).reshape(2, len(self.modes), -1, data.shape[-1])
         np.conjugate(at_minus_w, out=at_minus_w)
         return np.add(at_w, at_minus_w)
@@ -164,6 +155,12 @@ def multiply(matrix: sparse.csr_array | FloatsOrComplexes, values: Complexes) ->
     return (matrix @ flat.view(matrix.dtype)).view(flat.dtype)
 
 
+def scaled(data: Complexes, factors: Floats, *, overwrite: bool = False) -> Complexes:
+    """Data, (rows, stokes, columns), times real factors, (rows, stokes, 1), without making those complex."""
+    parts = np.ascontiguousarray(data).view(data.real.dtype)
+    return np.multiply(parts, factors, out=parts if overwrite else None, dtype=parts.dtype).view(data.dtype)
+
+
 def as_real(data: Complexes) -> Floats:
     """(rows, stokes, columns) as (rows · stokes · 2, columns), each real part followed by its imaginary part."""
     return np.stack([data.real, data.imag], axis=2).reshape(-1, data.shape[-1])
@@ -179,16 +176,5 @@ def as_complex(values: Floats, like: Complexes) -> Complexes:
 
 
 def operator_bytes(part: IndependentPart, model: PowerModel) -> float:
-    """The memory of an operator and of one batch of solves on it, roughly."""
-    response = part.response
-    transform = choose_transform(response, model.narrowest)
-    modes_per_kernel = np.pi * response.kernels.radius**2 * abs(np.linalg.det(transform.period))
-    sampled_kernels = modes_per_kernel[response.kernel] if isinstance(transform, RowByRow) else modes_per_kernel
-    samples = sampled_kernels.sum()
-    values_per_column = transform.grid_size + modes_per_kernel.sum() / 2 + 2 * len(response)
-    bytes_per_column = _BYTES_PER_VALUE * len(part.stokes) * values_per_column
-    copies = 1 if isinstance(transform, OnLattice) else 2
-    return float(
-        _BYTES_PER_SAMPLE * len(model.seds) * samples * (3 if response.kernels.is_mixed else 1)
-        + _GRIDS_IN_USE * bytes_per_column * copies
-    )
+    """The peak memory of a matrix-free fit to this part alone. For several, see `matrix_free_bytes`."""
+    return matrix_free_bytes([part], model)

@@ -23,7 +23,7 @@ _MIN_PROBES = 4
 _MAX_PROBES = 4096
 # The scatter of a few probes is itself uncertain, so a round at most multiplies their number by this.
 _MAX_GROWTH = 4
-# The solutions for all the probes of a round are in memory together.
+# The scatter is looked at again after at most this many.
 _MAX_PROBES_PER_ROUND = 64
 # The mean of a few probes may be singular. Eigenvalues below this share of the largest are left out of its inverse.
 _SINGULAR = 1e-9
@@ -45,13 +45,16 @@ def monte_carlo_precision(fisher: Floats, draws: Floats) -> Floats:
     return relative_shifts.std(axis=0, ddof=1) / np.sqrt(len(draws)) / 2
 
 
-def average_until_precise(probe: Callable[[range], tuple[Floats, Floats]], precision: float) -> Information:
+def average_until_precise(
+    probe: Callable[[range], tuple[Floats, Floats]], precision: float, *, start_with_two: bool = False
+) -> Information:
     """Average over more and more probes, until the rms relative error of the σ's is `precision`.
 
     `probe` takes the numbers of some probes. It returns the sum of their sensitivities, (parameters, emissions,
-    spectra, segments), and the Fisher matrix of each, (probes, parameters, parameters).
+    spectra, segments), and the Fisher matrix of each, (probes, parameters, parameters). Two probes are the
+    fewest that show a scatter: `start_with_two` where they are likely to be enough.
     """
-    summed_sensitivity, fishers = probe(range(_MIN_PROBES))
+    summed_sensitivity, fishers = probe(range(2 if start_with_two else _MIN_PROBES))
     while (count := len(fishers)) < _MAX_PROBES:
         # The variance falls as 1/probes, so this is the factor by which their number has to grow.
         growth = np.mean(monte_carlo_precision(_symmetric_mean(fishers), fishers) ** 2) / precision**2

@@ -15,6 +15,7 @@ from instrusim.base.errors import warn
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.interface import Covariance, Information, InverseCovariance, Likelihood, Score
 from instrusim.covariance.matrix_free.fisher import estimate_information
+from instrusim.covariance.matrix_free.sizes import default_draws
 from instrusim.covariance.matrix_free.system import LinearSystem, Solver
 from instrusim.covariance.matrix_free.traces import StochasticGradient
 from instrusim.covariance.model import IndependentPart, PowerModel
@@ -23,10 +24,6 @@ from instrusim.covariance.model import IndependentPart, PowerModel
 # so that realizations can share it.
 _STEPPING_PRECISION = 0.06
 _STEPPING_SEED = 0
-# A shift of the estimates changes their errors by less in a larger survey. So by default the probes of all fields
-# together hold about this many data, within limits at which they add 1/64 and 1/256 to the variance.
-_PROBED_DATA = 4e6
-_MIN_DRAWS_PER_FIELD, _MAX_DRAWS_PER_FIELD = 64, 256
 
 
 @frozen(kw_only=True)
@@ -59,8 +56,7 @@ class IterativeCovariance(Covariance):
         self.part = part
         self.model = model
         self.precision = settings.precision
-        draws_by_size = np.clip(_PROBED_DATA / (part.fields * part.size), _MIN_DRAWS_PER_FIELD, _MAX_DRAWS_PER_FIELD)
-        self.draws_per_field = settings.draws_per_field or int(draws_by_size)
+        self.draws_per_field = settings.draws_per_field or default_draws(part)
         self.system = LinearSystem(part, model, reference, settings.solver_steps)
 
     def given(self, data: Complexes | None, seed: int) -> Likelihood:

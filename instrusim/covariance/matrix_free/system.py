@@ -17,13 +17,14 @@ from attrs import frozen
 from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats
-from instrusim.covariance.diagonal import Diagonal
-from instrusim.covariance.matrix_free.conjugate import ConjugateGradients
+from instrusim.covariance.matrix_free.conjugate import FINEST_TOLERANCE, ConjugateGradients
 from instrusim.covariance.matrix_free.derivatives import BandDerivatives
 from instrusim.covariance.matrix_free.operator import Operator
 from instrusim.covariance.matrix_free.preconditioners import choose_preconditioner
+from instrusim.covariance.matrix_free.sizes import SINGLE_PRECISION_LIMIT, signal_to_noise
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.numerics.grouping import batches
+from instrusim.running.memory import keep_freed_memory
 from instrusim.running.progress import track
 from instrusim.running.threads import in_threads
 from instrusim.sky.spectrum import attainable
@@ -33,17 +34,22 @@ T = TypeVar("T")
 # The relative residual of the solves that band powers come from. A band's error falls as the root of the number of
 # data, and so must this, as far as single precision allows.
 _TOLERANCE_FOR_ONE_DATUM = 0.04
-_MIN_TOLERANCE, _MAX_TOLERANCE = 2e-5, 2e-4
-# Beyond this ratio of a datum's signal variance to its noise variance, single precision is too coarse.
-_SINGLE_PRECISION_LIMIT = 3e3
+_MAX_TOLERANCE = 2e-4
 
 
 @frozen(eq=False)
 class SkyModel:
-    """The sky's power as the solves need it: P, and whether it is that of the reference covariance C₀."""
+    """The sky's `power`, (emissions, spectra, segments), and P, which is how the solves need it."""
 
+    power: Floats
     mode_covariance: sparse.csr_array
-    is_reference: bool
+
+
+@frozen(eq=False)
+class Reference(SkyModel):
+    """The sky of a reference covariance C₀. Probes are drawn from it with `root`, the L of P = L Lᵀ."""
+
+    root: sparse.csr_array
 
 
 class LinearSystem:
@@ -53,28 +59,32 @@ class LinearSystem:
     """
 
     def __init__(self, part: IndependentPart, model: PowerModel, reference: Floats, max_steps: int) -> None:
+        keep_freed_memory()
         self.part = part
         self.model = model
         tolerance = _TOLERANCE_FOR_ONE_DATUM / np.sqrt(part.fields * part.size)
-        self.tolerance = float(np.clip(tolerance, _MIN_TOLERANCE, _MAX_TOLERANCE))
+        self.tolerance = float(np.clip(tolerance, FINEST_TOLERANCE, _MAX_TOLERANCE))
 
-        power = self._reference_power = attainable(reference)
-        signal_to_noise = _signal_to_noise(part, model, power)
-        self.operator = Operator(part, model, single=bool(signal_to_noise.max() < _SINGLE_PRECISION_LIMIT))
-        preconditioner = choose_preconditioner(self.operator, model, power, signal_to_noise)
+        power = attainable(reference)
+        ratio = signal_to_noise(part, model, power)
+        self.operator = Operator(part, model, single=bool(ratio.max() < SINGLE_PRECISION_LIMIT))
+        preconditioner = choose_preconditioner(self.operator, model, power, ratio)
         self.conjugate_gradients = ConjugateGradients(self.operator, preconditioner, max_steps)
-        self.reference = self.sky_model(power)
-        self._reference_root = self.operator.modes.covariance_root(power, self.operator.real)
+        self.reference = self.reference_near(power)
         self.derivatives = BandDerivatives(self.operator, model)
 
     def sky_model(self, power: Floats) -> SkyModel:
         """`power` is D_ℓ in µK², (emissions, spectra, segments)."""
-        mode_covariance = self.operator.modes.covariance(power, self.operator.real)
-        return SkyModel(mode_covariance, is_reference=np.array_equal(power, self._reference_power))
+        return SkyModel(power, self.operator.modes.covariance(power, self.operator.real))
 
-    def draw_probes(self, seed: int, purpose: str, numbers: Sequence[int]) -> Complexes:
-        """Probes x with the covariance C₀, (rows, stokes, probes)."""
-        return self.operator.draw(self._reference_root, seed, purpose, numbers)
+    def reference_near(self, power: Floats) -> Reference:
+        """The nearest sky to this power from which probes can be drawn."""
+        power, modes, real = attainable(power), self.operator.modes, self.operator.real
+        return Reference(power, modes.covariance(power, real), modes.covariance_root(power, real))
+
+    def draw_probes(self, reference: Reference, seed: int, purpose: str, numbers: Sequence[int]) -> Complexes:
+        """Probes x with the reference's covariance C₀, (rows, stokes, probes)."""
+        return self.operator.draw(reference.root, seed, purpose, numbers)
 
 
 class Solver:
@@ -104,12 +114,14 @@ class Solver:
 
         return np.concatenate(self.in_batches(solve_batch, data.shape[-1], "Solving"), axis=-1)
 
-    def solve_probes(self, sky: SkyModel, probes: Complexes, tolerance: float) -> tuple[Complexes, Complexes]:
+    def solve_probes(
+        self, sky: SkyModel, reference: Reference, probes: Complexes, tolerance: float
+    ) -> tuple[Complexes, Complexes]:
         """One batch of probes x, weighted and gridded onto the modes: RᵀWx, and Rᵀu for the duals u = C₀⁻¹x."""
         operator = self.system.operator
-        duals = self.solve(self.system.reference, probes, tolerance)
+        duals = self.solve(reference, probes, tolerance)
         dual_modes = operator.adjoint(duals)
-        if sky.is_reference:
+        if np.array_equal(sky.power, reference.power):
             return dual_modes, dual_modes
         weighted = self.solve(sky, probes, tolerance, guess=duals)
         return operator.adjoint(weighted), dual_modes
@@ -124,14 +136,3 @@ class Solver:
         batch_size = math.ceil(count / (2 * pairs))
         slices = list(batches(count, batch_size))
         return list(track(in_threads(function, slices), description, len(slices)))
-
-
-def _signal_to_noise(part: IndependentPart, model: PowerModel, power: Floats) -> Floats:
-    """Each datum's signal variance over its noise variance, (rows, stokes)."""
-    of_emissions = [
-        Diagonal(part, model.edges, model.breaks, model.spectra, sed).covariance(of_emission)
-        for sed, of_emission in zip(model.seds, power, strict=True)
-    ]
-    stokes_covariance = np.sum(of_emissions, axis=0)  # (kernels, stokes, stokes)
-    variance = np.maximum(np.einsum("kaa->ka", stokes_covariance), 0)
-    return variance[part.response.kernel] * part.weight

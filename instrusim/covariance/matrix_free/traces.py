@@ -25,12 +25,9 @@ from attrs import frozen
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.interface import Score
 from instrusim.covariance.matrix_free.conjugate import dot
+from instrusim.covariance.matrix_free.sizes import stepping_probes
 from instrusim.covariance.matrix_free.system import SkyModel, Solver
 
-# There is one stepping probe for this many precise ones, so that all the steps of a fit cost about what those do.
-_PRECISE_PER_STEPPING_PROBE = 16
-# For each field. These leave the fit about 1/√4 of an error from the maximum, near enough for the control variate.
-_MIN_STEPPING_PROBES = 4
 # The many are solved again once the variance of few(p) − few(p₀) is this share of their own.
 _DRIFT_ALLOWED = 0.25
 
@@ -75,13 +72,21 @@ class StochasticGradient:
         """Solve for the data and the stepping probes. It may raise NotPositiveError."""
         columns, dual_modes = self._stepping_columns
         self._solutions = self._solver.solve_all(sky, columns, guess=self._solutions)
-        modes = self._system.operator.adjoint(self._solutions)
-        of_data, of_probes = np.s_[..., : self._fields], np.s_[..., self._fields :]
+        of_data, of_probes = self._solutions[..., : self._fields], self._solutions[..., self._fields :]
+        adjoint = self._system.operator.adjoint
+
+        def quadratic(batch: slice) -> Floats:
+            modes = adjoint(of_data[..., batch])
+            return self._half_products(modes, modes)
+
+        def traces(batch: slice) -> Floats:
+            return self._fields * self._half_products(adjoint(of_probes[..., batch]), dual_modes[..., batch])
+
         return Evaluation(
             sky=sky,
-            quadratic=self._half_products(modes[of_data], modes[of_data]).sum(axis=0),
-            traces=self._fields * self._half_products(modes[of_probes], dual_modes),
-            chi_squared=float(dot(self._data, self._solutions[of_data]).sum()),
+            quadratic=np.concatenate(self._solver.in_batches(quadratic, self._fields, "Gradient")).sum(axis=0),
+            traces=np.concatenate(self._solver.in_batches(traces, of_probes.shape[-1], "Gradient")),
+            chi_squared=float(dot(self._data, of_data).sum()),
         )
 
     def score(self, here: Evaluation) -> Score:
@@ -103,19 +108,28 @@ class StochasticGradient:
     @cached_property
     def _stepping_columns(self) -> tuple[Complexes, Complexes]:
         """The data and the stepping probes side by side, and Rᵀu for the probes' duals."""
-        per_field = max(_MIN_STEPPING_PROBES, self._draws_per_field // _PRECISE_PER_STEPPING_PROBE)
-        probes = self._system.draw_probes(self._seed, "stepping", range(self._fields * per_field))
-        columns = np.concatenate([self._data, probes], axis=-1)
-        self._solutions = self._solver.solve_all(self._system.reference, columns)
-        return columns, self._system.operator.adjoint(self._solutions[..., self._fields :])
+        system, numbers = self._system, range(self._fields * stepping_probes(self._draws_per_field))
+
+        def draw(batch: slice) -> Complexes:
+            return system.draw_probes(system.reference, self._seed, "stepping", numbers[batch])
+
+        columns = np.concatenate([self._data, *self._solver.in_batches(draw, len(numbers), "Probes")], axis=-1)
+        self._solutions = self._solver.solve_all(system.reference, columns)
+        duals = self._solutions[..., self._fields :]
+        gridded = self._solver.in_batches(
+            lambda batch: system.operator.adjoint(duals[..., batch]), len(numbers), "Probes"
+        )
+        return columns, np.concatenate(gridded, axis=-1)
 
     def _precise_traces(self, sky: SkyModel) -> Floats:
         """The estimate of each of the many probes, (probes, parameters)."""
         numbers = range(self._fields * self._draws_per_field)
+        # These serve at one point only, so they are drawn there. Wx is then u, or a few steps from it.
+        reference = self._system.reference_near(sky.power)
 
         def traces(batch: slice) -> Floats:
-            probes = self._system.draw_probes(self._seed, "trace", numbers[batch])
-            weighted_modes, dual_modes = self._solver.solve_probes(sky, probes, self._system.tolerance)
+            probes = self._system.draw_probes(reference, self._seed, "trace", numbers[batch])
+            weighted_modes, dual_modes = self._solver.solve_probes(sky, reference, probes, self._system.tolerance)
             return self._fields * self._half_products(weighted_modes, dual_modes)
 
         return np.concatenate(self._solver.in_batches(traces, len(numbers), "Monte Carlo traces"))

@@ -22,6 +22,7 @@ from numpy.typing import DTypeLike
 from scipy import fft
 
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
+from instrusim.covariance.matrix_free.fourier import SITES_SUMMED_DIRECTLY, direct_sum, fft_in_place, fourier_sum
 from instrusim.covariance.matrix_free.lattice import Lattice, find_lattice
 from instrusim.covariance.matrix_free.modes import KernelSamples
 from instrusim.numerics.geometry import length
@@ -97,22 +98,26 @@ class _Selection:
 
     def __init__(self, places: Indices, table_size: int) -> None:
         self._places = places
-        self._table_size = table_size
-        self.has_repeats = len(np.unique(places)) < len(places)
+        self.table_size = table_size
+        self.has_repeats = np.bincount(places).max() > 1
         self._is_identity = np.array_equal(places, np.arange(table_size))
+        self._row_at = np.zeros(table_size, int)
+        self._row_at[places] = np.arange(len(places))
+        self._empty = np.flatnonzero(np.bincount(places, minlength=table_size) == 0)
 
     def forward(self, table: Complexes) -> Complexes:
-        table = table.reshape(self._table_size, -1)
+        table = table.reshape(self.table_size, -1)
         return table if self._is_identity else table.take(self._places, axis=0)
 
     def adjoint(self, rows: Complexes) -> Complexes:
         if self._is_identity:
             return rows
-        table = np.zeros((self._table_size, rows.shape[1]), rows.dtype)
         if self.has_repeats:
+            table = np.zeros((self.table_size, rows.shape[1]), rows.dtype)
             np.add.at(table, self._places, rows)
         else:
-            table[self._places] = rows
+            table = rows.take(self._row_at, axis=0)
+            table[self._empty] = 0
         return table
 
 
@@ -145,16 +150,21 @@ class OnLattice(Transform):
     def forward(self, grid: Complexes) -> Complexes:
         # One axis at a time, so that the margin of the first is dropped before the second is transformed.
         first_sites, second_sites = self.lattice.shape
-        along_first = fft.fft(grid.reshape(*self.shape, -1), axis=0, overwrite_x=True)[:first_sites]
-        on_sites = fft.fft(along_first, axis=1, overwrite_x=True)[:, :second_sites]
-        return self.selection.forward(on_sites)
+        along_first = fourier_sum(grid.reshape(*self.shape, -1), 0, first_sites, sign=-1)
+        return self.selection.forward(fourier_sum(along_first, 1, second_sites, sign=-1))
 
     def adjoint(self, rows: Complexes) -> Complexes:
         table = self.selection.adjoint(rows).reshape(*self.lattice.shape, -1)
-        for axis in (1, 0):
-            # The margin is padded with zeros. This norm leaves the inverse FFT unscaled, which makes it the adjoint.
-            table = fft.ifft(table, self.shape[axis], axis=axis, norm="forward")
-        return table.reshape(self.grid_size, -1)
+        if max(self.lattice.shape) <= SITES_SUMMED_DIRECTLY:
+            for axis in (1, 0):
+                table = direct_sum(table, axis, self.shape[axis], self.shape[axis], sign=1)
+            return table.reshape(self.grid_size, -1)
+        first_sites, second_sites = self.lattice.shape
+        grid = np.empty((*self.shape, table.shape[-1]), table.dtype)
+        grid[:first_sites, :second_sites] = table
+        grid[:first_sites, second_sites:] = grid[first_sites:] = 0
+        fft_in_place(grid[:first_sites], 1, sign=1)
+        return fft_in_place(grid, 0, sign=1).reshape(self.grid_size, -1)
 
 
 class OffLattice(Transform):
@@ -177,7 +187,7 @@ class OffLattice(Transform):
         turns = (self._positions[response.pointing] * self._box_centre[response.kernel]).sum(axis=1)
         self._centre_phase = np.exp(-2j * np.pi * turns)[:, None]
         places = response.pointing * self._kernel_count + response.kernel
-        self._selection = _Selection(places, len(self._positions) * self._kernel_count)
+        self.selection = _Selection(places, len(self._positions) * self._kernel_count)
 
     def lay_out(self, samples: KernelSamples) -> tuple[Indices, Indices, FloatsOrComplexes]:
         index_in_box = samples.index - self._box_centre[samples.kernel] + self._box_radius
@@ -191,11 +201,11 @@ class OffLattice(Transform):
         else:
             boxes = np.ascontiguousarray(grid.T).reshape(-1, *self._box_shape)
             table = self._nufft_plan(grid.dtype, to_grid=False).u2nu(grid=boxes, forward=True).T
-        return self._selection.forward(table) * self._centre_phase.astype(grid.dtype)
+        return self.selection.forward(table) * self._centre_phase.astype(grid.dtype)
 
     def adjoint(self, rows: Complexes) -> Complexes:
         centred = rows * self._centre_phase.conj().astype(rows.dtype)
-        table = self._selection.adjoint(centred).reshape(len(self._positions), -1)
+        table = self.selection.adjoint(centred).reshape(len(self._positions), -1)
         if len(self._positions) <= _POINTINGS_SUMMED_DIRECTLY:
             grid = self._phases.conj().astype(rows.dtype, copy=False).T @ table
         else:
@@ -203,6 +213,12 @@ class OffLattice(Transform):
             boxes = plan.nu2u(points=np.ascontiguousarray(table.T), forward=False)
             grid = boxes.reshape(len(boxes), -1).T
         return np.ascontiguousarray(grid).reshape(self.grid_size, -1)
+
+    @property
+    def phase_count(self) -> int:
+        """The numbers in the matrix of phases, if that is used."""
+        pointings = len(self._positions)
+        return pointings * int(np.prod(self._box_shape)) if pointings <= _POINTINGS_SUMMED_DIRECTLY else 0
 
     @cached_property
     def _phases(self) -> Complexes:
