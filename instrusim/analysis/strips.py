@@ -58,7 +58,7 @@ def flat_strips(response: Response) -> Iterator[tuple[Indices | slice, float, Re
 
 def _tiles(east: Floats, north: Floats, tangent: Floats, least_height: float) -> tuple[Indices, float]:
     """The tile of each pointing, and the width of the strips in radians. It is infinite if there is only one."""
-    strips = _pieces_needed(np.ptp(east) * _rms(tangent))
+    strips = _pieces_needed(float(np.ptp(east)) * _rms(tangent))
     strip = _cut(east, strips)
     tile, made = np.zeros(len(east), int), 0
     for number in np.unique(strip):
