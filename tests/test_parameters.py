@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from attrs import evolve
-from helpers import command, json_of, small
+from helpers import command, json_of, rms, small
 
 import instrusim
 from instrusim import Campaign, Cosmology, InputError, InstrusimWarning, Parameters, Spectrum
-from instrusim.parameters.derivatives import shape_derivatives
+from instrusim.parameters.derivatives import VARIED, shape_derivatives
 from instrusim.parameters.fisher import fit_parameters
 from instrusim.sky.bundled import bundled_spectrum
 
@@ -290,3 +290,15 @@ def test_cobayas_sampler_recovers_the_input_with_the_widths_of_the_forecast(tmp_
 def test_a_plan_chooses_its_own_band_and_leaves_the_parameters_out(calls):
     with_them = campaign("As", "birefringence", bands__spectra=["EE", "EB"])
     instrusim.plan(with_them, "100 h")  # a forecast that is refused would warn, and warnings are errors here
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["H0", "ombh2", "omch2", "omk", "tau", "mnu", "YHe"])
+def test_the_series_predicts_camb_beyond_its_own_steps(name):
+    start = Cosmology(lensed=False, ell_max=600, YHe=0.245)
+    distance, ell = 2.5 * VARIED[name].step, np.arange(2, 601)
+    first, second = shape_derivatives(start, name)[:, :2]  # TT and EE
+    before = start.spectrum()(ell)[:2]
+    change = evolve(start, **{name: getattr(start, name) + distance}).spectrum()(ell)[:2] - before
+    missed = distance * first + distance**2 / 2 * second - change
+    assert rms(missed / before * np.sqrt(ell)) < 0.1 * rms(change / before * np.sqrt(ell))  # weighted by modes
