@@ -45,10 +45,14 @@ class FlatSolvers:
         chosen = self._quickest() if solver == "auto" else solver
         if chosen == "modes":
             what = f"the covariance of the modes that {_largest(self._parts):,} data see"
-            require_memory(sum(self._cost("modes")[1]), what, _WITHOUT_MATRICES)
+            require_memory(self.bytes("modes"), what, _WITHOUT_MATRICES)
         else:
             use_dense(self._parts, self._model, chosen)
         return chosen
+
+    def bytes(self, solver: str) -> float:
+        """What the memory guard expects an estimate with this solver to need."""
+        return _matrix_free_bytes(self._parts, self._model) if solver == "iterative" else sum(self._cost(solver)[1])
 
     def _cost(self, solver: str) -> tuple[Sequence[float], Sequence[float]]:
         """The operations and the bytes of each part."""
@@ -85,7 +89,7 @@ def use_dense(parts: Sequence[IndependentPart], model: PowerModel, solver: str, 
         if solver == "dense" or (not _operators_win(parts, operations) and dense_bytes < memory_limit() / 2):
             require_memory(dense_bytes, f"the dense covariance of {_largest(parts):,} data", _WITHOUT_MATRICES)
             return True
-    free_bytes = sum(operator_bytes(part, model) + _BYTES_PER_DATUM * part.size * part.fields for part in parts)
+    free_bytes = _matrix_free_bytes(parts, model)
     require_memory(free_bytes, f"the matrix-free covariance of {_largest(parts):,} data", f"Bin {_SMALLER}")
     return False
 
@@ -94,6 +98,10 @@ def sphere_costs(parts: Sequence[IndependentPart], model: PowerModel) -> tuple[f
     """The operations in one Fisher matrix on the sphere, and the bytes of a whole estimate."""
     operations, sizes = zip(*(sphere_cost(part, model) for part in parts), strict=True)
     return sum(operations), sum(sizes)
+
+
+def _matrix_free_bytes(parts: Sequence[IndependentPart], model: PowerModel) -> float:
+    return sum(operator_bytes(part, model) + _BYTES_PER_DATUM * part.size * part.fields for part in parts)
 
 
 def _largest(parts: Sequence[IndependentPart]) -> int:
