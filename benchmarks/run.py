@@ -33,9 +33,9 @@ def commands() -> Iterator[Row]:
     for command, name, *limits in (
         ("forecast", "amiba-hex-19", 4),
         ("run", "amiba-hex-19", 12),
-        ("run", "cbi-turned-30", 30, 4),
+        ("run", "cbi-turned-30", 12, 2),
         ("forecast", "amiba-square-12", 10, 2),
-        ("run", "amiba-square-12", 30, 2),
+        ("run", "amiba-square-12", 8, 2),
         ("run", "amiba-square-28", 60, 2),
     ):
         yield within(f"`{command} {name}`", once(command, name), *limits)
@@ -43,11 +43,31 @@ def commands() -> Iterator[Row]:
 
 def drift() -> Iterator[Row]:
     large = instrusim("run", "amiba-drift-100")
-    yield within("`run amiba-drift-100`", large, 150, 4)
+    yield within("`run amiba-drift-100`", large, 25, 4)
     tenth = ('strategy.size=["190 arcmin", "190 arcmin"]', "strategy.time_per_field=433 h")
     small = instrusim("run", "amiba-drift-100", changes=tenth)
     yield ratio("Time of that, over a tenth of the area", large.seconds / small.seconds, most=15)
     yield ratio("Memory of that, over a tenth of the area", large.gigabytes / small.gigabytes, most=10)
+
+
+def modes() -> Iterator[Row]:
+    def mosaic(command: str, orientations: int = 6, channels: int = 10) -> Cost:
+        angles = json.dumps([f"{60 * n / orientations} deg" for n in range(orientations)])
+        layout = 'type="mosaic", pattern="square", shape=[6,7], spacing="20 arcmin", fields=3, time_per_field="180 h"'
+        changes = (
+            f"strategy={{{layout}, orientations={angles}}}",
+            f"instrument.correlator.channels={channels}",
+            "pixelizer.type=auto",
+            f"bands.u_edges={[10, *range(80, 321, 30), 360, 400, 450, 520, 740]}",
+        )
+        return instrusim(command, "cbi-single", changes=changes)
+
+    forecast = mosaic("forecast")
+    yield within("`forecast` of CBI's 42 pointings, 6 orientations and 10 channels", forecast, 20, 4)
+    yield within("`run` of the same", mosaic("run"), 45, 4)
+    for name, more in (("orientations", 60), ("channels", 100)):
+        cost = mosaic("forecast", **{name: more})
+        yield ratio(f"That forecast with ten times the {name}, over it", cost.seconds / forecast.seconds, most=2)
 
 
 def samples() -> Iterator[Row]:
@@ -106,7 +126,8 @@ def paper() -> Iterator[Row]:
 
 
 GROUPS: dict[str, Callable[[], Iterator[Row]]] = {
-    each.__name__: each for each in (commands, drift, samples, nuisances, estimators, sweeps, textbook, others, paper)
+    each.__name__: each
+    for each in (commands, drift, modes, samples, nuisances, estimators, sweeps, textbook, others, paper)
 }
 
 if __name__ == "__main__":

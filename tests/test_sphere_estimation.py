@@ -3,9 +3,12 @@
 import healpy as hp
 import numpy as np
 import pytest
+from attrs import evolve
 from helpers import REFERENCE
 
 from instrusim import Campaign, InputError, Spectrum
+from instrusim.covariance.modes.thinning import fewer_samples
+from instrusim.response.real_space import stokes_patterns
 
 SPECTRA = ["TT", "EE", "BB", "TE"]
 SMALL = {
@@ -20,6 +23,7 @@ DRIFT = {
     "time_per_field": "2000 h",
     "centres": [["40 deg", "-60 deg"]],
 }
+CELLS = {"type": "grid", "sky_cell": "7 deg"}
 
 
 def horns(name="horns-mosaic", **changes):
@@ -73,8 +77,19 @@ def test_the_sphere_is_refused_where_it_cannot_be(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_cell_with_fewer_samples_sees_the_same_sky():
+    scan = horns(**SMALL, strategy=DRIFT | {"size": ["7 deg", "7 deg"]}, pixelizer=CELLS)
+    response = scan.observe().groups[0].response[np.arange(2)]
+    thinned = evolve(response, kernels=fewer_samples(response.kernels, response.latitude))
+    assert len(thinned.kernels.weight) < len(response.kernels.weight) / 4
+    places = np.random.default_rng(0).normal(0, 0.15, (50, 2))
+    whole, rough = (np.array(stokes_patterns(each, places, lambda _: 1.0, binned=True)) for each in (response, thinned))
+    assert np.abs(rough - whole).max() < 2e-4 * np.abs(whole).max()
+
+
+@pytest.mark.slow
 def test_a_drift_scan_far_from_the_equator_is_fitted_with_its_ground_removed():
-    changes = {"strategy": DRIFT | {"fields": 30}, "nuisances": [{"type": "ground"}]}
+    changes = {"strategy": DRIFT | {"fields": 12}, "pixelizer": CELLS, "nuisances": [{"type": "ground"}]}
     result = horns(**SMALL, **changes).run()
     assert result.diagnostics["geometry"] == "sphere"
     assert np.abs((result.power - result.expected) / result.error).max() < 4
@@ -83,7 +98,7 @@ def test_a_drift_scan_far_from_the_equator_is_fitted_with_its_ground_removed():
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("changes", [{}, {"strategy": DRIFT}], ids=["mosaic", "drift"])
+@pytest.mark.parametrize("changes", [{}, {"strategy": DRIFT, "pixelizer": CELLS}], ids=["mosaic", "drift"])
 def test_band_powers_are_unbiased_and_their_errors_honest(changes):
     campaign = horns(**changes)
     pulls = one_step_pulls(campaign, [campaign.observe(seed=seed) for seed in range(200)])

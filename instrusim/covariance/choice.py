@@ -17,12 +17,16 @@ from instrusim.covariance.modes.probes import Worth
 from instrusim.covariance.modes.sphere import sphere_cost
 from instrusim.running.memory import memory_limit, require_memory
 
-# Beyond this many operations in a Fisher matrix, a survey of many pointings is quicker without matrices.
+# For estimators that have no solver in modes:
+# beyond this many operations in a Fisher matrix, a survey of many pointings is quicker without matrices.
 _MATRIX_OPERATIONS = 4e11
 # Operators gain by Fourier transforms over the pointings, which save nothing where there are fewer than this.
 _FEW_POINTINGS = 30
-# Up to this many operations take about a second, and no other solver is worth a thought.
-_A_MOMENT = 5e10
+# The time of a whole fit on one core, from benchmarks/solvers.py. Only the ratios matter, so any machine will do.
+_DENSE_RATE, _MODES_RATE = 1.3e10, 3e10  # the counted operations in a second
+_PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 20.0, 5e3, 40
+# Up to this many seconds, the exact solver is not worth replacing.
+_A_MOMENT = 4.0
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
 _BYTES_PER_DATUM = 40.0
 _SMALLER = "the data more coarsely (pixelizer.uv_cell, pixelizer.sky_cell), or use a smaller field or fewer bands."
@@ -63,14 +67,20 @@ class FlatSolvers:
         return [operations for operations, _ in costs], [size for _, size in costs]
 
     def _quickest(self) -> str:
-        costs = {"dense": self._cost("dense")}
-        if sum(costs["dense"][0]) > _A_MOMENT:
-            costs["modes"] = self._cost("modes")
-        fitting = [name for name, (_, sizes) in costs.items() if sum(sizes) < memory_limit()]
-        if not fitting:
-            return "iterative"
-        best = min(fitting, key=lambda name: sum(costs[name][0]))
-        return "iterative" if _operators_win(self._parts, costs[best][0]) else best
+        operations, sizes = self._cost("dense")
+        seconds = {"iterative": _matrix_free_seconds(self._parts)}
+        if sum(sizes) < memory_limit():
+            seconds["dense"] = sum(operations) / _DENSE_RATE
+        if min(seconds.values()) > _A_MOMENT and self.bytes("modes") < memory_limit():
+            seconds["modes"] = sum(self._cost("modes")[0]) / _MODES_RATE
+        return min(seconds, key=lambda solver: seconds[solver])
+
+
+def _matrix_free_seconds(parts: Sequence[IndependentPart]) -> float:
+    """Its probes cost much the same for any small survey. Its solves slow down as more kernels overlap."""
+    data = sum(part.size for part in parts)
+    rows_in_a_pointing = max(len(part.response) / len(part.response.pointings) for part in parts)
+    return (_PROBING_SECONDS + data / _DATA_RATE) * max(1, rows_in_a_pointing / _FEW_ROWS)
 
 
 def _operators_win(parts: Sequence[IndependentPart], operations: Sequence[float]) -> bool:

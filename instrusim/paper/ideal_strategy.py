@@ -17,14 +17,19 @@ def ideal(asked: Collection[str]) -> Findings:
         "turned mosaic": turned_mosaic,
     }
     figure, (errors, correlations) = figure_of(10, 4, 1, 2)
-    values = {}
-    for (name, campaign), colour in zip(campaigns.items(), (GREEN, BLUE, RED), strict=True):
+    values: dict[str, float] = {}
+    styles = (
+        {"color": GREEN, "markersize": 4},
+        {"color": BLUE, "markersize": 8, "markerfacecolor": "none"},
+        {"color": RED, "markersize": 3, "linestyle": ":"},
+    )
+    for (name, campaign), style in zip(campaigns.items(), styles, strict=True):
         forecast = campaign.forecast()
         # The first and the last band are wide, and hold what lies outside the rest.
         ell, relative = ((forecast.ell_min + forecast.ell_max) / 2)[1:-1], (forecast.error / forecast.expected)[1:-1]
         with_next = neighbours(forecast, inner=True)
-        errors.semilogy(ell, relative, "o-", color=colour, markersize=4, label=name.capitalize())
-        correlations.plot((ell[1:] + ell[:-1]) / 2, with_next, "o-", color=colour, markersize=4)
+        errors.semilogy(ell, relative, marker="o", label=name.capitalize(), **style)
+        correlations.plot((ell[1:] + ell[:-1]) / 2, with_next, marker="o", **style)
         values |= {f"{name}: median relative error": np.median(relative), f"{name}: mean correlation": with_next.mean()}
     errors.set(xlabel="ℓ", ylabel="Error over power")
     correlations.set(xlabel="ℓ", ylabel="Correlation with the next band")

@@ -12,6 +12,8 @@ from instrusim.numerics.geometry import length
 # A kernel's disc holds about 5 (radius · nodes per wavelength)² nodes, and the tiles that touch it three times as many.
 _NODES_PER_SQUARED_RADIUS = 15
 _BYTES_PER_NUMBER = 8
+# The peaks in benchmarks/solvers.py reach 1.4 times what is counted here.
+_HEADROOM = 1.5
 
 
 def dense_cost(part: IndependentPart, model: PowerModel) -> tuple[float, float]:
@@ -34,7 +36,7 @@ def dense_cost(part: IndependentPart, model: PowerModel) -> tuple[float, float]:
     kept = len(parities) * (4 * size**2 + derivatives) + node_responses
     temporary = 3 * size**2
     window_batch = min(WINDOW_BATCH_BYTES, _BYTES_PER_NUMBER * len(model) * size**2)
-    return operations, _BYTES_PER_NUMBER * (kept + temporary) + window_batch
+    return operations, _HEADROOM * (_BYTES_PER_NUMBER * (kept + temporary) + window_batch)
 
 
 def _share_of_data_in_bands(part: IndependentPart, model: PowerModel) -> Floats:

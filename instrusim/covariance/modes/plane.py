@@ -28,8 +28,9 @@ from instrusim.response.kernels import Kernels
 from instrusim.running.progress import track
 from instrusim.running.threads import in_threads
 
-# A probe is dropped when what it adds to the others is worth less than this (see probes.py).
-_LEAST_ADDED = 3e-3
+# A probe is dropped when what it adds to the others is worth less than this (see probes.py), which raises the errors
+# by up to about 1%. Few probes can afford a tenth of that loss.
+_LEAST_ADDED, _LEAST_ADDED_OF_FEW, _FEW_PROBES = 1.5e-3, 1e-4, 2000
 # Pivots this far below the first would amplify the rounding of A to a thousandth of the noise.
 _SMALLEST_PIVOT = 1e-11
 # Up to this signal-to-noise variance of a mode, single precision moves C by under a hundredth of the noise.
@@ -165,7 +166,7 @@ def _whitening(matrix: Floats, root: Floats) -> _Whitening:
         return _Whitening(np.zeros((len(root), 0)), np.zeros(0, np.intp))
     matrix *= root
     matrix *= root[:, None]
-    least = min(_LEAST_ADDED, matrix.diagonal().max() / 100)
+    least = min(_LEAST_ADDED_OF_FEW if len(root) <= _FEW_PROBES else _LEAST_ADDED, matrix.diagonal().max() / 100)
     tolerance = max(least, _SMALLEST_PIVOT * matrix.diagonal().max())
     factor, order, rank, _ = linalg.lapack.dpstrf(matrix.T, tol=tolerance, lower=True, overwrite_a=True)
     kept = order[:rank] - 1

@@ -119,7 +119,8 @@ class RingResponse:
 
     def _ring_traces(self, packed: Floats, first: Component, second: Component) -> Floats:
         """tr M (G_X G_Yᵀ + G_Y G_Xᵀ), or tr M G_X G_Xᵀ, for each matrix and ring."""
-        left, right = (each.response.astype(self.precision, copy=False) for each in (first, second))
+        left: Floats = first.response.astype(self.precision, copy=False)
+        right: Floats = second.response.astype(self.precision, copy=False)
         matrices, total = packed[:, first.span, second.span], np.zeros((len(packed), len(left)))
         for strip in batches(left.shape[-1], _STRIP):
             # An auto-spectrum is symmetric, so what lies right of the diagonal counts twice and the rest not at all.

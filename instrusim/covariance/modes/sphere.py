@@ -20,6 +20,7 @@ from instrusim.covariance.dense.parity import ParityBlock, split
 from instrusim.covariance.model import SED, IndependentPart, PowerModel
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse
 from instrusim.covariance.modes.solver import ModeBlock, ModeCovariance
+from instrusim.covariance.modes.thinning import fewer_samples
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import batches, first_of_each, label_close, label_rows
 from instrusim.numerics.sphere import on_parallels
@@ -77,9 +78,8 @@ class _Transforms:
         for number in track(range(parallel.max() + 1), "Harmonics of the beams"):
             rows = example[parallel[example] == number]
             pointing = np.array([[0, response.pointings[response.pointing[rows[0]], 1]]])
-            alone = Response(
-                pointing, kernels[response.kernel[rows]], 0 * rows, np.arange(len(rows)), response.latitude
-            )
+            own = fewer_samples(kernels[response.kernel[rows]], latitude[response.pointing[rows[0]]])
+            alone = Response(pointing, own, 0 * rows, np.arange(len(rows)), response.latitude)
             found += list(self._of_pointing(alone))
         self.alm = {mode: np.concatenate([each[mode] for each in found]) for mode in found[0]}
 
@@ -185,7 +185,7 @@ class _Elements:
         total = sum(each.sum(axis=1) for each in power.values())
         for rings in batches(transforms.lmax - 1, _MULTIPOLES_IN_ANNULUS):
             first, stop = rings.start + 2, rings.stop + 2
-            within = sum(each[:, first:stop].sum(axis=1) for each in power.values())
+            within = np.sum([each[:, first:stop].sum(axis=1) for each in power.values()], axis=0)
             seeing = np.flatnonzero((within > _NEGLIGIBLE_POWER * total)[transforms.map_of_row[self._parity.row]])
             if len(seeing):
                 own = slice(int(seeing[0]), int(seeing[-1]) + 1)
