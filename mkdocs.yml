@@ -45,6 +45,7 @@ nav:
       - estimators.md
       - parameters.md
       - planning.md
+      - layouts.md
       - input-files.md
       - real-instruments.md
       - beams.md

@@ -79,6 +79,8 @@ from .planning.beams import resolution_limits as resolution_limits
 from .planning.closed_form import Plan as Plan
 from .planning.closed_form import PlannedSurvey as PlannedSurvey
 from .planning.closed_form import plan as plan
+from .planning.layouts.result import OptimalLayout as OptimalLayout
+from .planning.layouts.search import optimize_layout as optimize_layout
 from .planning.search import Optimum as Optimum
 from .planning.search import optimize as optimize
 from .readers.maps.keys import SkyMap as SkyMap

@@ -62,26 +62,50 @@ def optimize(
     ] = None,
     total_time: TotalTime = None,
     exhaustive: Annotated[bool, typer.Option("--exhaustive", help="Try every combination.")] = False,
+    layout: Annotated[bool, typer.Option("--layout", help="Move the dishes instead.")] = False,
+    radius: Annotated[
+        str | None, typer.Option(help='With --layout: of the platform, such as "1.5 m". Default: what is taken up now.')
+    ] = None,
+    gap: Annotated[
+        str | None, typer.Option(help="With --layout: the least distance between rims. Default: 0 m.")
+    ] = None,
+    symmetry: Annotated[int | None, typer.Option(help="With --layout: keep an N-fold rotational symmetry.")] = None,
+    starts: Annotated[int | None, typer.Option(help="With --layout: how many layouts to improve. Default: 8.")] = None,
     output: Folder = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Search a strategy's keys at a fixed total time, with exact forecasts.
+    """Search a strategy's keys at a fixed total time, with exact forecasts, or search for a layout.
 
     By default it varies the number of fields. The winner goes to best.toml, in results/CAMPAIGN-optimize unless -o
-    names a folder.
+    names a folder. With --layout the folder is results/CAMPAIGN-layout, and also gets instrument.toml.
     """
-    folder = output or Path("results") / f"{Path(name).stem}-optimize"
+    folder = output or Path("results") / f"{Path(name).stem}-{'layout' if layout else 'optimize'}"
+    of_layout: dict[str, Any] = {"radius": radius, "gap": gap, "symmetry": symmetry, "starts": starts}
+    of_layout = {option: value for option, value in of_layout.items() if value is not None}
+    of_keys = [
+        option for option, value in {"vary": vary, "time": total_time, "exhaustive": exhaustive}.items() if value
+    ]
     with working_on(name, settings) as campaign:
         from instrusim.planning import search
         from instrusim.planning.beams import stokes_seen
 
+        if layout and of_keys:
+            raise InputError("does not go with --layout. Remove it, and change keys with --set.", f"--{of_keys[0]}")
+        if of_layout and not layout:
+            raise InputError("is for a search of layouts. Add --layout, or remove it.", f"--{next(iter(of_layout))}")
         spectra = campaign.bands.chosen(stokes_seen(campaign.instrument))
         aim = objective or f"snr:{'EE' if 'EE' in spectra else spectra[0]}"
-        varied = _varied(vary or ["strategy.fields=1..10000"])
-        result = search.optimize(campaign, varied, aim, total_time=total_time, exhaustive=exhaustive, output=folder)
+        result: Any
+        if layout:
+            from instrusim.planning.layouts.search import optimize_layout
+
+            result = optimize_layout(campaign, aim, output=folder, **of_layout)
+        else:
+            varied = _varied(vary or ["strategy.fields=1..10000"])
+            result = search.optimize(campaign, varied, aim, total_time=total_time, exhaustive=exhaustive, output=folder)
     print_result(result, as_json)
-    say(f"The winner is in {folder / 'best.toml'}.")
+    say(f"The winner is in {folder / 'best.toml'}" + (", and its instrument in instrument.toml." if layout else "."))
 
 
 def sweep(

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 from attrs import frozen
 
-from instrusim.analysis.coverage import covered_range
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Indices
@@ -92,7 +91,7 @@ def _error(result: BandPowers, name: str, sign: str, value: float) -> float:
 
 def _narrowest(campaign: Campaign, name: str, limit: float) -> tuple[float, Campaign]:
     """Cut the well-covered range into ever more bands, and interpolate to where the worst pair reaches the limit."""
-    low, high = covered_range(campaign._pipeline.design)
+    low, high = campaign._pipeline.covered_range
     tried: dict[int, tuple[float, Campaign]] = {}
 
     def worst(count: int) -> float:

@@ -10,6 +10,7 @@ from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.bands import Bands
+from instrusim.analysis.coverage import covered_range
 from instrusim.base.errors import InputError, located, noting_warnings, warn
 from instrusim.campaign.stages import cautions
 from instrusim.campaign.stages.cache import Cache
@@ -51,6 +52,11 @@ class Pipeline:
     def design(self) -> Visibilities:
         """The pixelized response and weights of all the surveys, with no data."""
         return joined(self.each(lambda survey, _: survey.design.visibilities))
+
+    @cached_property
+    def covered_range(self) -> tuple[float, float]:
+        """The range of |u| that the design covers well."""
+        return covered_range(self.design)
 
     @cached_property
     def analysis(self) -> Analysis:
