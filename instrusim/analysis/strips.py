@@ -14,7 +14,7 @@ import numpy as np
 from attrs import evolve
 
 from instrusim.base.types import Floats, Indices
-from instrusim.observing.flat import warn_if_wide
+from instrusim.observing.flat import is_too_wide, warn_if_wide
 from instrusim.response.response import Response
 
 # How far the shear may differ from a tile's own, along each of its axes. It is the angle, in radians, by which a
@@ -24,6 +24,8 @@ _SHEAR_LEFT = 0.025
 _LEAST_BEAMS_ACROSS = 5.0
 # Up to this FWHM, the sky is flat over the distances at which visibilities are correlated.
 _NARROW_BEAM = np.radians(1.0)
+# Within one beam, the flat sky is wrong by about FWHM² in radians: half a per cent at this width.
+_WIDE_BEAM = np.radians(4.0)
 # The rms shear that is left in a tile that uses the whole allowance on both axes is 0.02.
 _HARMLESS_SHEAR = 0.022
 
@@ -34,15 +36,8 @@ def flat_strips(response: Response) -> Iterator[tuple[Indices | slice, float, Re
         warn_if_wide(response)
         yield slice(None), 0.0, response
         return
-    fwhm = response.kernels.dish.fwhm(float(response.kernels.terms.frequency.min()))
-    east, north = response.pointings.T
-    tangent = np.tan(response.latitude + north)
-    tile, narrowest = _tiles(east, north, tangent, _LEAST_BEAMS_ACROSS * fwhm)
-
-    shear = east * tangent
-    mean_shear = np.bincount(tile, shear) / np.bincount(tile) if tile.any() else np.zeros(1)
-    shear_left = _rms(shear - mean_shear[tile])
-    if fwhm > _NARROW_BEAM or narrowest < _LEAST_BEAMS_ACROSS * fwhm or shear_left > _HARMLESS_SHEAR:
+    tile, mean_shear, flat_enough = _tiling(response)
+    if not flat_enough:
         warn_if_wide(response)
 
     if len(mean_shear) == 1:
@@ -54,6 +49,27 @@ def flat_strips(response: Response) -> Iterator[tuple[Indices | slice, float, Re
         own = response[rows]
         sheared = own.pointings @ [[1, 0], [mean_shear[number], 1]]  # east + shear · north, and north
         yield rows, float(mean_shear[number]), evolve(own, pointings=sheared, latitude=None)
+
+
+def flatness_matters(response: Response) -> bool:
+    """Whether tiles would serve this field of the curved sky badly."""
+    return _fwhm(response) > _WIDE_BEAM or (is_too_wide(response) and not _tiling(response)[2])
+
+
+def _tiling(response: Response) -> tuple[Indices, Floats, bool]:
+    """The tile of each pointing, each tile's shear, and whether such tiles are flat enough for a field of any size."""
+    fwhm, (east, north) = _fwhm(response), response.pointings.T
+    tangent = np.tan((response.latitude or 0.0) + north)
+    tile, narrowest = _tiles(east, north, tangent, _LEAST_BEAMS_ACROSS * fwhm)
+    shear = east * tangent
+    mean_shear = np.bincount(tile, shear) / np.bincount(tile) if tile.any() else np.zeros(1)
+    shear_left = _rms(shear - mean_shear[tile])
+    flat_enough = fwhm <= _NARROW_BEAM and narrowest >= _LEAST_BEAMS_ACROSS * fwhm and shear_left <= _HARMLESS_SHEAR
+    return tile, mean_shear, flat_enough
+
+
+def _fwhm(response: Response) -> float:
+    return response.kernels.dish.fwhm(float(response.kernels.terms.frequency.min()))
 
 
 def _tiles(east: Floats, north: Floats, tangent: Floats, least_height: float) -> tuple[Indices, float]:

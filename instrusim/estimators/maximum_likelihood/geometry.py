@@ -1,16 +1,11 @@
 """Whether to estimate on the sphere or on locally flat strips."""
 
-import numpy as np
-
 from instrusim.analysis.analysis import Analysis
+from instrusim.analysis.strips import flatness_matters
 from instrusim.base.errors import InputError
 from instrusim.covariance.choice import sphere_costs
-from instrusim.observing.flat import is_too_wide
-from instrusim.response.response import Response
 from instrusim.running.memory import memory_limit, require_memory
 
-# Within one beam, the flat sky is wrong by about FWHM² in radians: half a per cent at this width.
-_WIDE_BEAM = np.radians(4.0)
 # A Fisher matrix of this many operations takes some minutes. Beyond it, the sphere has to be asked for.
 _PATIENCE = 2e13
 
@@ -25,7 +20,7 @@ def in_geometry(analysis: Analysis, geometry: str, solver: str) -> Analysis:
 def _settled(analysis: Analysis, geometry: str, solver: str) -> Analysis:
     sphere = analysis.sphere
     if geometry == "auto":
-        if sphere is None or solver == "iterative" or not any(_curves(part.response) for part in sphere.parts):
+        if sphere is None or solver == "iterative" or not any(flatness_matters(part.response) for part in sphere.parts):
             return analysis
         operations, size = sphere_costs(sphere.parts, sphere.model)
         # Otherwise the flat strips say for themselves if they are too wide.
@@ -44,9 +39,3 @@ def _settled(analysis: Analysis, geometry: str, solver: str) -> Analysis:
         'Bin the data more coarsely (pixelizer.uv_cell), use a smaller field, or set estimator.geometry = "flat".',
     )
     return sphere
-
-
-def _curves(response: Response) -> bool:
-    """Whether flatness would matter."""
-    kernels = response.kernels
-    return is_too_wide(response) or kernels.dish.fwhm(float(kernels.terms.frequency.min())) > _WIDE_BEAM
