@@ -53,6 +53,8 @@ nav:
       - visibility-files.md
       - curved-sky.md
       - contaminants.md
+      - foreground-maps.md
+      - gaussianity.md
       - null-tests.md
       - sweeps.md
       - performance.md

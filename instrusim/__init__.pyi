@@ -57,6 +57,8 @@ from .hardware.dishes import TaperedDish as TaperedDish
 from .hardware.instrument import Instrument as Instrument
 from .hardware.measured_dish import MeasuredDish as MeasuredDish
 from .hardware.site import Site as Site
+from .imaging.components import ComponentMaps as ComponentMaps
+from .imaging.gaussianity_result import Gaussianity as Gaussianity
 from .imaging.healpix import HealpixMaps as HealpixMaps
 from .imaging.maps import FieldMaps as FieldMaps
 from .io.files import read as read

@@ -82,3 +82,20 @@ def test_a_coarse_image_is_warned_of_and_a_field_off_it_refused(tmp_path):
     image_file(tmp_path / "fine.fits", np.ones((101, 101)), unit="K")
     with pytest.raises(InputError, match="off the image"):
         samples(small(SINGLE | {"centres": [["0 deg", "0 deg"]]}, fields=1, sky__map=tmp_path / "fine.fits"))
+
+
+@pytest.mark.slow
+def test_a_source_appears_once_in_a_scan_that_is_cut_into_strips():
+    """A strip's patch repeats after about 7°, and the scan is 9° long."""
+    scan = DRIFT | {"size": ["9 deg", "10 arcmin"], "centres": [["0 deg", "55 deg"]]}
+    source = SOURCE | {"offsets": [["4 deg", "0 deg"]]}
+    sky = {"spectrum": NO_CMB, "geometry": "curved", "components": [source]}
+    one_baseline = {"type": "two-element", "separations": ["60 cm"]}
+    keys = {
+        "simulation__noise": "none",
+        "instrument__array": one_baseline,
+        "bands": {"spectra": ["TT"], "u_edges": [100, 300]},
+    }
+    (maps,) = small(scan, fields=1, sky=sky, instrument__correlator__channels=1, **keys).maps()
+    along = np.nan_to_num(np.abs(maps.dirty[0])).max(axis=0)
+    assert along[maps.east < np.radians(2)].max() < 0.02 * along.max()

@@ -102,7 +102,7 @@ class Analysis:
         self.segments = Segments(design.reach[1], [limit for band in self._bands for limit in (band.low, band.high)])
         scopes = scopes_of(_nuisances_of_groups or [nuisances] * len(design.groups))
         emissions = [emission for scope in scopes for emission in scope.emissions]
-        self._fitted = fitted_names(emissions)
+        self._emissions, self._fitted = emissions, fitted_names(emissions)
         shaped = bands.shape == "fiducial"
         self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
 
@@ -230,6 +230,17 @@ class Analysis:
     @cached_property
     def _parts_and_origins(self) -> list[tuple[IndependentPart, PartOrigin]]:
         return self._cut(flat=not self.on_sphere)
+
+    def _with_amplitudes(self, amplitudes: Floats) -> "Analysis":
+        """A copy in the same geometry, in which each fitted emission's power is multiplied by its amplitude."""
+        fitted, model = slice(len(self._bands), None), self.model
+        fiducial, profiles = model.fiducial.copy(), model.profiles.copy()
+        fiducial[model.emission[fitted]] *= amplitudes[:, None, None]
+        profiles[fitted] *= amplitudes[:, None, None]
+        scaled = copy(self)
+        scaled.model, scaled.sphere, scaled._cache = evolve(model, fiducial=fiducial, profiles=profiles), None, {}
+        vars(scaled).pop("blocks", None)
+        return scaled
 
     def _twin_on_sphere(self) -> "Analysis":
         """The same bands and nuisances, on fields that are not cut into strips."""

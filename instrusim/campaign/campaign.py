@@ -16,14 +16,15 @@ import astropy.units as u
 import numpy as np
 from attrs import Factory, evolve, field, frozen
 
+from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.bands import Bands
 from instrusim.analysis.nuisance import Nuisance
-from instrusim.base.errors import InputError, located, noting_warnings, suggest
+from instrusim.base.errors import InputError, located, noting_warnings, suggest, warn
 from instrusim.base.version import package_version
 from instrusim.campaign.repeating import needs
 from instrusim.campaign.stages import fit
 from instrusim.campaign.stages.cache import Cache
-from instrusim.campaign.stages.imaging import filter_for, maps_of
+from instrusim.campaign.stages.imaging import filter_for, maps_of, separating_filter, with_components
 from instrusim.campaign.stages.joint import gathered, survey_seed
 from instrusim.campaign.stages.survey import SurveyKeys, SurveyStages
 from instrusim.campaign.surveys import SURVEY_KEYS, CampaignSurvey, first_instrument, set_key, to_instrument
@@ -36,6 +37,8 @@ from instrusim.estimators.quadratic import QuadraticEstimator
 from instrusim.hardware.instrument import INSTRUMENTS, Instrument
 from instrusim.imaging.filtering import Filter
 from instrusim.imaging.finder import find_sources
+from instrusim.imaging.gaussianity import check_mocks, gaussianity_of
+from instrusim.imaging.gaussianity_result import Gaussianity
 from instrusim.imaging.maps import FieldMaps
 from instrusim.io.uvdata.reader import DataConventions
 from instrusim.observing.effect import Effect
@@ -314,7 +317,9 @@ class Campaign(HasKeys):
         found = fit.estimate(self._pipeline, self.estimator, partial(self._gather, data), self.seed)
         return self._finish("estimate", found, self.seed, output)
 
-    def maps(self, *data: Visibilities | Place, fields: Iterable[int] | None = None) -> list[FieldMaps]:
+    def maps(
+        self, *data: Visibilities | Place, fields: Iterable[int] | None = None, components: bool = False
+    ) -> list[FieldMaps]:
         """Wiener-filtered maps of T, E and B in µK, and dirty maps of T, Q and U in Jy/beam.
 
         Parameters
@@ -323,6 +328,9 @@ class Campaign(HasKeys):
             Stored visibilities or their files, as for `estimate`. With none, the campaign is observed.
         fields
             The fields to map, numbered from 0. By default all.
+        components
+            Also map each foreground among the nuisances, and give every map an error. Those with `fit` are fitted
+            first, and the filter takes their fitted power.
 
         Returns
         -------
@@ -331,7 +339,52 @@ class Campaign(HasKeys):
             estimator works on the sphere.
         """
         sky_of = None if data else partial(self._pipeline.true_sky, self.seed)
-        return maps_of(self._filter(data), fields, sky_of)
+        if not components:
+            return maps_of(self._filter(data), fields, sky_of)
+        survey = separating_filter(self.estimator, *self._analysed(data, self.seed), self.seed)
+        return with_components(survey, maps_of(survey, fields, sky_of), self.seed)
+
+    def gaussianity(
+        self,
+        *data: Visibilities | Place,
+        mocks: int = 200,
+        fields: Iterable[int] | None = None,
+        output: Place | None = None,
+        seed: int | None = None,
+    ) -> Gaussianity:
+        """Test the Wiener-filtered T and E maps against Gaussian mocks through the same response.
+
+        Parameters
+        ----------
+        *data
+            Stored visibilities or their files, as for `estimate`. With none, the campaign is observed.
+        mocks
+            How many mock surveys, 30 or more. No PTE can be below 1/(mocks + 1).
+        fields
+            The fields to test together, numbered from 0. By default all.
+        output
+            A folder for the table and the figure. By default nothing is written.
+        seed
+            In place of the campaign's own, for the observation alone. The mocks keep the campaign's and are not made
+            again, so many skies cost little more than one.
+
+        Returns
+        -------
+        Gaussianity
+            The variance, skewness, kurtosis and Minkowski functionals, each with a PTE, and one PTE for all.
+        """
+        from instrusim.campaign.gaussianity_outputs import check_folder, write_folder
+
+        check_mocks(mocks)
+        if output is not None:
+            check_folder(Path(output), self, [Path(each) for each in data if not isinstance(each, Visibilities)])
+        analysis, visibilities = self._analysed(data, self._seed(seed))
+        if visibilities.provenance["noiseless"] if data else self.simulation.noise == "none":
+            warn("The visibilities have no noise and the mocks do, so a Gaussian sky may fail. Simulate the noise.")
+        result = gaussianity_of(filter_for(self.estimator, analysis, visibilities), fields, mocks, self.seed)
+        if output is not None:
+            write_folder(result, Path(output))
+        return result
 
     def find_sources(
         self, *data: Visibilities | Place, threshold: float = 5.0, spectral_index: float = 0.0
@@ -417,9 +470,13 @@ class Campaign(HasKeys):
         return gathered(data, [survey.keys for survey in self._pipeline.surveys], self.data)
 
     def _filter(self, data: Sequence[Visibilities | Place]) -> Filter:
-        visibilities = self._gather(data) if data else self.observe()
+        return filter_for(self.estimator, *self._analysed(data, self.seed))
+
+    def _analysed(self, data: Sequence[Visibilities | Place], seed: int) -> tuple[Analysis, Visibilities]:
+        """Stored visibilities or else simulated ones, after their analysis."""
+        visibilities = self._gather(data) if data else self._observe(seed)
         analysis = self._pipeline.new_analysis(visibilities) if data else self._pipeline.analysis_for(visibilities)
-        return filter_for(self.estimator, analysis, visibilities)
+        return analysis, visibilities
 
     def _provenance(self, seed: int, warnings: list[str], dates: dict[str, Any] | None) -> dict[str, Any]:
         """What every result carries: the campaign that repeats it, its warnings, and its calendar's `dates`."""

@@ -8,6 +8,7 @@ from typing import Any
 from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError, warn
+from instrusim.base.types import Floats
 from instrusim.campaign.authorship import (
     CAMPAIGN,
     FIGURE,
@@ -33,7 +34,7 @@ from instrusim.campaign.stages.joint import apart
 from instrusim.campaign.stages.survey import SurveyStages
 from instrusim.estimators.estimator import Estimator
 from instrusim.figures.style import png
-from instrusim.imaging.maps import FieldMaps, field_maps
+from instrusim.imaging.maps import FieldMaps, field_maps, foreground_images
 from instrusim.io.files import write
 from instrusim.io.hdf5 import BAND_POWERS, VISIBILITIES
 from instrusim.report.page import report_page
@@ -87,7 +88,7 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
     """No earlier file is replaced until all the new ones are written."""
     result, visibilities = outcome.fit.result, outcome.fit.visibilities
     provenance = result.provenance
-    maps = _maps(outcome)
+    maps, foregrounds = _maps(outcome)
     with staged(folder) as scratch:
         (scratch / "campaign.toml").write_bytes(sealed_toml(_heading(outcome) + provenance["campaign"]))
         for name in ("bandpowers.ecsv", "bandpowers.h5"):
@@ -100,7 +101,7 @@ def write_outputs(outcome: Outcome, folder: Path) -> None:
             write(maps, scratch / "maps.fits")
         spectra = signed_png(png(result.plot(), dpi=170))
         (scratch / "spectra.png").write_bytes(spectra)
-        page = report_page(result, _surveys(outcome), maps, spectra, outcome.description)
+        page = report_page(result, _surveys(outcome), maps, spectra, outcome.description, foregrounds)
         (scratch / "report.html").write_bytes(sealed_html(page))
     if not maps and result.power is not None and written_as(folder / "maps.fits") == MAPS:
         (folder / "maps.fits").unlink(missing_ok=True)
@@ -133,17 +134,18 @@ def _heading(outcome: Outcome) -> str:
     return f"{start} `instrusim estimate` on this file and the same visibilities repeats the job.{files}\n"
 
 
-def _maps(outcome: Outcome) -> list[FieldMaps]:
-    """Those of the first few fields. Band powers are not given up for them."""
+def _maps(outcome: Outcome) -> tuple[list[FieldMaps], dict[str, Floats]]:
+    """Those of the first few fields, and the first one's foregrounds. Band powers are not given up for them."""
     fit = outcome.fit
     if fit.result.power is None:
-        return []
+        return [], {}
     try:
         survey = filter_for(outcome.estimator, fit.analysis, fit.visibilities)
         first, *others = survey.fields[:_FIELDS_MAPPED]
         seed, on_sphere = fit.result.provenance["seed"], survey.analysis.on_sphere
         truth = outcome.pipeline.true_sky(seed, first, on_sphere) if outcome.job == "run" else None
-        return [field_maps(survey, first, truth), *(field_maps(survey, field) for field in others)]
+        maps = [field_maps(survey, first, truth), *(field_maps(survey, field) for field in others)]
+        return maps, foreground_images(survey, first)
     except InputError as error:
         warn(f"No maps were made: {error}")
-        return []
+        return [], {}

@@ -21,7 +21,7 @@ app = typer.Typer(
 )
 for command in (
     *(pipeline.run, pipeline.forecast, pipeline.observe, pipeline.estimate),
-    *(products.maps, products.sources, products.export),
+    *(products.maps, products.sources, products.gaussianity, products.export),
     *(design.plan, design.optimize, design.sweep),
     systematics.null,
     *(checks.reproduce, checks.check),

@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from instrusim.cli.common import AsJson, CampaignName, Settings, print_json, say, working, working_on
+from instrusim.cli.common import (
+    AsJson,
+    CampaignName,
+    Folder,
+    Settings,
+    print_json,
+    print_result,
+    say,
+    working,
+    working_on,
+)
 
 Files = Annotated[
     list[Path] | None, typer.Argument(metavar="[FILE...]", help="Stored visibilities. Default: observe the campaign.")
@@ -17,6 +27,9 @@ def maps(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A FITS file.")],
     files: Files = None,
     fields: Annotated[list[int] | None, typer.Option("--field", help="A field to map, from 0. Default: all.")] = None,
+    components: Annotated[
+        bool, typer.Option("--components", help="Separate the CMB and the foregrounds among the nuisances.")
+    ] = False,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
@@ -31,12 +44,31 @@ def maps(
 
         by_suffix(output, {".fits": None})
         check_maps_output(output, campaign, files)
-        write(found := campaign.maps(*files or (), fields=fields or None), output)
+        write(found := campaign.maps(*files or (), fields=fields or None, components=components), output)
         remove_stale_healpix(output, found)
         beside = [str(file) for file in healpix_files(found, output)]
     if as_json:
-        print_json({"file": str(output), "fields": [each.field for each in found], "healpix": beside})
+        separated = {"components": list(found[0].components)} if components else {}
+        print_json({"file": str(output), "fields": [each.field for each in found], "healpix": beside, **separated})
     say(f"The maps are in {output}" + (f", and as HEALPix in {', '.join(beside)}." if beside else "."))
+
+
+def gaussianity(
+    name: CampaignName,
+    files: Files = None,
+    output: Folder = None,
+    mocks: Annotated[int, typer.Option(help="How many Gaussian mocks of the survey.")] = 200,
+    fields: Annotated[list[int] | None, typer.Option("--field", help="A field to test, from 0. Default: all.")] = None,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """Test the maps against Gaussian mocks.
+
+    It gives PTEs for the variance, skewness, kurtosis, genus and the other Minkowski functionals of T and E.
+    """
+    with working_on(name, settings) as campaign:
+        result = campaign.gaussianity(*files or (), mocks=mocks, fields=fields or None, output=output)
+    print_result(result, as_json)
 
 
 def sources(

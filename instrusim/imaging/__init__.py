@@ -1,1 +1,1 @@
-"""Maps, and the search for point sources."""
+"""Maps, the separation of foregrounds, the test of Gaussianity, and the search for point sources."""

@@ -1,13 +1,16 @@
 """Wiener-filtered and dirty maps."""
 
+from collections.abc import Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from attrs import frozen
+from attrs import Factory, frozen
 
+from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
-from instrusim.figures.style import axes_for, new_figure
+from instrusim.figures.style import axes_for, literal, new_figure
+from instrusim.imaging.components import ComponentMaps, emission_names
 from instrusim.imaging.filtering import FieldFilter, Filter
 from instrusim.imaging.healpix import HealpixMaps
 from instrusim.imaging.wiener import TrueSky, input_images, wiener_maps
@@ -51,6 +54,8 @@ class FieldMaps:
         The celestial coordinates of the pixels, as an astropy WCS.
     healpix
         The Wiener-filtered T, Q, U, E and B as HEALPix, if the estimator works on the sphere. Otherwise None.
+    components
+        The maps of "cmb" and of each foreground, by name, with their errors. It is empty unless they were asked for.
     """
 
     field: int
@@ -61,6 +66,7 @@ class FieldMaps:
     north: Floats
     wcs: "WCS"
     healpix: HealpixMaps | None = None
+    components: Mapping[str, ComponentMaps] = Factory(dict)
 
     def __repr__(self) -> str:
         return f"<FieldMaps of field {self.field}: {len(self.east)} × {len(self.north)} pixels>"
@@ -82,14 +88,25 @@ class FieldMaps:
         rows = ["Recovered"] if self.input is None else ["Input", "Recovered"]
         planes = self._planes_worth_showing() if axes is None else [0, 1, 2]
         if axes is None:
-            height = np.clip(2.7 * len(self.north) / len(self.east), 1, 4) + 0.7
             # A single map is shown beside its input, and not under it.
             down, across = (1, len(rows)) if len(planes) == 1 else (len(rows), len(planes))
-            axes = new_figure(4 * across, height * down).subplots(down, across)
+            axes = new_figure(4 * across, self._row_height * down).subplots(down, across)
         figure, panels = axes_for(axes, len(rows) * len(planes))
         for panel, (row, plane) in zip(panels, product(rows, planes), strict=True):
             self.show(panel, row, plane)
         return figure
+
+    def plot_components(self) -> "Figure":
+        """Draw the CMB and each foreground, a row for each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, which leaves out the maps that are blank in all the rows.
+        """
+        if not self.components:
+            raise InputError("these maps were not separated. Ask for them with maps(components=True).")
+        return self._plot_rows({name: each.wiener for name, each in self.components.items()})
 
     def show(self, panel: Any, row: str, plane: int) -> None:
         """Draw one image in µK, with its colour bar.
@@ -103,18 +120,32 @@ class FieldMaps:
         plane
             0, 1 or 2, for T, E or B.
         """
+        values = (self.input if row == "Input" and self.input is not None else self.wiener)[plane]
+        self._draw(panel, values, self._colour_limit(plane), f"{row} {'TEB'[plane]}")
+
+    def _draw(self, panel: Any, values: Floats, limit: float, title: str) -> None:
         half = (self.north[1] - self.north[0]) / 2
         extent = np.degrees([self.east[0] + half, self.east[-1] - half, self.north[0] - half, self.north[-1] + half])
-        values = (self.input if row == "Input" and self.input is not None else self.wiener)[plane]
-        limit = self._colour_limit(plane)
         image = panel.imshow(values, origin="lower", extent=extent, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        panel.set(title=f"{row} {'TEB'[plane]}", xlabel="East [deg]", ylabel="North [deg]")
+        panel.set(title=title, xlabel="East [deg]", ylabel="North [deg]")
         panel.figure.colorbar(image, ax=panel, label="µK", shrink=0.85)
 
+    def _plot_rows(self, rows: Mapping[str, Floats]) -> "Figure":
+        """A row for each named T, E and B."""
+        planes = [plane for plane in range(3) if any(images[plane].any() for images in rows.values())] or [0]
+        figure = new_figure(4 * len(planes), self._row_height * len(rows))
+        panels = figure.subplots(len(rows), len(planes))
+        for panel, (name, plane) in zip(np.ravel(panels), product(rows, planes), strict=True):
+            title = f"{'CMB' if name == 'cmb' else literal(name)} {'TEB'[plane]}"
+            self._draw(panel, rows[name][plane], _colour_limit(rows[name], plane), title)
+        return figure
+
+    @property
+    def _row_height(self) -> float:
+        return float(np.clip(2.7 * len(self.north) / len(self.east), 1, 4) + 0.7)
+
     def _colour_limit(self, plane: int) -> float:
-        peaks = np.abs(self.wiener if self.input is None else self.input).max(axis=(1, 2))
-        # B shares E's scale, so that rounding errors do not look like a sky.
-        return float(0.8 * (peaks[0] if plane == 0 else peaks[1:].max())) or 1.0
+        return _colour_limit(self.wiener if self.input is None else self.input, plane)
 
     def _planes_worth_showing(self) -> list[int]:
         """Those of T, E and B that were measured and are not blank; or if all are blank, the first measured."""
@@ -123,6 +154,12 @@ class FieldMaps:
         measured = [plane for plane, has in enumerate((has_t, has_q or has_u, has_q or has_u)) if has]
         shown = [plane for plane in measured if np.abs(self.wiener[plane]).max() > _BLANK * self._colour_limit(plane)]
         return shown or measured[:1] or [0]
+
+
+def _colour_limit(images: Floats, plane: int) -> float:
+    peaks = np.abs(images).max(axis=(1, 2))
+    # B shares E's scale, so that rounding errors do not look like a sky.
+    return float(0.8 * (peaks[0] if plane == 0 else peaks[1:].max())) or 1.0
 
 
 def field_maps(survey: Filter, field: int, truth: TrueSky | None = None) -> FieldMaps:
@@ -140,6 +177,15 @@ def field_maps(survey: Filter, field: int, truth: TrueSky | None = None) -> Fiel
         wcs=_wcs(own),
         healpix=healpix,
     )
+
+
+def foreground_images(survey: Filter, field: int) -> dict[str, Floats]:
+    """The Wiener-filtered T, E and B of each foreground in the covariance, without the cost of their errors."""
+    if not (foregrounds := list(enumerate(emission_names(survey)))[1:]):
+        return {}
+    own = FieldFilter(survey, field)
+    filtered = own.filtered()
+    return {name: wiener_maps(own, filtered, emission)[0][..., ::-1] for emission, name in foregrounds}
 
 
 def _dirty(own: FieldFilter) -> Floats:

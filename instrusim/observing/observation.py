@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.errors import warn
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.hardware.instrument import Instrument
@@ -13,6 +14,7 @@ from instrusim.numerics.grouping import batches
 from instrusim.numerics.sphere import Frame, on_parallels
 from instrusim.observing.curved import SphereGrid, highest_multipole
 from instrusim.observing.flat import FlatSky
+from instrusim.readers.maps.healpix import SphericalMap
 from instrusim.response.real_space import stokes_patterns
 from instrusim.response.response import Response
 from instrusim.running.random_streams import stream
@@ -191,6 +193,14 @@ class Observation:
         if (latitude := self.response.latitude) is None:
             return self._flat.observe(self.response, SkyModes.of_points(self._flat.patch, offsets, flux))
         return self._of_harmonics(Harmonics.of_points(*on_parallels(offsets, latitude), flux, self._lmax))
+
+    def _of_map(self, sky: SphericalMap) -> Complexes:
+        """A map in µK with the CMB's frequency dependence, on a curved sky."""
+        grid = SphereGrid(self._visits.response)
+        if share := sky.missing_share(*self._frame.to_sky(self.response.pointings)[:2]):
+            warn(f"{share:.0%} of the pointings of field {self.field} fall on unseen pixels of a template.")
+        (values,) = sky.harmonics.on_turned_rings([(grid.rings, sky.rotation @ self._frame.rotation)])
+        return grid.observe(self.response, values)
 
     def _of_harmonics(self, harmonics: Harmonics) -> Complexes:
         grid = SphereGrid(self._visits.response)

@@ -15,7 +15,7 @@ from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, column_names, key, one_of_group, to_path
 from instrusim.observing.component import SkyComponent
 from instrusim.readers.maps.files import image_centre
-from instrusim.readers.maps.keys import SkyMap
+from instrusim.readers.maps.keys import SkyMap, to_sky_map
 from instrusim.readers.spectra.files import read_spectrum
 from instrusim.readers.spectra.scales import quantity_key, unit_key
 from instrusim.running.progress import inform
@@ -65,7 +65,7 @@ class Sky(HasKeys):
         doc="What the file holds, if it does not say.",
     )
     map: SkyMap | None = key(
-        lambda value: build(SkyMap, {"file": value} if isinstance(value, str | PathLike) else value),
+        to_sky_map,
         "a path or a table",
         default=None,
         doc="A HEALPix map, a_ℓm or a flat FITS image, observed in place of a Gaussian sky.",

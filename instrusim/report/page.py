@@ -1,13 +1,14 @@
 """One self-contained page on a run, a forecast or an estimate."""
 
 import base64
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from instrusim.base.types import Floats
 from instrusim.figures.style import BLUE, GREY, axes_for, png
 from instrusim.hardware import display
 from instrusim.imaging.maps import FieldMaps
@@ -25,8 +26,9 @@ def report_page(
     maps: Sequence[FieldMaps],
     spectra: bytes,
     description: str | None,
+    foregrounds: Mapping[str, Floats] | None = None,
 ) -> str:
-    """The HTML. `spectra` is the PNG of the result's own plot."""
+    """The HTML. `spectra` is the PNG of the result's own plot, and `foregrounds` are images of the first field."""
     import jinja2
 
     head, *rows = result._cells()
@@ -50,6 +52,7 @@ def report_page(
         windows=png(result.plot_windows()),
         correlation=png(result.plot_correlation()),
         maps=png(_map_figure(maps[0]), dpi=100) if maps else None,
+        foregrounds=png(maps[0]._plot_rows(foregrounds), dpi=100) if foregrounds else None,
         field=maps[0].field if maps else None,
         blank=[name for plane, name in enumerate("TEB") if maps and plane not in maps[0]._planes_worth_showing()],
         instruments=[(each.instrument.name, display.facts(each.instrument), _panels(each)) for each in surveys],

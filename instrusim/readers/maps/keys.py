@@ -1,5 +1,6 @@
 """A sky that is read from a file, and the conventions that its header may leave open."""
 
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from astropy.units import Quantity
 from attrs import frozen
 
 from instrusim.base.errors import InputError
+from instrusim.declarations.config import build
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, flag, integer, key, path, quantity, text
 from instrusim.declarations.units import shown
@@ -55,3 +57,8 @@ class SkyMap(HasKeys):
     beam_fwhm: Quantity | None = quantity(
         u.rad, positive=True, default=None, doc="The beam of a map in Jy/beam. Default: BMAJ and BMIN."
     )
+
+
+def to_sky_map(value: Any) -> SkyMap:
+    """From a table of keys, or from a path alone."""
+    return build(SkyMap, {"file": value} if isinstance(value, str | PathLike) else value)
