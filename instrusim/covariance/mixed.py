@@ -1,9 +1,9 @@
 """Products that mix T, Q and U, such as RL = Q + iU.
 
-A mixed datum responds to the modes of T, E and B with three kernels, G_T, G_E and G_B. An auto-spectrum XX adds G_X G_X′
-to the covariance of two data, and a cross-spectrum XY adds G_X G_Y′ + G_Y G_X′. That is (G_X + G_Y)(G_X + G_Y)′ less the
-two squares. So with these sums as further *components*, every spectrum is a weighted sum of squares, as it is for one
-plain Stokes product, and the same code serves both.
+A mixed datum responds to the modes of T, E and B with three kernels, G_T, G_E and G_B. An auto-spectrum XX adds G_X
+G_X′ to the covariance of two data, and a cross-spectrum XY adds G_X G_Y′ + G_Y G_X′. That is (G_X + G_Y)(G_X + G_Y)′
+less the two squares. So with these sums as further *components*, every spectrum is a weighted sum of squares, as it is
+for one plain Stokes product, and the same code serves both.
 """
 
 import numpy as np
