@@ -8,11 +8,16 @@ from instrusim.base.types import Floats, Indices, Mask
 
 # In seconds. A Julian date is rounded to a twentieth of this.
 SAME_TIME = 1e-3
+# A search among this many values stays in the cache.
+_FEW_VALUES = 100_000
 
 
 def label_close(values: Floats, tolerance: float) -> Indices:
     """Number the distinct values in rising order. Unlike rounding, this never splits two that nearly agree."""
-    distinct, inverse = np.unique(values, return_inverse=True)
+    distinct = np.unique(values)
+    # Among few distinct values, a search is several times quicker than the indirect sort.
+    few = len(distinct) <= _FEW_VALUES
+    inverse = np.searchsorted(distinct, values) if few else np.unique(values, return_inverse=True)[1]
     return np.concatenate([[0], np.cumsum(np.diff(distinct) > tolerance)])[inverse]
 
 
@@ -26,6 +31,8 @@ def label_rows(*columns: Indices | Mask) -> Indices:
             label, digit = (np.unique(part, return_inverse=True)[1] for part in (label, digit))
             base = int(digit.max()) + 1
         label = label * base + digit
+    if label.max() < len(label):  # a table of every possible label is small, and saves the sort
+        return (np.cumsum(np.bincount(label) > 0) - 1)[label]
     return np.unique(label, return_inverse=True)[1]
 
 

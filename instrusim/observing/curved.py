@@ -11,7 +11,7 @@ from scipy import fft
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.hardware.dish import Dish
-from instrusim.numerics.grouping import label_close
+from instrusim.numerics.grouping import batches, label_close
 from instrusim.numerics.sphere import on_parallels, seen_from, transport_angle, turn_polarization
 from instrusim.response.kernels import SAME_ANGLE, Kernels
 from instrusim.response.real_space import beam_radius, beam_shapes, swept_beam
@@ -27,6 +27,8 @@ from instrusim.sky.modes import Patch, SkyModes
 _FADE = 0.3
 # One pointing by itself costs about as much as this many kernels along a whole parallel.
 _KERNELS_PER_POINTING = 10
+# Rings are transformed a few at a time, so that they stay in the cache.
+_VALUES_IN_CACHE = 40_000
 
 
 def highest_multipole(kernels: Kernels) -> int:
@@ -49,7 +51,7 @@ class SphereGrid:
         latitudes = every[(every > lat.min() - reach) & (every < lat.max() + reach)]
         around = fft.next_fast_len(int(2 * self._band * np.cos(latitudes).max()) + 32, real=True)
         margin = _half_width(reach, float(np.abs(lat).max()))
-        across = fft.next_fast_len(int((np.ptp(lon) + 2 * margin) * around / (2 * np.pi)) + 2)
+        across = fft.next_fast_len(int((np.ptp(lon) + 2 * margin) * around / (2 * np.pi)) + 2, real=True)
         self.rings = Rings(latitudes, float(lon.min() - margin), min(across, around), around)
         self.areas = np.cos(latitudes) * (np.pi / count) * (2 * np.pi / around)
         require_memory(
@@ -73,6 +75,31 @@ class SphereGrid:
 def _half_width(reach: float, latitude: float) -> float:
     """The longitude that a disc spans on either side of its centre."""
     return float(np.arcsin(np.sin(reach) / np.cos(latitude))) if reach + abs(latitude) < np.pi / 2 else np.pi
+
+
+def _summed_over_rings(weight: Complexes, waves: Complexes) -> Complexes:
+    """The transform of the weight on each ring, (rings, steps), times the sky's, (rings, count), summed to (count,)."""
+    from ducc0.fft import c2c
+
+    total = np.zeros(waves.shape[1], complex)
+    for rings in batches(len(waves), _VALUES_IN_CACHE / waves.shape[1]):
+        padded = np.zeros(waves[rings].shape, np.complex64)
+        padded[:, : weight.shape[1]] = weight[rings]
+        c2c(padded, axes=(1,), out=padded)
+        padded *= waves[rings]
+        total += padded.sum(axis=0)
+    return total
+
+
+def _fourier_series(coefficients: Complexes, turns: Floats) -> Complexes:
+    """Σ_m c_m exp(−2πi m·turns), from (..., count) in the order of an FFT to (..., points)."""
+    from ducc0 import nufft
+
+    *shape, count = coefficients.shape
+    plan = nufft.plan(
+        nu2u=False, coord=turns[:, None], grid_shape=(count,), epsilon=1e-9, periodicity=1.0, fft_order=True
+    )
+    return plan.u2nu(grid=coefficients.reshape(-1, count), forward=True).reshape(*shape, -1)
 
 
 class _GriddedSky:
@@ -138,7 +165,6 @@ class _GriddedSky:
         spin = np.exp(-2j * turn).astype(np.complex64)
         used, place = np.unique(kernel, return_inverse=True)
         sums = np.zeros((len(used), 3, count), complex)
-        padded = np.zeros((len(self._waves), len(east), count), np.complex64)
         shape, beam = -1, fade
         for index in np.argsort(self._shapes[used], kind="stable"):
             term = used[index]
@@ -149,13 +175,14 @@ class _GriddedSky:
                 np.float32
             )
             weight = beam * (np.cos(phase) + 1j * np.sin(phase))
-            padded[..., : len(steps)] = [weight, weight * spin, weight * spin.conj()] if self._polarized else weight
-            sums[index, : len(padded)] = (fft.fft(padded) * self._waves[:, near]).sum(axis=1)
+            weights = [weight, weight * spin, weight * spin.conj()] if self._polarized else [weight]
+            for place_of_spin, own in enumerate(weights):
+                sums[index, place_of_spin] = _summed_over_rings(own, self._waves[place_of_spin, near])
         sums *= (kernels.weight[used] * intensity_per_microkelvin(kernels.terms.frequency[used]))[:, None, None]
 
         places, where = np.unique(pointing, return_inverse=True)
         position = (self.lon[places] - self._grid.rings.first) / self._step + steps[0]
-        t, plus, minus = (sums @ np.exp(-2j * np.pi * np.outer(fft.fftfreq(count), position)))[place, :, where].T
+        t, plus, minus = _fourier_series(sums, position / count)[place, :, where].T
         return np.column_stack([t, (plus + minus) / 2, (plus - minus) / 2j])
 
     def _beam(self, dish: Dish, angle: Floats, frequency: float) -> Floats:
