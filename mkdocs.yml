@@ -56,6 +56,7 @@ nav:
       - foreground-maps.md
       - gaussianity.md
       - null-tests.md
+      - budget.md
       - sweeps.md
       - performance.md
       - plugins.md

@@ -101,5 +101,8 @@ from .survey.schedule import Schedule as Schedule
 from .survey.strategy import Strategy as Strategy
 from .sweeps.results import SweepResult as SweepResult
 from .sweeps.sweep import sweep as sweep
+from .systematics.budget_result import Budget as Budget
+from .systematics.budget_result import Tolerance as Tolerance
 from .systematics.null import null_test as null_test
 from .systematics.null_result import NullTest as NullTest
+from .systematics.tolerances import budget as budget

@@ -23,7 +23,7 @@ for command in (
     *(pipeline.run, pipeline.forecast, pipeline.observe, pipeline.estimate),
     *(products.maps, products.sources, products.gaussianity, products.export),
     *(design.plan, design.optimize, design.sweep),
-    systematics.null,
+    *(systematics.null, systematics.budget),
     *(checks.reproduce, checks.check),
     *(browse.list_all, browse.show, browse.new),
 ):

@@ -93,3 +93,7 @@ class Covariance(ABC):
     @abstractmethod
     def inverse(self) -> Callable[[Complexes], Complexes]:
         """What applies C⁻¹ at the fiducial power to (count, rows, stokes) in Jy."""
+
+    @abstractmethod
+    def quadratic_statistics(self) -> Callable[[Complexes], Floats]:
+        """What gives ½ dᵀW B_p W d at the fiducial power, (parameters,), summed over (count, rows, stokes) in Jy."""

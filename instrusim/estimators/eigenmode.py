@@ -7,6 +7,8 @@ default it is the highest, in steps of 1% of the modes, at which the Fisher matr
 errors of them all.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from attrs import evolve, frozen
 
@@ -17,6 +19,7 @@ from instrusim.covariance.choice import use_dense
 from instrusim.covariance.dense.parity import split
 from instrusim.covariance.dense.solver import DenseCovariance, build_blocks
 from instrusim.covariance.dense.subspace import EigenmodeBlock, Eigenmodes
+from instrusim.covariance.interface import Covariance
 from instrusim.declarations.keys import number, one_of_group
 from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
 from instrusim.estimators.maximum_likelihood.maximum import maximize
@@ -113,6 +116,11 @@ class EigenmodeEstimator(Iterated):
         """
         cut = self._cut(analysis)
         return _with_report_of(cut, fisher_forecast(analysis, cut.covariances, seed), analysis)
+
+    def _fiducial_weights(self, analysis: Analysis) -> Sequence[Covariance] | None:
+        if type(self).fit is not EigenmodeEstimator.fit:
+            return None  # a subclass with a fit of its own
+        return self._cut(analysis).covariances
 
     def _cut(self, analysis: Analysis) -> _Cut:
         key = ("eigenmodes", self.keep_fraction, self.min_signal_to_noise)

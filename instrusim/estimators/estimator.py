@@ -76,6 +76,10 @@ class Estimator(Plugin, ABC):
         """The covariance of each part of a resolved analysis, with which maps are filtered."""
         return covariances(analysis, "auto", SolverSettings(), fitting=True)
 
+    def _fiducial_weights(self, analysis: Analysis) -> Sequence[Covariance] | None:
+        """For a resolved analysis, the covariances of whose likelihood `fit` finds the maximum, if it does."""
+        return None
+
     def estimate(
         self,
         visibilities: Visibilities,

@@ -116,6 +116,11 @@ class QuadraticEstimator(Iterated):
     def _covariances(self, analysis: Analysis) -> list[Covariance]:
         return covariances(analysis, self.solver, self._settings, fitting=True)
 
+    def _fiducial_weights(self, analysis: Analysis) -> list[Covariance] | None:
+        if type(self).fit is not QuadraticEstimator.fit:
+            return None  # a subclass with a fit of its own
+        return covariances(analysis, self.solver, self._settings, fitting=False)
+
     @property
     def _settings(self) -> SolverSettings:
         return SolverSettings(

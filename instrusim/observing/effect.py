@@ -1,6 +1,7 @@
 """The base class of instrumental effects."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.plugins import Plugin
@@ -12,10 +13,14 @@ class Effect(Plugin):
     """A way in which the instrument departs from its description. The analysis does not know of it.
 
     A subclass defines any of the three methods. None of them touches the noise.
+
+    `size_keys` names the keys that say how large the effect is, and that are all zero where there is none. A tolerance
+    budget multiplies them. If there are none, it multiplies the change that the effect makes to the visibilities.
     """
 
     __slots__ = ()
     entry_point_group = "instrusim.effects"
+    size_keys: ClassVar[tuple[str, ...]] = ()
 
     def distort(self, response: Response, observation: Observation) -> Response:
         """The response with which the sky is really seen. By default it is unchanged.

@@ -100,15 +100,17 @@ class Engine:
         """The same on a curved sky, as the whole sphere."""
         return self._background.sphere(seed, field)
 
-    def chunks(self, seed: int, *, every_sample: bool = False, in_halves: bool = False) -> Iterator[Chunk]:
-        """The visibilities of each field in turn, in time order.
+    def chunks(
+        self, seed: int, *, every_sample: bool = False, in_halves: bool = False, fields: Sequence[int] | None = None
+    ) -> Iterator[Chunk]:
+        """The visibilities of each field in turn, or of those in `fields`, in time order.
 
         Unless `every_sample` is set or noise is drawn per sample, all the repeats of a visit come as one sample.
         With `in_halves` they come as two: the first and the second half of the passes, or else of the one visit.
         """
         every_sample |= self.simulation.noise == "per-sample"
         in_halves &= not every_sample
-        for field in track(range(self.fields), "Observing fields"):
+        for field in track(range(self.fields) if fields is None else fields, "Observing fields"):
             visits, frame, random = self.survey.visits[field], self.survey.frames[field], stream(seed, field, "noise")
             signal, effects = self._signal(seed, field)
             signal = self._recorded(signal, visits, np.arange(len(visits)))

@@ -33,6 +33,7 @@ class BeamErrors(Effect):
     """
 
     example = {"width_rms": 0.02, "ellipticity_rms": 0.01}
+    size_keys = ("width", "width_rms", "ellipticity", "ellipticity_rms", "squint", "squint_rms")
 
     width: float = number(minimum=-0.3, maximum=0.3, default=0.0, doc="The share by which every beam is too wide.")
     width_rms: float = number(minimum=0, maximum=0.1, default=0.0, doc="Its scatter between dishes.")
@@ -83,7 +84,7 @@ class BeamErrors(Effect):
 
     def _drawn(self, observation: Observation) -> tuple[Floats, Floats]:
         """Each dish's stretch of east and north, (dishes, 2, 2), and its squint in radians, (dishes, 2)."""
-        dishes = len(observation.instrument.array.configurations[0])
+        dishes = len(observation.instrument._baselines.each_dish)
         scatter = observation.random(same_in_all_fields=True).standard_normal((5, dishes))
         width = 1 + self.width + self.width_rms * scatter[0]
         twice = 2 * self.position_angle.to_value(u.rad)

@@ -19,6 +19,7 @@ class CrossTalk(Effect):
     """One receiver's noise reaches its neighbour: a random offset on each baseline and channel, which never changes."""
 
     example = {"amplitude": "0.1 Jy"}
+    size_keys = ("amplitude",)
 
     amplitude: Quantity = quantity(u.Jy, minimum=0, doc="The rms of the real part between the two closest dishes.")
     baseline_slope: float = number(
@@ -28,7 +29,7 @@ class CrossTalk(Effect):
 
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes:
         instrument = observation.instrument
-        shape = len(instrument.array.pairs), len(instrument.correlator.frequencies), 3
+        shape = len(instrument._baselines.pairs), len(instrument.correlator.frequencies), 3
         offsets = complex_normal(observation.random(same_in_all_fields=True), shape)
         offsets *= self.amplitude.to_value(u.Jy) * np.array([1, self.polarization, self.polarization])
         size = by_separation(instrument.array, self.baseline_slope)[observation.schedule.configurations[visit]]

@@ -16,6 +16,7 @@ class GainErrors(Effect):
     """Each antenna's voltage is multiplied by (1 + g) exp(iφ), in both polarizations and all channels."""
 
     example = {"amplitude_rms": 0.05, "phase_rms": "5 deg"}
+    size_keys = ("amplitude", "amplitude_rms", "phase_rms")
 
     amplitude: float = number(minimum=-1, default=0.0, doc="The part of g that all antennas share.")
     amplitude_rms: float = number(minimum=0, default=0.0, doc="The scatter of g between antennas.")
@@ -25,7 +26,7 @@ class GainErrors(Effect):
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
         instrument, random = observation.instrument, observation.random(same_in_all_fields=self.per == "survey")
         size, phase = random.standard_normal(
-            (2, len(signal) if self.per == "visit" else 1, len(instrument.array.configurations[0]))
+            (2, len(signal) if self.per == "visit" else 1, len(instrument._baselines.each_dish))
         )
         gain = (1 + self.amplitude + self.amplitude_rms * size) * np.exp(1j * self.phase_rms.to_value(u.rad) * phase)
         first, second = observation.product_pairs.T

@@ -29,6 +29,7 @@ class GroundPickup(Effect):
     """
 
     example = {"amplitude": "0.1 Jy"}
+    size_keys = ("amplitude",)
 
     amplitude: Quantity = quantity(u.Jy, minimum=0, doc="The rms of the real part on the shortest baseline.")
     scale: Quantity = quantity(u.rad, positive=True, default="20 deg", doc="Its correlation length in either angle.")
@@ -44,7 +45,7 @@ class GroundPickup(Effect):
         # The ground is a sum of plane waves, with random wavenumbers along the track and around the platform's axis.
         along, around = random.standard_normal((2, _WAVES)) / self.scale.to_value(u.rad)
         strengths = complex_normal(
-            random, (_WAVES, len(instrument.array.pairs), len(instrument.correlator.frequencies), 3)
+            random, (_WAVES, len(instrument._baselines.pairs), len(instrument.correlator.frequencies), 3)
         )
 
         poses = np.column_stack(

@@ -16,6 +16,7 @@ class PolarizationLeakage(Effect):
     """Each circular feed takes in a share D of the other hand. To first order in D; it turns with the platform."""
 
     example = {"rms": 0.01}
+    size_keys = ("to_q", "to_u", "rms")
 
     to_q: float = number(
         minimum=-1, maximum=1, default=0.0, doc="The share of T in Q on every baseline, with the platform at 0°."
@@ -29,9 +30,7 @@ class PolarizationLeakage(Effect):
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
         instrument, common = observation.instrument, complex(self.to_q, self.to_u) / 2
-        scatter = complex_normal(
-            observation.random(same_in_all_fields=True), (2, len(instrument.array.configurations[0]))
-        )
+        scatter = complex_normal(observation.random(same_in_all_fields=True), (2, len(instrument._baselines.each_dish)))
         right, left = self.rms * scatter + [[common], [common.conjugate()]]
         first, second = observation.product_pairs.T
         turn = np.exp(2j * observation.beam_angles)[:, None]

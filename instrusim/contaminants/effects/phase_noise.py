@@ -27,6 +27,7 @@ class PhaseNoise(Effect):
     """
 
     example = {"rms": "10 deg", "baseline": "1 m", "frequency": "95 GHz"}
+    size_keys = ("rms",)
 
     rms: Quantity = quantity(u.rad, minimum=0, doc="The rms phase at the zenith, on `baseline` and at `frequency`.")
     baseline: Quantity = quantity(u.m, positive=True, doc="The length at which rms holds.")
@@ -46,7 +47,7 @@ class PhaseNoise(Effect):
     )
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
-        visits, pairs = observation._visits, observation.instrument.array.pairs
+        visits, pairs = observation._visits, observation.instrument._baselines.pairs
         lengths = length(visits.baselines(np.arange(len(visits)))) / self.baseline.to_value(u.m)
         # At the zenith and at the reference frequency, (visits, baselines).
         variance = self.rms.to_value(u.rad) ** 2 * lengths ** (2 * self.baseline_slope)

@@ -23,6 +23,7 @@ class PointingErrors(Effect):
     """
 
     example = {"rms": "20 arcsec", "dish_rms": "30 arcsec"}
+    size_keys = ("offset", "rms", "dish_rms")
 
     offset: Quantity = quantity(
         u.rad, shape=(2,), default=("0 deg", "0 deg"), doc="The platform's steady error, east and north."
@@ -38,7 +39,8 @@ class PointingErrors(Effect):
 
     def distort(self, response: Response, observation: Observation) -> Response:
         array, visits = observation.instrument.array, len(observation.schedule)
-        dishes, offset, rms = len(array.configurations[0]), self.offset.to_value(u.rad), self.rms.to_value(u.rad)
+        dishes = len(observation.instrument._baselines.each_dish)
+        offset, rms = self.offset.to_value(u.rad), self.rms.to_value(u.rad)
         if array._on_ground:
             misses = offset + rms * observation.random().standard_normal((visits, dishes, 2))
         else:

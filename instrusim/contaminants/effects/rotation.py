@@ -17,6 +17,7 @@ class PolarizationRotation(Effect):
     """Every polarization angle is turned by α, which gives TB = −TE sin 2α and EB = −½ (EE − BB) sin 4α."""
 
     example = {"angle": "1 deg"}
+    size_keys = ("angle",)
 
     angle: Quantity = quantity(u.rad, doc="α, from north through east: Q + iU is multiplied by exp(2iα).")
 

@@ -63,6 +63,18 @@ class DenseCovariance(Covariance):
 
         return apply
 
+    def quadratic_statistics(self) -> Callable[[Complexes], Floats]:
+        weights = _for_each_block(lambda index: self.spaces[index].fiducial_weight(), self.spaces)
+
+        def measure(data: Complexes) -> Floats:
+            white, total = self.part.whiten(data), np.zeros(len(self.model))
+            for block, weight in zip(self.spaces, weights, strict=True):
+                weighted = weight(block.take(white)) * block.root[:, None]
+                total += [derivative.quadratic(weighted, block.elements) for derivative in block.derivatives]
+            return total / 2
+
+        return measure
+
 
 class _DenseLikelihood(Likelihood):
     """`data` holds each block's whitened data, (N, fields). A forecast has no fields."""

@@ -78,6 +78,20 @@ class IterativeCovariance(Covariance):
 
         return apply
 
+    def quadratic_statistics(self) -> Callable[[Complexes], Floats]:
+        """What gives ½ dᵀW B_p W d at the fiducial power, (parameters,), summed over (count, rows, stokes) in Jy."""
+        operator = self.system.operator
+        fiducial = self.system.sky_model(self.model.fiducial)
+
+        def measure(data: Complexes) -> Floats:
+            solver = Solver(self.system)
+            modes = operator.adjoint(solver.solve_all(fiducial, operator.columns(self.part.whiten(data))))
+            if solver.unconverged:
+                warn("A solve did not converge, so the biases are wrong. Raise estimator.solver_steps.")
+            return self.system.derivatives.products(modes, modes).sum(axis=0, dtype=float) / 2
+
+        return measure
+
 
 class _IterativeLikelihood(Likelihood):
     def __init__(self, covariance: IterativeCovariance, data: Complexes | None, seed: int) -> None:

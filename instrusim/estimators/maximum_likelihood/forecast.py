@@ -25,12 +25,20 @@ from instrusim.running.random_streams import derived_seed
 
 def fisher_forecast(analysis: Analysis, covariances: Sequence[Covariance], seed: int) -> BandPowers:
     """The forecast from the covariance of each of `analysis.parts`. `seed` keys any random probes."""
+    return forecast_and_inverse_fisher(analysis, covariances, seed)[0]
+
+
+def forecast_and_inverse_fisher(
+    analysis: Analysis, covariances: Sequence[Covariance], seed: int
+) -> tuple[BandPowers, Floats]:
+    """The same, with F⁻¹ of all the parameters: guard bands and fitted emissions too."""
     likelihoods = [each.given(None, derived_seed(seed, index, "probes")) for index, each in enumerate(covariances)]
     information = [likelihood.at(None).information() for likelihood in likelihoods]
     fisher = analysis.total([each.fisher for each in information])
     converged, diagnostics = solver_report(analysis, covariances, likelihoods, information, fisher)
     sensitivity = analysis.total([each.sensitivity for each in information])
-    return analysis.result(None, analysis.inverse(fisher), sensitivity, converged=converged, diagnostics=diagnostics)
+    inverse = analysis.inverse(fisher)
+    return analysis.result(None, inverse, sensitivity, converged=converged, diagnostics=diagnostics), inverse
 
 
 def fiducial_covariance(analysis: Analysis, covariances: Sequence[Covariance]) -> Floats | None:
