@@ -179,5 +179,6 @@ def test_a_dirty_map_at_a_pole_has_its_source_s_place_and_angle(tmp_path, declin
 def test_a_field_is_wide_with_its_beam_counted(geometry, diameter, spacing, wide):
     pair = {"type": "mosaic", "pattern": "offsets", "offsets": [["0 deg", "0 deg"], [f"{spacing} deg", "0 deg"]]}
     changes = {"instrument": dishes(diameter), "sky__geometry": geometry, "bands": {"u_edges": [0.5, 3 * diameter]}}
+    changes["estimator"] = {"geometry": "flat"}
     with pytest.warns(InstrusimWarning, match="wide with its beam") if wide else nullcontext():
         small(pair if spacing else SINGLE, **changes).forecast()

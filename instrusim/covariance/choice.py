@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from instrusim.covariance.dense.cost import dense_cost
-from instrusim.covariance.matrix_free.operator import operator_bytes
+from instrusim.covariance.matrix_free.sizes import matrix_free_bytes
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.covariance.modes.cost import flat_mode_cost
 from instrusim.covariance.modes.plane import worth_by_column
@@ -111,7 +111,7 @@ def sphere_costs(parts: Sequence[IndependentPart], model: PowerModel) -> tuple[f
 
 
 def _matrix_free_bytes(parts: Sequence[IndependentPart], model: PowerModel) -> float:
-    return sum(operator_bytes(part, model) + _BYTES_PER_DATUM * part.size * part.fields for part in parts)
+    return matrix_free_bytes(parts, model) + _BYTES_PER_DATUM * sum(part.size * part.fields for part in parts)
 
 
 def _largest(parts: Sequence[IndependentPart]) -> int:
