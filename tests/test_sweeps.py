@@ -77,7 +77,7 @@ def test_rows_are_single_runs_and_statistics_are_theirs(undisturbed):
 
 def test_shared_work_is_done_once(monkeypatch):
     made, original = [], Analysis.__init__
-    monkeypatch.setattr(Analysis, "__init__", lambda *arguments: made.append(1) or original(*arguments))
+    monkeypatch.setattr(Analysis, "__init__", lambda *given, **keys: made.append(1) or original(*given, **keys))
     result = sweep(campaign(effects=[{"type": "gain-errors"}]), {"effects.0.amplitude": [0, 0.1]}, realizations=3)
     assert len(made) == 1
     first, second = result.statistics["bias"][[0, 9]] + result.statistics["expected"][0]

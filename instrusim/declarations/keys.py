@@ -324,4 +324,6 @@ def _comparable(value: Any) -> Any:
     if isinstance(value, Quantity):
         plain = value.si
         return plain.unit, plain.shape, plain.value.tobytes()
+    if hasattr(value, "__contents__"):
+        return value.__contents__()
     return tuple(sorted(value.items())) if isinstance(value, dict) else value

@@ -114,6 +114,10 @@ class Spectrum:
         # Where E and B are fully correlated, rounding could leave the range that a sky can have.
         return Spectrum(self.ell, *attainable(np.stack([self.TT, ee, bb, te, tb, eb])))
 
+    def __contents__(self) -> tuple[object, ...]:
+        """What makes two skies equal if they were given the same table."""
+        return type(self), *(getattr(self, name).tobytes() for name in ("ell", *SPECTRA))
+
     def __toml__(self) -> dict[str, list[float]]:
         return {name: getattr(self, name).tolist() for name in ("ell", *self._axis)}
 

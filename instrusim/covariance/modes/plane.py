@@ -29,8 +29,8 @@ from instrusim.running.progress import track
 from instrusim.running.threads import in_threads
 
 # A probe is dropped when what it adds to the others is worth less than this (see probes.py), which raises the errors
-# by up to about 1%. Few probes can afford a tenth of that loss.
-_LEAST_ADDED, _LEAST_ADDED_OF_FEW, _FEW_PROBES = 1.5e-3, 1e-4, 2000
+# by up to 2%. Few probes can afford a tenth of that loss.
+_LEAST_ADDED, _LEAST_ADDED_OF_FEW, _FEW_PROBES = 3e-3, 1e-4, 2000
 # Pivots this far below the first would amplify the rounding of A to a thousandth of the noise.
 _SMALLEST_PIVOT = 1e-11
 # Up to this signal-to-noise variance of a mode, single precision moves C by under a hundredth of the noise.
