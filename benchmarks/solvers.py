@@ -1,6 +1,6 @@
 """Each solver on a spread of campaigns: `python benchmarks/solvers.py [CASE...]`.
 
-It prints the processor time of `run` with each, over the quickest, and the growth of the peak memory over the guard's
+It prints the processor time of `run` with each, over the quickest, and the peak memory beside the guard's
 estimate. A solver is stopped, and shown as a dash, once it has taken longer than the one that auto picks.
 """
 
@@ -44,13 +44,12 @@ def measure(case: str, solver: str) -> None:
 
     name, changes = CASES[case]
     campaign = Campaign.load(name, changes | {"estimator": {"solver": solver}})
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     start = time.process_time()
     used = campaign.run().diagnostics["solver"]
-    seconds, grown = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     analysis = campaign._pipeline.analysis
     expected = FlatSolvers(analysis.parts, analysis.model).bytes(used)
-    print(json.dumps([used, seconds, grown * (1 if sys.platform == "darwin" else 1024), expected]))
+    print(json.dumps([used, seconds, peak * (1 if sys.platform == "darwin" else 1024), expected]))
 
 
 def measured(case: str, solver: str, seconds: float) -> list | None:

@@ -29,6 +29,8 @@ _PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 20.0, 5e3, 40
 _A_MOMENT = 4.0
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
 _BYTES_PER_DATUM = 40.0
+# Python with its libraries, and the batches in which the sky is observed.
+_OVERHEAD = 4e8
 _SMALLER = "the data more coarsely (pixelizer.uv_cell, pixelizer.sky_cell), or use a smaller field or fewer bands."
 _WITHOUT_MATRICES = f'Use the quadratic estimator with solver = "auto" or "iterative". Or bin {_SMALLER}'
 
@@ -56,7 +58,9 @@ class FlatSolvers:
 
     def bytes(self, solver: str) -> float:
         """What the memory guard expects an estimate with this solver to need."""
-        return _matrix_free_bytes(self._parts, self._model) if solver == "iterative" else sum(self._cost(solver)[1])
+        if solver == "iterative":
+            return _matrix_free_bytes(self._parts, self._model)
+        return _OVERHEAD + sum(self._cost(solver)[1])
 
     def _cost(self, solver: str) -> tuple[Sequence[float], Sequence[float]]:
         """The operations and the bytes of each part."""
@@ -67,10 +71,9 @@ class FlatSolvers:
         return [operations for operations, _ in costs], [size for _, size in costs]
 
     def _quickest(self) -> str:
-        operations, sizes = self._cost("dense")
         seconds = {"iterative": _matrix_free_seconds(self._parts)}
-        if sum(sizes) < memory_limit():
-            seconds["dense"] = sum(operations) / _DENSE_RATE
+        if self.bytes("dense") < memory_limit():
+            seconds["dense"] = sum(self._cost("dense")[0]) / _DENSE_RATE
         if min(seconds.values()) > _A_MOMENT and self.bytes("modes") < memory_limit():
             seconds["modes"] = sum(self._cost("modes")[0]) / _MODES_RATE
         return min(seconds, key=lambda solver: seconds[solver])
@@ -95,7 +98,7 @@ def use_dense(parts: Sequence[IndependentPart], model: PowerModel, solver: str, 
     if solver != "iterative":
         operations, sizes = zip(*(dense_cost(part, model) for part in parts), strict=True)
         # A matrix has 8 bytes for each entry of two parity blocks, (N/2)² each.
-        dense_bytes = sum(sizes) + 4 * extra * sum(part.size**2 for part in parts)
+        dense_bytes = _OVERHEAD + sum(sizes) + 4 * extra * sum(part.size**2 for part in parts)
         if solver == "dense" or (not _operators_win(parts, operations) and dense_bytes < memory_limit() / 2):
             require_memory(dense_bytes, f"the dense covariance of {_largest(parts):,} data", _WITHOUT_MATRICES)
             return True
@@ -111,7 +114,8 @@ def sphere_costs(parts: Sequence[IndependentPart], model: PowerModel) -> tuple[f
 
 
 def _matrix_free_bytes(parts: Sequence[IndependentPart], model: PowerModel) -> float:
-    return matrix_free_bytes(parts, model) + _BYTES_PER_DATUM * sum(part.size * part.fields for part in parts)
+    data = sum(part.size * part.fields for part in parts)
+    return _OVERHEAD + matrix_free_bytes(parts, model) + _BYTES_PER_DATUM * data
 
 
 def _largest(parts: Sequence[IndependentPart]) -> int:

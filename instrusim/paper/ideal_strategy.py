@@ -1,6 +1,7 @@
 """The strategy that the paper's conclusion recommends, beside the two that it improves on."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ def ideal(asked: Collection[str]) -> Findings:
         "turned mosaic": turned_mosaic,
     }
     figure, (errors, correlations) = figure_of(10, 4, 1, 2)
-    values: dict[str, float] = {}
+    values: dict[str, Any] = {}
     styles = (
         {"color": GREEN, "markersize": 4},
         {"color": BLUE, "markersize": 8, "markerfacecolor": "none"},
