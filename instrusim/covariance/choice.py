@@ -24,7 +24,7 @@ _MATRIX_OPERATIONS = 4e11
 _FEW_POINTINGS = 30
 # The time of a whole fit on one core, from benchmarks/solvers.py. Only the ratios matter, so any machine will do.
 _DENSE_RATE, _MODES_RATE = 1.3e10, 3e10  # the counted operations in a second
-_PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 20.0, 5e3, 40
+_PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 7.0, 5e3, 40
 # Up to this many seconds, the exact solver is not worth replacing.
 _A_MOMENT = 4.0
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
@@ -80,10 +80,11 @@ class FlatSolvers:
 
 
 def _matrix_free_seconds(parts: Sequence[IndependentPart]) -> float:
-    """Its probes cost much the same for any small survey. Its solves slow down as more kernels overlap."""
+    """Its probes cost much the same for each Stokes product of any small survey. Its solves slow as kernels overlap."""
     data = sum(part.size for part in parts)
     rows_in_a_pointing = max(len(part.response) / len(part.response.pointings) for part in parts)
-    return (_PROBING_SECONDS + data / _DATA_RATE) * max(1, rows_in_a_pointing / _FEW_ROWS)
+    columns = max(len(part.stokes) for part in parts)
+    return (_PROBING_SECONDS * columns + data / _DATA_RATE) * max(1, rows_in_a_pointing / _FEW_ROWS)
 
 
 def _operators_win(parts: Sequence[IndependentPart], operations: Sequence[float]) -> bool:
