@@ -97,6 +97,15 @@ def test_a_drift_scan_far_from_the_equator_is_fitted_with_its_ground_removed():
     assert abs(result.diagnostics["chi_squared"] - freedom) < 4 * np.sqrt(2 * freedom)
 
 
+@pytest.mark.slow
+def test_a_sky_whose_likelihood_has_no_maximum_gets_the_estimate_of_one_step():
+    with pytest.warns(UserWarning, match="no maximum") as heard:
+        result = horns().run(seed=0)
+    assert any("one step from the fiducial" in str(each.message) for each in heard)
+    assert not result.converged
+    assert np.abs((result.power - result.expected) / result.error).max() < 4
+
+
 @pytest.mark.validation
 @pytest.mark.parametrize("changes", [{}, {"strategy": DRIFT, "pixelizer": CELLS}], ids=["mosaic", "drift"])
 def test_band_powers_are_unbiased_and_their_errors_honest(changes):

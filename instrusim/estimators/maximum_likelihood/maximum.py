@@ -25,7 +25,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.base.errors import warn
+from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Floats
 from instrusim.covariance.interface import Covariance, Information, Likelihood
 from instrusim.estimators.maximum_likelihood.ascent import Point, bfgs_update, line_search, starting_point
@@ -85,7 +85,10 @@ def maximize(
         covariance.given(data[index], derived_seed(seed, index, "probes"))
         for index, covariance in enumerate(covariances)
     ]
-    summit = _ascend(analysis, covariances, likelihoods, tolerance, max_iterations)
+    try:
+        summit = _ascend(analysis, covariances, likelihoods, tolerance, max_iterations)
+    except InputError:
+        summit = _at_start(analysis, likelihoods)
     result = _band_powers(analysis, covariances, likelihoods, summit, _FINAL_STEP_ALLOWANCE * tolerance)
     result = evolve(result, fiducial_covariance=fiducial_covariance(analysis, covariances))
     return with_profile_intervals(result, covariances, data, summit.point.values)
@@ -131,6 +134,22 @@ def _ascend(
     if information is None:
         information = point.information()
     return _Summit(point, information, trace_covariance, steps_taken + 1, ran_out=steps_taken == max_iterations)
+
+
+def _at_start(analysis: Analysis, likelihoods: Sequence[Likelihood]) -> _Summit:
+    """Where to take one step from, if the ascent met a singular Fisher matrix.
+
+    With few modes the likelihood can rise without bound as one mode's variance goes to zero. Bands that the data cannot
+    tell apart have a singular Fisher matrix here too, and raise their own error.
+    """
+    point = starting_point(analysis.model, likelihoods)
+    trace_covariance, information = point.refine_traces(), point.information()
+    analysis.inverse(analysis.total([each.fisher for each in information]))
+    warn(
+        "The likelihood of these data has no maximum: it rises as the variance of one mode vanishes. The band powers "
+        "are one step from the fiducial spectrum, which is unbiased, and their errors are those of that spectrum."
+    )
+    return _Summit(point, information, trace_covariance, 1, ran_out=False)
 
 
 def _rough_fisher(analysis: Analysis, point: Point) -> Floats:
