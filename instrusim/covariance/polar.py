@@ -19,7 +19,7 @@ import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.numerics.geometry import length
 from instrusim.numerics.quadrature import gauss, unit_rule
 from instrusim.response.kernels import Kernels
@@ -106,16 +106,19 @@ class PolarGrid:
         flat = per_ring.reshape(-1, per_ring.shape[-1])
         return (self.to_rings.T @ flat.T).T.reshape(*per_ring.shape[:-1], -1)
 
-    def tiles(self) -> Iterator[Tile]:
-        """The tiles that any kernel touches."""
+    def tiles(self, kernels: Kernels | None = None) -> Iterator[Tile]:
+        """The tiles that any kernel touches. Other `kernels`, of the same sizes, may stand in for the grid's own."""
+        kernels = self._kernels if kernels is None else kernels
+        baseline, position_angle = length(kernels.centre), np.arctan2(*kernels.centre.T)
         for low, high, rings in self._panels:
             half_circle = np.pi * high
             count = _SPARE_ANGLES + int(half_circle * self._turns_per_wavelength)
             angles = (np.arange(count) + 0.5) * np.pi / count
             sectors = min(count, 1 + int(half_circle / self._kernel_radius / _TILE_ARC))
+            reaching = np.flatnonzero((baseline + kernels.radius > low) & (baseline - kernels.radius < high))
+            discs = baseline[reaching], position_angle[reaching], kernels.radius[reaching]
             for sector in np.array_split(angles, sectors):
-                near = self._kernels_touching(low, high, sector)
-                opposite = self._kernels_touching(low, high, sector + np.pi)
+                near, opposite = (reaching[_overlap(*discs, low, high, sector + turn)] for turn in (0, np.pi))
                 if len(near) or len(opposite):
                     yield Tile(rings, self.radii[rings], sector, 1 / (2 * count), near, opposite)
 
@@ -134,17 +137,15 @@ class PolarGrid:
         nearest_edges = np.round(np.interp(cuts, edges, np.arange(len(edges))))
         return np.unique(nearest_edges.astype(int))
 
-    def _kernels_touching(self, low: float, high: float, angles: Floats) -> Indices:
-        """The kernels whose discs overlap the sector between these radii and angles."""
-        centre = self._kernels.centre
-        middle, half_width = (angles[0] + angles[-1]) / 2, (angles[-1] - angles[0]) / 2
-        position_angle = np.arctan2(centre[:, 0], centre[:, 1])
-        from_middle = np.abs((position_angle - middle + np.pi) % (2 * np.pi) - np.pi)
-        from_side = np.maximum(from_middle - half_width, 0)
-        # Each centre, along and across the sector's nearest ray.
-        along, across = length(centre) * np.cos(from_side), length(centre) * np.sin(from_side)
-        distance = np.hypot(along - np.clip(along, low, high), across)
-        return np.flatnonzero(distance < self._kernels.radius)
+
+def _overlap(baseline: Floats, position_angle: Floats, radius: Floats, low: float, high: float, angles: Floats) -> Mask:
+    """Whether each disc overlaps the sector between these radii and angles."""
+    middle, half_width = (angles[0] + angles[-1]) / 2, (angles[-1] - angles[0]) / 2
+    from_middle = np.abs((position_angle - middle + np.pi) % (2 * np.pi) - np.pi)
+    from_side = np.maximum(from_middle - half_width, 0)
+    # Each centre, along and across the sector's nearest ray.
+    along, across = baseline * np.cos(from_side), baseline * np.sin(from_side)
+    return np.hypot(along - np.clip(along, low, high), across) < radius
 
 
 def _product_weights(edges: Floats, order: int) -> Floats:

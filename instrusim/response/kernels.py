@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 from attrs import Factory, evolve, field, fields, frozen
 from numpy.typing import NDArray
+from scipy import sparse
 
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices, Mask
@@ -216,13 +217,22 @@ class Kernels:
         terms_each = np.diff(self.start)[kernels].mean() if len(kernels) else 1
         for part in batches(len(kernels), _VALUES_AT_ONCE / (terms_each * max(int(np.prod(shape)), 1))):
             term, owner = self.terms_of(kernels[part])
-            values = self._evaluate_terms(term, *(w if len(w) == 1 else w[part][owner] for w in (east, north)))
-            if len(term) > part.stop - part.start:
-                values = np.add.reduceat(values, np.flatnonzero(np.diff(owner, prepend=-1)))
-            result[part] = values
+            # Terms of one dish and frequency are evaluated side by side. `summed` adds them up in their own order.
+            order = np.argsort(self._families[0][term], kind="stable")
+            start = np.searchsorted(owner, np.arange(part.stop - part.start + 1))
+            summed = sparse.csr_array((self._gain[term], np.argsort(order), start), (len(start) - 1, len(term)))
+            values = self._beams_at(term[order], *(w if len(w) == 1 else w[part][owner[order]] for w in (east, north)))
+            result[part] = (summed @ values.reshape(len(term), -1)).reshape(len(start) - 1, *shape)
         return result
 
-    def _evaluate_terms(self, term: Indices, east: Floats, north: Floats) -> FloatsOrComplexes:
+    @cached_property
+    def _gain(self) -> FloatsOrComplexes:
+        """Each term's weight times ∂B/∂T."""
+        gain = self.weight * intensity_per_microkelvin(self.terms.frequency)
+        return gain if self._has_phases else gain.real
+
+    def _beams_at(self, term: Indices, east: Floats, north: Floats) -> FloatsOrComplexes:
+        """These terms without their gains. They must be in order of family."""
         beams = self.terms[term]
 
         def per_term(values: NDArray[_Values]) -> NDArray[_Values]:
@@ -232,25 +242,24 @@ class Kernels:
             return per_term(vectors[:, 0]) * dx + per_term(vectors[:, 1]) * dy
 
         dx, dy = per_term(beams.uv[:, 0]) - east, per_term(beams.uv[:, 1]) - north
-        distance = np.sqrt(dx * dx + dy * dy)
+        distance = dx * dx + dy * dy
+        np.sqrt(distance, out=distance)
         values = np.zeros(distance.shape, complex if self._has_complex_beams else float)
-        inside, family = distance < per_term(self.term_radius[term]), self._families[0][term]
-        for number in np.unique(family):
-            (dish, frequency), own = self._families[1][number], np.flatnonzero(family == number)
-            chosen, found = inside[own], values[own]
+        inside = distance < per_term(self.term_radius[term])
+        families, first = np.unique(self._families[0][term], return_index=True)
+        for number, own in zip(families, map(slice, first, [*first[1:], None]), strict=True):
+            (dish, frequency), chosen = self._families[1][number], inside[own]
             if dish.is_round and not beams.w[own].any():
-                found[chosen] = dish.uv_beam(distance[own][chosen], frequency)
+                values[own][chosen] = dish.uv_beam(distance[own][chosen], frequency)
             else:
                 parts = (dx, dy, per_term(beams.angle), per_term(beams.w))
-                found[chosen] = _uv_beam(
+                values[own][chosen] = _uv_beam(
                     dish, frequency, *(np.broadcast_to(x[own], chosen.shape)[chosen] for x in parts)
                 )
-            values[own] = found
         if beams.sweep.any():
             unstopped = np.where(beams.stopped, 0, (beams.uv * beams.sweep).sum(axis=1))
             values *= np.sinc(along(beams.sweep) - per_term(unstopped))
-        gain = per_term(self.weight[term] * intensity_per_microkelvin(beams.frequency))
-        return values * gain * np.exp(2j * np.pi * along(beams.offset)) if self._has_phases else values * gain.real
+        return values * np.exp(2j * np.pi * along(beams.offset)) if beams.offset.any() else values
 
 
 def _uv_beam(dish: Dish, frequency: float, u: Floats, v: Floats, angle: Floats, w: Floats) -> FloatsOrComplexes:

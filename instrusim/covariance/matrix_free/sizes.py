@@ -13,7 +13,7 @@ from attrs import evolve
 
 from instrusim.base.types import Floats
 from instrusim.covariance.dense.cost import dense_cost
-from instrusim.covariance.diagonal import Diagonal
+from instrusim.covariance.diagonal import signal_variance
 from instrusim.covariance.matrix_free.modes import POINTS_PER_BATCH
 from instrusim.covariance.matrix_free.transforms import OffLattice, OnLattice, RowByRow, Transform, choose_transform
 from instrusim.covariance.model import IndependentPart, PowerModel
@@ -197,11 +197,10 @@ def cluster_bytes(cluster: IndependentPart, model: PowerModel) -> float:
 def signal_to_noise(part: IndependentPart, model: PowerModel, power: Floats) -> Floats:
     """Each datum's signal variance over its noise variance, (rows, stokes)."""
     of_emissions = [
-        Diagonal(part, model.edges, model.breaks, model.spectra, sed).covariance(of_emission)
+        signal_variance(part, model.edges, model.breaks, of_emission, sed)
         for sed, of_emission in zip(model.seds, power, strict=True)
     ]
-    stokes_covariance = np.sum(of_emissions, axis=0)  # (kernels, stokes, stokes)
-    variance = np.maximum(np.einsum("kaa->ka", stokes_covariance), 0)
+    variance = np.maximum(np.sum(of_emissions, axis=0), 0)
     return variance[part.response.kernel] * part.weight
 
 
