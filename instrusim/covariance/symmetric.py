@@ -18,11 +18,16 @@ def invert(matrix: Floats) -> Floats:
     if not len(matrix):
         return matrix
     inverse = lapack.dpotri(_cholesky(matrix), lower=True, overwrite_c=True)[0].T
-    # LAPACK fills one triangle. Mirror it in place.
-    for rows in batches(len(inverse), _STRIP):
-        inverse[rows.stop :, rows] = inverse[rows, rows.stop :].T
-        inverse[rows, rows] += np.triu(inverse[rows, rows], 1).T
+    # LAPACK fills one triangle.
+    mirror(inverse)
     return inverse
+
+
+def mirror(matrix: Floats) -> None:
+    """Overwrite the lower triangle with the transpose of the upper."""
+    for rows in batches(len(matrix), _STRIP):
+        matrix[rows.stop :, rows] = matrix[rows, rows.stop :].T
+        matrix[rows, rows] = np.triu(matrix[rows, rows]) + np.triu(matrix[rows, rows], 1).T
 
 
 def solver(matrix: Floats) -> Callable[[Floats], Floats]:
@@ -35,7 +40,8 @@ def solver(matrix: Floats) -> Callable[[Floats], Floats]:
 
 def narrow_root(matrix: Floats, tolerance: float = -1.0) -> Floats:
     """L with LLᵀ = matrix, and as few columns as its rank. Pivots below `tolerance` (default: rounding) are cut."""
-    factor, order, rank, _ = lapack.dpstrf(matrix, tol=tolerance, lower=True)
+    pivoted_cholesky = lapack.spstrf if matrix.dtype == np.float32 else lapack.dpstrf
+    factor, order, rank, _ = pivoted_cholesky(matrix.T, tol=tolerance, lower=True)
     return np.tril(factor[:, :rank])[np.argsort(order)]
 
 

@@ -138,13 +138,13 @@ class DenseBlock:
         This is how the statistic ½ dᵀM_p d responds to the power in each segment: its window function, unnormalized.
         """
         parameters, layout = len(self.model), self.designs[0]
-        bytes_each = np.dtype(dtype).itemsize * len(layout.pairs) * layout.elements**2
         matrices = (self.in_data_basis(matrix_of(p)) for p in track(range(parameters), "Window functions"))
         traces = []
-        for batch in batches(parameters, WINDOW_BATCH_BYTES / bytes_each):
+        for batch in batches(parameters, WINDOW_BATCH_BYTES / layout.packed_bytes(dtype)):
             count = batch.stop - batch.start
             packed = layout.pack((next(matrices) for _ in range(count)), count, dtype)
             traces.append(np.stack([response.traces(packed) for response in self.designs], axis=1))
+            del packed  # before the next batch is made
         return np.concatenate(traces) / 2
 
     def pair_traces(self, weight: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """The Fisher matrix F_pq = ½ tr(W B_p W B_q) of one dense block, with W = C⁻¹ and B_p = ∂S/∂θ_p.
 
 `exact_fisher` forms the products B_p W and contracts them in pairs. It holds one Stokes block of them at a time,
-which for T, Q and U is a ninth of the memory.
+which for T, Q and U is a ninth of the memory. If every B_p is L_p L_pᵀ with a narrow L_p, as bands of one spectrum
+are, F_pq is half the sum of the squares of L_qᵀ W L_p, which is far less work.
 
 `hutchinson_fisher` estimates the trace from random probes. If ⟨y yᵀ⟩ = W, then ⟨(B_p y)ᵀ W (B_q y)⟩ = tr(W B_p W B_q).
 That costs N² for each probe and band, and not N³. It only steers a fit: an error in F changes the path to the
@@ -26,6 +27,8 @@ _PROBES = 256
 def exact_fisher(derivatives: Sequence[SignalMatrix], weight: Floats, elements: int) -> Floats:
     """F, (parameters, parameters), for any symmetric `weight`, (stokes · elements, stokes · elements)."""
     stokes, parameters = len(weight) // elements, len(derivatives)
+    if all(each.has_root for each in derivatives):
+        return _fisher_of_roots(derivatives, weight, elements)
     # For TE and TB, B = H + Hᵀ with H its first row of Stokes blocks. Both give the same traces, so only H is used.
     is_cross = np.array([all(a == 0 and b > 0 for a, b in each.blocks) for each in derivatives])
 
@@ -52,6 +55,15 @@ def exact_fisher(derivatives: Sequence[SignalMatrix], weight: Floats, elements: 
     fisher[is_cross] = traces[0].sum(axis=0)[is_cross]
     fisher[:, is_cross] = fisher[is_cross].T
     return (fisher + fisher.T) / 2
+
+
+def _fisher_of_roots(derivatives: Sequence[SignalMatrix], weight: Floats, elements: int) -> Floats:
+    fisher = np.zeros((len(derivatives), len(derivatives)))
+    for p, first in enumerate(track(derivatives, "Fisher matrix")):
+        weighted = first.reduced(weight, elements).T  # W L_p
+        for q, second in enumerate(derivatives[: p + 1]):
+            fisher[p, q] = fisher[q, p] = np.square(second.reduced(weighted, elements), dtype=float).sum() / 2
+    return fisher
 
 
 def hutchinson_fisher(derivatives: Sequence[SignalMatrix], weight: Floats, elements: int, dtype: type) -> Floats:

@@ -103,6 +103,10 @@ class NodeResponse:
                         per_ring[:, spectrum, tile.rings] += (ring_covariances.reshape(len(response), -1) @ on_tile).T
         return self.grid.onto_segments(per_ring)
 
+    def packed_bytes(self, dtype: type) -> float:
+        """What `pack` takes for each matrix."""
+        return np.dtype(dtype).itemsize * len(self.pairs) * self.elements**2
+
     def pack(self, matrices: Iterator[Floats], count: int, dtype: type) -> Floats:
         """`count` symmetric matrices as (pairs, elements², count), in which a tile's entries are quick to gather."""
         size = self.elements

@@ -16,12 +16,16 @@ from attrs import frozen
 
 from instrusim.base.types import Floats
 from instrusim.covariance.symmetric import narrow_root
+from instrusim.numerics.grouping import batches
 
 StokesPair = tuple[int, int]
 
 # A block's low-rank factor leaves out pivots below this share of its largest variance: far less than the error of the
 # quadrature, and far more than rounding.
 _NEGLIGIBLE_VARIANCE = 1e-10
+# In single precision, pivots below this share are the block's own rounding.
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+_ROWS_AT_ONCE = 64
 
 
 @frozen(eq=False)
@@ -29,7 +33,8 @@ class SignalMatrix:
     """A symmetric matrix over (stokes, elements) that is zero outside one `span` of elements.
 
     `blocks` has a (span, span) matrix for each pair a ≤ b of Stokes products that is not zero. `positive` says that
-    the matrix is known to be positive semidefinite.
+    the matrix is known to be positive semidefinite. Blocks in single precision take their products in it, which rounds
+    them no more than they are already.
     """
 
     span: slice
@@ -39,7 +44,8 @@ class SignalMatrix:
     def add_to(self, matrix: Floats, elements: int, factor: float = 1.0) -> None:
         """Add factor · B to the blocks of `matrix` on and above its diagonal."""
         for _, block, target in self._beside(matrix, elements):
-            target += factor * block
+            for rows in batches(len(block), _ROWS_AT_ONCE):
+                target[rows] += np.multiply(block[rows], factor, dtype=target.dtype)
 
     def trace_with(self, matrix: Floats, elements: int) -> float:
         """tr(BM) for a symmetric M."""
@@ -53,9 +59,9 @@ class SignalMatrix:
         """Add BV to `total`."""
         rows, target = self._rows_in_span(vectors, elements), self._rows_in_span(total, elements)
         for (a, b), block in self.blocks.items():
-            target[a] += block @ rows[b]
+            target[a] += _product(block, rows[b])
             if a != b:
-                target[b] += block @ rows[a]
+                target[b] += _product(block, rows[a])
 
     def touches(self, stokes: int) -> bool:
         """Whether B has anything in the rows of this Stokes product."""
@@ -72,15 +78,23 @@ class SignalMatrix:
         for block, other in factors[1:]:
             target[self.span] += block @ other
 
+    @property
+    def has_root(self) -> bool:
+        """Whether B = LLᵀ, with L in the rows of one Stokes product."""
+        return self.positive and len(self.blocks) == 1
+
+    def reduced(self, vectors: Floats, elements: int) -> Floats:
+        """LᵀV, if this `has_root`."""
+        stokes, _ = next(iter(self.blocks))
+        return _product(self._low_rank_factor.T, self._rows_in_span(vectors, elements)[stokes])
+
     def sandwich(self, vectors: Floats, elements: int, dtype: type = float) -> Floats:
         """VᵀBV. Single precision is used, if asked for, only in a product that has no cancellation."""
-        if self.positive and len(self.blocks) == 1:
+        if self.has_root:
             # With B = LLᵀ this is (LᵀV)ᵀ(LᵀV). L is narrow, since neighbouring data see the same modes of the sky.
-            stokes, _ = next(iter(self.blocks))
-            factor = self._low_rank_factor.astype(vectors.dtype, copy=False)
-            reduced = factor.T @ self._rows_in_span(vectors, elements)[stokes]
+            reduced = self.reduced(vectors, elements)
             if dtype is not float:
-                reduced = reduced.astype(dtype)
+                reduced = reduced.astype(dtype, copy=False)
             return reduced.T @ reduced
         left, right = self._upper_factors(vectors, elements)
         upper = left.T @ right
@@ -88,16 +102,17 @@ class SignalMatrix:
 
     def quadratic(self, vectors: Floats, elements: int) -> float:
         """tr VᵀBV, the sum of vᵀBv over the columns."""
-        return 2 * float(np.vdot(*self._upper_factors(vectors, elements)))
+        return 2 * float(np.einsum("ij,ij->", *self._upper_factors(vectors, elements), dtype=float))
 
     @cached_property
     def _single_precision_blocks(self) -> dict[StokesPair, Floats]:
-        return {pair: block.astype(np.float32) for pair, block in self.blocks.items()}
+        return {pair: block.astype(np.float32, copy=False) for pair, block in self.blocks.items()}
 
     @cached_property
     def _low_rank_factor(self) -> Floats:
         (block,) = self.blocks.values()
-        return narrow_root(block, _NEGLIGIBLE_VARIANCE * block.diagonal().max())
+        share = _ROUNDING if block.dtype == np.float32 else _NEGLIGIBLE_VARIANCE
+        return narrow_root(block, share * block.diagonal().max())
 
     def _beside(self, matrix: Floats, elements: int) -> Iterator[tuple[StokesPair, Floats, Floats]]:
         """Each block, with a view of the same place in a whole matrix."""
@@ -115,9 +130,15 @@ class SignalMatrix:
         rows = self._rows_in_span(vectors, elements)
         products: dict[int, Floats] = {}
         for (a, b), block in self.blocks.items():
-            product = block.astype(rows.dtype, copy=False) @ rows[b]
+            product = _product(block, rows[b])
             products[a] = products.get(a, 0) + (product / 2 if a == b else product)
-        no_rows = vectors[:0]  # keeps the shape where B has no block at all
-        left = np.concatenate([no_rows, *(rows[a] for a in products)])
-        right = np.concatenate([no_rows, *products.values()])
-        return left, right
+        if not products:
+            return vectors[:0], vectors[:0]
+        right = np.concatenate(list(products.values()))
+        return np.concatenate([rows[a] for a in products], dtype=right.dtype), right
+
+
+def _product(first: Floats, second: Floats) -> Floats:
+    """In the lesser of their precisions."""
+    dtype = np.float32 if np.float32 in (first.dtype, second.dtype) else float
+    return first.astype(dtype, copy=False) @ second.astype(dtype, copy=False)

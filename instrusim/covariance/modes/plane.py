@@ -5,9 +5,13 @@ matrix A of the probes. A pivoted Cholesky factorization, A = LLᵀ, keeps those
 L⁻¹z has unit noise. Its response to the sky, L⁻¹A(probes, w), is evaluated at the nodes of the dense solver's
 quadrature, whose rings follow the band edges. So no mode is shared between two bands, and the lattice of the probes
 leaves no mark.
+
+L is taken in order of rising |w|. It is triangular, so a ring has no response in the elements that come before the
+first probe with which it shares a kernel.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -23,6 +27,7 @@ from instrusim.covariance.modes.probes import Worth, rough_noise_trace
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse, fewest_modes
 from instrusim.covariance.modes.solver import ModeBlock, ModeCovariance
 from instrusim.covariance.polar import PolarGrid, Tile
+from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import batches
 from instrusim.response.kernels import Kernels
 from instrusim.running.progress import track
@@ -35,6 +40,8 @@ _LEAST_ADDED, _LEAST_ADDED_OF_FEW, _FEW_PROBES = 3e-3, 1e-4, 2000
 _SMALLEST_PIVOT = 1e-11
 # Up to this signal-to-noise variance of a mode, single precision moves C by under a hundredth of the noise.
 _SINGLE_PRECISION_LIMIT = 2e4
+# The response is whitened in single precision if that adds less than this share of the noise to any element.
+_MOST_ROUNDING = 1e-5
 _PROBES_AT_ONCE = 400
 _MODES_SEEN = {"T": "T", "Q": "EB", "U": "EB", "mixed": "TEB"}
 
@@ -63,10 +70,12 @@ def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Seque
 
     grid = PolarGrid(part.response.kernels, part.response.extent, model.edges, model.breaks)
     on_rings = np.interp(grid.radii, model.edges[1:], signal_to_noise)
-    annuli = [
-        [[_thinned(each, on_rings) for each in panel] for panel in _annuli(part, sed, compressions, grid, precision)]
-        for sed in model.seds
-    ]
+    # The outer panels take longest, so they come first, and the threads end together.
+    panels = [list(tiles) for _, tiles in groupby(grid.tiles(), key=lambda tile: tile.rings.start)][::-1]
+    annuli = []
+    for sed in model.seds:
+        on_panel = partial(_annuli, part.stokes, _views(part, sed), compressions, on_rings, precision)
+        annuli.append(list(track(in_threads(on_panel, panels), "Integrating the response", len(panels))))
     blocks = []
     for parity in range(len(parities)):
         combinations = _DirtyModes(part, compressions, parity)
@@ -79,19 +88,6 @@ def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Seque
     return ModeCovariance(part, model, blocks)
 
 
-def _thinned(annulus: Annulus, signal_to_noise: Floats) -> Annulus:
-    """The same with fewer modes. T, E and B keep the same combinations, so that cross-spectra stay as they are."""
-    responses = [each.response for each in annulus.components.values()]
-    if not responses:
-        return annulus
-    thinned = fewest_modes(np.concatenate(responses, axis=-1), signal_to_noise[annulus.rings].max())
-    pieces = np.split(thinned, np.cumsum([each.shape[-1] for each in responses])[:-1], axis=-1)
-    spans = {mode: each.span for mode, each in annulus.components.items()}
-    return Annulus(
-        annulus.rings, {mode: Component(spans[mode], each) for mode, each in zip(spans, pieces, strict=True)}
-    )
-
-
 def _views(part: IndependentPart, sed: SED) -> list[Kernels]:
     kernels = part.kernels_for(sed)
     return [kernels.of_stokes(stokes) for stokes in range(3)] if kernels.is_mixed else [kernels]
@@ -99,10 +95,24 @@ def _views(part: IndependentPart, sed: SED) -> list[Kernels]:
 
 @frozen(eq=False)
 class _Whitening:
-    """y = matrixᵀ z. It has a row for every real probe of one parity, which is zero unless the probe was kept."""
+    """y = matrixᵀ z[kept], for the real probes z of one parity. The matrix is upper triangular.
+
+    `working` is the same, in the least precision that the response needs.
+    """
 
     matrix: Floats
     kept: Indices
+    working: Floats
+
+    def of(self, probes: Indices, values: Floats) -> Floats:
+        """y, (columns, elements), where z is `values`, (probes, columns), on the rising `probes` and else zero."""
+        rows = np.flatnonzero(np.isin(self.kept, probes))
+        values = values[np.searchsorted(probes, self.kept[rows])].astype(self.working.dtype, copy=False)
+        whitened = np.zeros((values.shape[1], len(self.kept)), self.working.dtype)
+        for batch in batches(len(rows), _PROBES_AT_ONCE):
+            first = rows[batch.start]
+            whitened[:, first:] += values[batch].T @ self.working[rows[batch], first:]
+        return whitened
 
 
 class _Compression:
@@ -119,8 +129,11 @@ class _Compression:
         order = np.lexsort((w[:, 1], cell[:, 0]))
         views = [view for sed in model.seds for view in _views(part, sed)]
         self.samples = Samples.of(views, w[order])
-        root = np.repeat(np.tile(np.sqrt(variance[order]), len(views)), 1 if symmetric else 2)
-        self.whitenings = [_whitening(matrix, root) for matrix in self._grams()]
+        root, radius = (
+            np.repeat(np.tile(each[order], len(views)), 1 if symmetric else 2)
+            for each in (np.sqrt(variance), length(w))
+        )
+        self.whitenings = [_whitening(matrix, root, radius) for matrix in self._grams()]
 
     def _grams(self) -> list[Floats]:
         count, reals = len(self.samples.w), 1 if self.symmetric else 2
@@ -151,79 +164,80 @@ class _Compression:
         if self.symmetric:
             at_w, at_minus_w = np.array([at_w, at_minus_w]).real
         rows, found = self._against(tile.touching, (np.column_stack([east.ravel(), north.ravel()]), at_w, at_minus_w))
-        responses = []
-        for whitening, block in zip(self.whitenings, found, strict=True):
-            kept = np.isin(rows, whitening.kept)
-            # Each of a mode's two quadratures has half its variance.
-            whitened = (block[kept].T * np.sqrt(tile.share / 2)) @ whitening.matrix[rows[kept]]
-            responses.append(whitened.reshape(*east.shape, 1 if self.symmetric else 2, len(whitening.kept)))
-        return responses
+        # Each of a mode's two quadratures has half its variance.
+        shape, rms = (*east.shape, 1 if self.symmetric else 2), np.sqrt(tile.share / 2)
+        return [
+            whitening.of(rows, block * rms).reshape(*shape, len(whitening.kept))
+            for whitening, block in zip(self.whitenings, found, strict=True)
+        ]
 
 
-def _whitening(matrix: Floats, root: Floats) -> _Whitening:
-    """From the probes' Gram matrix, which is overwritten, and the rms of their modes."""
+def _whitening(matrix: Floats, root: Floats, radius: Floats) -> _Whitening:
+    """From the probes' Gram matrix, which is overwritten, the rms of their modes, and their |w|."""
     if not matrix.any():
-        return _Whitening(np.zeros((len(root), 0)), np.zeros(0, np.intp))
+        return _Whitening(np.zeros((0, 0)), np.zeros(0, np.intp), np.zeros((0, 0)))
     matrix *= root
     matrix *= root[:, None]
-    least = min(_LEAST_ADDED_OF_FEW if len(root) <= _FEW_PROBES else _LEAST_ADDED, matrix.diagonal().max() / 100)
-    tolerance = max(least, _SMALLEST_PIVOT * matrix.diagonal().max())
-    factor, order, rank, _ = linalg.lapack.dpstrf(matrix.T, tol=tolerance, lower=True, overwrite_a=True)
+    best = matrix.diagonal().max()
+    least = min(_LEAST_ADDED_OF_FEW if len(root) <= _FEW_PROBES else _LEAST_ADDED, best / 100)
+    factor, order, rank, _ = linalg.lapack.dpstrf(matrix.T, tol=max(least, _SMALLEST_PIVOT * best), lower=True)
     kept = order[:rank] - 1
-    whitening = np.zeros((len(root), rank))
-    whitening[kept] = linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=True)[0].T * root[kept, None]
-    return _Whitening(whitening, kept)
+    rising = kept[np.argsort(radius[kept], kind="stable")]
+    in_order, failed = linalg.lapack.dpotrf(matrix[np.ix_(rising, rising)].T, lower=True, overwrite_a=True)
+    # Without pivoting, rounding can make it fail. Any order is right, and only the zeros are lost.
+    factor, kept = (np.tril(factor[:rank, :rank]), kept) if failed else (in_order, rising)
+    whitening = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0].T
+    # The variance that rounding the terms of an element's response would add to it, in units of its noise.
+    rounding = (np.finfo(np.float32).eps * best) ** 2 * np.einsum("ij,ij->j", whitening, whitening).max()
+    whitening *= root[kept, None]
+    return _Whitening(whitening, kept, whitening.astype(np.float32) if rounding < _MOST_ROUNDING else whitening)
 
 
 def _annuli(
-    part: IndependentPart, sed: SED, compressions: Sequence[_Compression], grid: PolarGrid, precision: type
-) -> Iterator[list[Annulus]]:
-    """For each panel of the grid, the annulus of each parity."""
-    views, parities = _views(part, sed), len(compressions[0].whitenings)
-    starts = np.cumsum([[0] * parities, *([len(w.kept) for w in each.whitenings] for each in compressions)], axis=0)
-
-    def on_tile(tile: Tile) -> list[dict[str, Floats]]:
+    columns: tuple[str, ...],
+    views: Sequence[Kernels],
+    compressions: Sequence[_Compression],
+    signal_to_noise: Floats,
+    precision: type,
+    tiles: Sequence[Tile],
+) -> list[Annulus]:
+    """For each parity, the annulus that the tiles of one panel make. `signal_to_noise` is that of each ring."""
+    rings, ends = tiles[0].rings, np.cumsum([len(tile.angles) for tile in tiles])
+    sizes = [[len(whitening.kept) for whitening in each.whitenings] for each in compressions]
+    starts = np.cumsum([[0] * len(sizes[0]), *sizes], axis=0).T.tolist()  # (parities, columns + 1)
+    shape = (len(tiles[0].radii), ends[-1], 1 if compressions[0].symmetric else 2)
+    modes = [mode for mode in "TEB" if any(mode in _MODES_SEEN[name] for name in columns)]
+    responses = [{mode: np.zeros((*shape, start[-1]), precision) for mode in modes} for start in starts]
+    for tile, end in zip(tiles, ends, strict=True):
         cos, sin = (each(2 * tile.angles)[:, None, None] for each in (np.cos, np.sin))
         factors: dict[str, dict[str, Floats | float]] = {
             "T": {"T": 1.0},
             "Q": {"E": cos, "B": sin},
             "U": {"E": sin, "B": -cos},
         }
-        found = {id(each): [each.response(tile, view) for view in views] for each in dict.fromkeys(compressions)}
-        results = []
-        for parity in range(parities):
-            pieces: dict[str, list[Floats]] = {}
-            for name, compression in zip(part.stokes, compressions, strict=True):
-                seen = dict(zip("TQU" if len(views) > 1 else name, found[id(compression)], strict=True))
-                for mode in _MODES_SEEN[name]:
-                    terms = [each[parity] * factors[s][mode] for s, each in seen.items() if mode in factors[s]]
-                    pieces.setdefault(mode, []).append(np.asarray(sum(terms), precision))
-                for mode in set("".join(_MODES_SEEN[other] for other in part.stokes)) - set(_MODES_SEEN[name]):
-                    if _is_between(part.stokes, name, mode):
-                        pieces.setdefault(mode, []).append(np.zeros_like(seen[name][parity], precision))
-            results.append({mode: np.concatenate(each, axis=-1) for mode, each in pieces.items()})
-        return results
-
-    tiles = list(grid.tiles())
-    done = zip(tiles, track(in_threads(on_tile, tiles), "Integrating the response", len(tiles)), strict=True)
-    for (start, stop), of_panel in groupby(done, key=lambda pair: (pair[0].rings.start, pair[0].rings.stop)):
-        sectors, annuli = [results for _, results in of_panel], []
-        for parity in range(parities):
-            components = {}
-            for mode in sectors[0][parity]:
-                response = np.concatenate([sector[parity][mode] for sector in sectors], axis=1)
-                first = starts[next(n for n, name in enumerate(part.stokes) if mode in _MODES_SEEN[name]), parity]
-                if elements := response.shape[-1]:
-                    span = slice(int(first), int(first) + elements)
-                    components[mode] = Component(span, response.reshape(stop - start, -1, elements))
-            annuli.append(Annulus(slice(start, stop), components))
-        yield annuli
+        found = {each: [each.response(tile, view) for view in views] for each in dict.fromkeys(compressions)}
+        for column, (name, compression) in enumerate(zip(columns, compressions, strict=True)):
+            for stokes, of_parities in zip("TQU" if len(views) > 1 else name, found[compression], strict=True):
+                for response, start, seen in zip(responses, starts, of_parities, strict=True):
+                    for mode, factor in factors[stokes].items():
+                        target = response[mode][:, end - len(tile.angles) : end]
+                        target[..., start[column] : start[column + 1]] += seen * factor
+    return [_thinned(rings, each, signal_to_noise[rings].max()) for each in responses]
 
 
-def _is_between(columns: tuple[str, ...], name: str, mode: str) -> bool:
-    """Whether a column that does not see a mode lies between two that do, as T does in (Q, T, U)."""
-    seeing = [place for place, other in enumerate(columns) if mode in _MODES_SEEN[other]]
-    return seeing[0] < columns.index(name) < seeing[-1]
+def _thinned(rings: slice, responses: dict[str, Floats], signal_to_noise: float) -> Annulus:
+    """The annulus with these responses to T, E and B, (rings, ..., elements), in the fewest modes and elements."""
+    spans = {}
+    for mode, response in responses.items():
+        if len(seeing := np.flatnonzero(response.any(axis=(0, 1, 2)))):
+            spans[mode] = slice(int(seeing[0]), int(seeing[-1]) + 1)
+    if not spans:
+        return Annulus(rings, {})
+    # T, E and B keep the same combinations, so that cross-spectra stay as they are.
+    joined = np.concatenate([responses[mode][..., span] for mode, span in spans.items()], axis=-1)
+    thinned = fewest_modes(joined.reshape(len(joined), -1, joined.shape[-1]), signal_to_noise)
+    pieces = np.split(thinned, np.cumsum([span.stop - span.start for span in spans.values()])[:-1], axis=-1)
+    return Annulus(rings, {mode: Component(spans[mode], each) for mode, each in zip(spans, pieces, strict=True)})
 
 
 class _DirtyModes:
@@ -232,29 +246,30 @@ class _DirtyModes:
     def __init__(self, part: IndependentPart, compressions: Sequence[_Compression], parity: int) -> None:
         self._response, self._root_weight = part.response, np.sqrt(part.weight)
         self._compressions, self._parity = compressions, parity
-        self._matrices = [each.whitenings[parity].matrix for each in compressions]
+        self._whitenings = [each.whitenings[parity] for each in compressions]
 
     def __len__(self) -> int:
-        return sum(matrix.shape[1] for matrix in self._matrices)
+        return sum(len(each.kept) for each in self._whitenings)
 
     def take(self, white: Complexes) -> Floats:
         found = []
-        for column, (compression, matrix) in enumerate(zip(self._compressions, self._matrices, strict=True)):
+        for column, (compression, whitening) in enumerate(zip(self._compressions, self._whitenings, strict=True)):
             weighted, samples = white[..., column] * self._root_weight[:, column], compression.samples
             ahead, behind = np.zeros((2, len(samples.w), len(white)), complex)
             for rows, kernels, phase in self._pointings(compression):
                 ahead += phase.conj() * (samples.at_w[kernels].conj().T @ weighted[:, rows].T)
                 behind += phase * (samples.at_minus_w[kernels].conj().T @ weighted[:, rows].T)
             quadratures = np.stack([(ahead + behind).real, (ahead - behind).imag], axis=1)
-            found.append(
-                matrix.T @ (quadratures[:, self._parity] if compression.symmetric else np.vstack(list(quadratures)))
-            )
+            real = quadratures[:, self._parity] if compression.symmetric else quadratures.reshape(-1, len(white))
+            found.append(whitening.matrix.T @ real[whitening.kept])
         return np.vstack(found)
 
     def add_to(self, white: Complexes, values: Floats) -> None:
-        pieces = np.split(values, np.cumsum([matrix.shape[1] for matrix in self._matrices])[:-1])
-        for column, compression in enumerate(self._compressions):
-            real, samples = self._matrices[column] @ pieces[column], compression.samples
+        pieces = np.split(values, np.cumsum([len(each.kept) for each in self._whitenings])[:-1])
+        for column, (compression, whitening) in enumerate(zip(self._compressions, self._whitenings, strict=True)):
+            samples = compression.samples
+            real = np.zeros((len(samples.w) * (1 if compression.symmetric else 2), values.shape[1]))
+            real[whitening.kept] = whitening.matrix @ pieces[column]
             modes = real * 1j**self._parity if compression.symmetric else real[::2] + 1j * real[1::2]
             for rows, kernels, phase in self._pointings(compression):
                 at_pointing = modes * phase

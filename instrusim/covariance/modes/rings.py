@@ -9,6 +9,7 @@ to the signal covariance. This has the interface of `dense.node_response.NodeRes
 """
 
 from collections.abc import Iterator
+from itertools import combinations_with_replacement
 
 import numpy as np
 from attrs import frozen
@@ -16,10 +17,12 @@ from scipy import sparse
 
 from instrusim.base.types import Floats
 from instrusim.covariance.dense.signal_matrix import SignalMatrix
+from instrusim.covariance.symmetric import mirror
 from instrusim.numerics.grouping import batches
+from instrusim.running.threads import summed_in_threads
 
-# The rings' covariances are made this many rows at a time, so that they stay in the cache.
-_STRIP = 96
+# Symmetric matrices are worked on in squares of this side, on and above the diagonal. They stay in the cache.
+_SIDE = 384
 # Combinations of a ring's modes that are seen with less than this share of the variance of its best one are dropped.
 _UNSEEN = 1e-6
 
@@ -30,6 +33,13 @@ class Component:
 
     span: slice
     response: Floats
+
+    def within(self, elements: slice) -> tuple[slice, Floats]:
+        """Those of some elements that are in the span, counted from the first of them, and their response."""
+        start = max(elements.start, self.span.start)
+        stop = max(min(elements.stop, self.span.stop), start)
+        own = self.response[..., start - self.span.start : stop - self.span.start]
+        return slice(start - elements.start, stop - elements.start), own
 
 
 @frozen(eq=False)
@@ -74,7 +84,7 @@ class RingResponse:
         self.annuli, self.to_rings, self.elements, self.precision = annuli, to_rings, elements, precision
 
     def covariance(self, power: Floats, dtype: type = float) -> SignalMatrix:
-        """The signal covariance of a power D, (spectra, segments)."""
+        """The signal covariance of a power D, (spectra, segments). It is in `precision`, unless `dtype` has less."""
         ring_power = (self.to_rings @ power.T).T
         terms = [
             (ring_power[spectrum, annulus.rings], first, second)
@@ -86,52 +96,63 @@ class RingResponse:
             return SignalMatrix(slice(0, 0), {}, True)
         spans = [each.span for _, first, second in terms for each in (first, second)]
         start, stop = min(span.start for span in spans), max(span.stop for span in spans)
-        matrix, positive = np.zeros((stop - start, stop - start)), True
+        matrix: Floats = np.zeros((stop - start, stop - start), self.precision)
         for on_rings, first, second in terms:
-            rows, columns = (slice(each.span.start - start, each.span.stop - start) for each in (first, second))
             used = np.flatnonzero(on_rings)
-            if first is second and on_rings.min() >= 0:
-                root = self._scaled(first.response[used], np.sqrt(on_rings[used]))
-                matrix[rows, rows] += root.T @ root
-                continue
-            positive = False
-            product = self._scaled(first.response[used], on_rings[used]).T @ self._scaled(second.response[used], 1.0)
-            matrix[rows, columns] += product
-            if first is not second:
-                matrix[columns, rows] += product.T
-        return SignalMatrix(slice(start, stop), {(0, 0): matrix.astype(dtype, copy=False)}, positive)
+            rings = slice(used[0], used[-1] + 1)
+            for one, other in _both_ways(first, second):
+                left: Floats = one.response[rings].astype(self.precision, copy=False)
+                left = left.reshape(-1, left.shape[-1])
+                right = other.response[rings] * on_rings[rings, None, None].astype(self.precision)
+                right = right.reshape(len(left), -1)
+                target = matrix[one.span.start - start :, other.span.start - start : other.span.stop - start]
+                for rows in batches(left.shape[1], _SIDE):
+                    # What lies left of the diagonal is mirrored afterwards.
+                    diagonal = max(one.span.start + rows.start - other.span.start, 0)
+                    target[rows, diagonal:] += left[:, rows].T @ right[:, diagonal:]
+        mirror(matrix)
+        positive = all(first is second and on_rings.min() >= 0 for on_rings, first, second in terms)
+        return SignalMatrix(slice(start, stop), {(0, 0): matrix if dtype is float else matrix.astype(dtype)}, positive)
 
-    def pack(self, matrices: Iterator[Floats], count: int, dtype: type) -> Floats:
-        """`count` symmetric matrices, as `traces` takes them."""
-        packed: Floats = np.empty((count, self.elements, self.elements), self.precision)
-        for target, matrix in zip(packed, matrices, strict=True):
-            target[:] = matrix
+    def packed_bytes(self, dtype: type) -> float:
+        """What `pack` takes for each matrix, at most."""
+        return np.dtype(self.precision).itemsize * self.elements * (self.elements + _SIDE) / 2
+
+    def pack(self, matrices: Iterator[Floats], count: int, dtype: type) -> list[Floats]:
+        """`count` symmetric matrices, as `traces` takes them: (count, rows, columns) for each of `_squares`."""
+        squares = self._squares()
+        packed: list[Floats] = [
+            np.empty((count, rows.stop - rows.start, columns.stop - columns.start), self.precision)
+            for rows, columns in squares
+        ]
+        for index, matrix in enumerate(matrices):
+            for (rows, columns), target in zip(squares, packed, strict=True):
+                target[index] = matrix[rows, columns]
         return packed
 
-    def traces(self, packed: Floats) -> Floats:
+    def traces(self, packed: list[Floats]) -> Floats:
         """tr(M ∂S/∂D), (matrices, spectra, segments), for each of the matrices M that went into `pack`."""
-        per_ring = np.zeros((len(packed), len(self.spectra), self.to_rings.shape[0]))
-        for annulus in self.annuli:
-            for spectrum, first, second in annulus.spectra(self.spectra):
-                per_ring[:, spectrum, annulus.rings] += self._ring_traces(packed, first, second)
+        per_ring = summed_in_threads(lambda each: self._ring_traces(*each), zip(packed, self._squares(), strict=True))
         flat = per_ring.reshape(-1, per_ring.shape[-1])
         return (self.to_rings.T @ flat.T).T.reshape(*per_ring.shape[:-1], -1)
 
-    def _ring_traces(self, packed: Floats, first: Component, second: Component) -> Floats:
-        """tr M (G_X G_Yᵀ + G_Y G_Xᵀ), or tr M G_X G_Xᵀ, for each matrix and ring."""
-        left: Floats = first.response.astype(self.precision, copy=False)
-        right: Floats = second.response.astype(self.precision, copy=False)
-        matrices, total = packed[:, first.span, second.span], np.zeros((len(packed), len(left)))
-        for strip in batches(left.shape[-1], _STRIP):
-            # An auto-spectrum is symmetric, so what lies right of the diagonal counts twice and the rest not at all.
-            start = strip.start if first is second else 0
-            seen = 2 * matrices[:, strip, start:]
-            if first is second:
-                seen[..., : strip.stop - start] /= 2
-            covariances = left[..., strip].transpose(0, 2, 1) @ right[..., start:]
-            total += seen.reshape(len(seen), -1) @ covariances.reshape(len(left), -1).T
-        return total
+    def _squares(self) -> list[tuple[slice, slice]]:
+        return list(combinations_with_replacement(batches(self.elements, _SIDE), 2))
 
-    def _scaled(self, response: Floats, factor: Floats | float) -> Floats:
-        """(rings, modes, elements) times a factor for each ring, as (rings · modes, elements)."""
-        return (response * np.reshape(factor, (-1, 1, 1)).astype(self.precision)).reshape(-1, response.shape[-1])
+    def _ring_traces(self, matrices: Floats, square: tuple[slice, slice]) -> Floats:
+        """What one square and its mirror image add to the traces, (matrices, spectra, rings)."""
+        total = np.zeros((len(matrices), len(self.spectra), self.to_rings.shape[0]))
+        for annulus in self.annuli:
+            for spectrum, first, second in annulus.spectra(self.spectra):
+                for one, other in _both_ways(first, second):
+                    (rows, left), (columns, right) = one.within(square[0]), other.within(square[1])
+                    if left.size and right.size:
+                        covariances = np.matmul(left.transpose(0, 2, 1), right, dtype=self.precision)
+                        seen = matrices[:, rows, columns].reshape(len(matrices), -1)
+                        total[:, spectrum, annulus.rings] += seen @ covariances.reshape(len(left), -1).T
+        return total if square[0] == square[1] else 2 * total
+
+
+def _both_ways(first: Component, second: Component) -> list[tuple[Component, Component]]:
+    """The factors of each term in G_X G_Xᵀ, or in G_X G_Yᵀ + G_Y G_Xᵀ."""
+    return [(first, second)] if first is second else [(first, second), (second, first)]
