@@ -7,7 +7,7 @@ from helpers import DRIFT, HEXAGON, rms, small, square
 from instrusim import Campaign, InstrusimWarning, Schedule
 from instrusim.covariance.dense.parity import split
 from instrusim.covariance.dense.solver import build_blocks
-from instrusim.covariance.matrix_free import transforms
+from instrusim.covariance.matrix_free import fourier, transforms
 from instrusim.covariance.matrix_free.operator import Operator
 from instrusim_strategies import DriftScan, Mosaic
 
@@ -65,6 +65,16 @@ def test_the_operator_is_the_dense_covariance(layout, monkeypatch):
     applied = operator.signal(operator.modes.covariance(model.fiducial, operator.real), operator.columns(vectors))
     wanted = space.signal(None) @ space.take(vectors)
     assert rms(space.take(np.moveaxis(applied, -1, 0)) - wanted) < 0.01 * rms(wanted)
+
+
+@pytest.mark.parametrize("sites", [(4, 7), (5, 2), (1, 6)])
+def test_the_sums_over_a_small_lattice_are_the_fft_and_its_adjoint(sites):
+    random = np.random.default_rng(3)
+    grid, table = (random.normal(size=(*shape, 6)).view(complex) for shape in ((9, 12), sites))
+    about_middle = np.roll(np.fft.fft2(grid, axes=(0, 1)), np.array(sites) // 2, axis=(0, 1))
+    found = fourier.patch_to_sites(grid, sites)
+    np.testing.assert_allclose(found, about_middle[: sites[0], : sites[1]], atol=1e-12)
+    assert np.vdot(fourier.sites_to_patch(table, (9, 12)), grid) == pytest.approx(np.vdot(table, found))
 
 
 def assert_solvers_agree(campaign):

@@ -27,6 +27,7 @@ The modules, in the order in which they build on each other:
 `preconditioners`    Cheap approximations of W; `circulant` is the one for a lattice
 `conjugate`          W applied to vectors, with templates projected out
 `system`             All those set up for one part of the data; the probes
+`two_levels`         Means over probes of which only a few are solved exactly
 `traces`             The gradient of the likelihood
 `fisher`             The Fisher matrix and the window functions
 `probing`            How many probes a Fisher matrix needs

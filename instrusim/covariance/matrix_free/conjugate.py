@@ -17,9 +17,10 @@ after which TᵀMr = 0, and so every search direction is orthogonal to the templ
 """
 
 import numpy as np
+from attrs import define
 from scipy import sparse
 
-from instrusim.base.types import Complexes, Floats, Mask
+from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.covariance.interface import NotPositiveError
 from instrusim.covariance.matrix_free.operator import Operator, as_complex, as_real
 from instrusim.covariance.matrix_free.preconditioners import Preconditioner
@@ -47,6 +48,17 @@ def dot(first: Complexes, second: Complexes) -> Floats:
     return partial_sums.sum(axis=(0, 2), dtype=float)
 
 
+@define(eq=False)
+class _State:
+    """x, r, p, rᵀMr and the last α of a solve under way."""
+
+    solution: Complexes
+    residual: Complexes
+    direction: Complexes
+    residual_norm: Floats
+    alpha: Floats
+
+
 class ConjugateGradients:
     """Applies W = (1 + S)⁻¹, or its limit when the templates have infinite variance."""
 
@@ -63,49 +75,74 @@ class ConjugateGradients:
 
         `mode_covariance` is the P of S = R P Rᵀ. Raises NotPositiveError if 1 + S turns out to be indefinite.
         """
-        residual = self._deflated(data.copy())
-        direction = self._preconditioner(residual)
-        residual_norm = dot(residual, direction)
-        goal = tolerance**2 * residual_norm
-        if guess is None:
-            solution = np.zeros_like(data)
-        else:
-            solution, within_rounding = guess.copy(), np.minimum(goal, FINEST_TOLERANCE**2 * residual_norm)
-            residual = self._deflated(residual - guess - self._operator.signal(mode_covariance, guess))
-            direction = self._preconditioner(residual)
-            residual_norm = dot(residual, direction)
-            goal = np.clip(_LEFT_OF_GUESS**2 * residual_norm, within_rounding, goal)
+        state = self._start(data.copy())
+        goal = tolerance**2 * state.residual_norm
+        if guess is not None:
+            within_rounding = np.minimum(goal, FINEST_TOLERANCE**2 * state.residual_norm)
+            residual = state.residual - guess - self._operator.signal(mode_covariance, guess)
+            del state  # its arrays are large
+            state = self._start(residual)
+            state.solution += guess
+            goal = np.clip(_LEFT_OF_GUESS**2 * state.residual_norm, within_rounding, goal)
+        self._iterate(mode_covariance, state, goal, self._max_steps)
+        converged = state.residual_norm <= goal  # False for a NaN too
+        return state.solution, int(np.count_nonzero(~converged))
 
+    def steps_needed(self, mode_covariance: sparse.csr_array, data: Complexes, tolerance: float) -> Indices:
+        """The steps in which each column reaches the relative `tolerance`, and at least one."""
+        state = self._start(data.copy())
+        steps = self._iterate(mode_covariance, state, tolerance**2 * state.residual_norm, self._max_steps)
+        return np.maximum(steps, 1)
+
+    def solve_roughly(self, mode_covariance: sparse.csr_array, data: Complexes, steps: int) -> Complexes:
+        """W applied to each column in a set number of steps, so that all are left with a like error.
+
+        The last step reuses the α of the one before, or is M b if it is the only one. So it needs no product with S.
+        """
+        state = self._start(data.copy())
+        self._iterate(mode_covariance, state, FINEST_TOLERANCE**2 * state.residual_norm, steps - 1)
+        _real_view(state.direction)[...] *= state.alpha
+        state.solution += state.direction
+        return state.solution
+
+    def _start(self, residual: Complexes) -> _State:
+        residual = self._deflated(residual)
+        direction = self._preconditioner(residual)
+        alpha = np.ones(2 * residual.shape[-1], self._operator.real)
+        return _State(np.zeros_like(residual), residual, direction, dot(residual, direction), alpha)
+
+    def _iterate(self, mode_covariance: sparse.csr_array, state: _State, goal: Floats, max_steps: int) -> Indices:
+        """Step until each column's rᵀMr is within its `goal`. Return the steps that each took."""
+        steps = np.zeros(len(goal), int)
         # The arrays are large, so they are updated in place.
-        for _ in range(self._max_steps):
-            active = residual_norm > goal
+        for _ in range(max_steps):
+            active = state.residual_norm > goal
             if not active.any():
                 break
-            product = self._operator.signal(mode_covariance, direction)
-            product += direction  # (1 + S) p
-            curvature = dot(direction, product)
+            steps += active
+            product = self._operator.signal(mode_covariance, state.direction)
+            product += state.direction  # (1 + S) p
+            curvature = dot(state.direction, product)
             if (curvature[active] <= 0).any():
                 raise NotPositiveError
-            alpha = self._column_factors(residual_norm, curvature, active)
+            state.alpha = self._column_factors(state.residual_norm, curvature, active)
 
             # r ← r − α (1 + S) p
-            _real_view(product)[...] *= alpha
-            residual -= product
-            residual = self._deflated(residual)
+            _real_view(product)[...] *= state.alpha
+            state.residual -= product
+            state.residual = self._deflated(state.residual)
 
             # x ← x + α p, for which the memory of `product` is used again
-            np.multiply(_real_view(direction), alpha, out=_real_view(product))
-            solution += product
+            np.multiply(_real_view(state.direction), state.alpha, out=_real_view(product))
+            state.solution += product
 
             # p ← M r + β p
-            preconditioned = self._preconditioner(residual)
-            previous_norm, residual_norm = residual_norm, dot(residual, preconditioned)
-            beta = self._column_factors(residual_norm, previous_norm, active)
-            _real_view(direction)[...] *= beta
-            direction += preconditioned
-
-        converged = residual_norm <= goal  # False for a NaN too
-        return solution, int(np.count_nonzero(~converged))
+            preconditioned = self._preconditioner(state.residual)
+            previous_norm, state.residual_norm = state.residual_norm, dot(state.residual, preconditioned)
+            beta = self._column_factors(state.residual_norm, previous_norm, active)
+            _real_view(state.direction)[...] *= beta
+            state.direction += preconditioned
+        return steps
 
     def _column_factors(self, numerator: Floats, denominator: Floats, active: Mask) -> Floats:
         """The ratio for each active column and zero for the rest, given twice: for the real and the imaginary part."""

@@ -24,15 +24,17 @@ class BandDerivatives:
         for emission, profile in zip(model.emission, model.profiles, strict=True):
             power = np.zeros_like(model.fixed_power)
             power[emission] = profile
-            derivative = self._modes.covariance(power, operator.real)
-            in_band = np.flatnonzero(np.diff(derivative.indptr))  # the rows that are not empty
-            self._matrices.append((in_band, derivative[in_band][:, in_band]))
-            variances.append(sparse.csr_array(self._modes.variances(power).reshape(1, -1)))
+            own = self._modes.variances(power)
+            self._matrices.append(self._modes.covariance_among(own, operator.real))
+            variances.append(sparse.csr_array(own.reshape(1, -1)))
         self._variances = sparse.vstack(variances, format="csr")
 
     def products(self, first: Complexes, second: Complexes) -> Floats:
         """firstᵀ (∂P/∂p) second, (columns, parameters)."""
-        cross_power = self._modes.cross_power(first, second)
+        return self.onto_parameters(self._modes.cross_power(first, second))
+
+    def onto_parameters(self, cross_power: Floats) -> Floats:
+        """The same, from the two sets' cross power."""
         return (self._variances @ cross_power.reshape(-1, cross_power.shape[-1])).T
 
     def apply(self, amplitudes: Complexes, columns: Indices, parameters: Indices) -> Complexes:

@@ -18,6 +18,7 @@ D_ℓ is given on narrow segments of |w|. A mode takes its mean over a short ran
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from attrs import frozen
@@ -109,10 +110,15 @@ class Modes:
 
     def stokes_covariance(self, power: Floats) -> Floats:
         """The blocks of P, (emissions · modes, stokes, stokes)."""
-        factors = stokes_factors(self._cos, self._sin, self._spectra)[:, self._stokes][:, :, self._stokes]
-        variances = self.variances(power).reshape(len(self._spectra), self._emissions, -1)
-        blocks = np.einsum("sem,sabm->emab", variances, factors)
-        return blocks.reshape(len(self), len(self._stokes), len(self._stokes))
+        return self._blocks(self.variances(power), np.arange(len(self)))
+
+    def covariance_among(self, variances: Floats, dtype: DTypeLike) -> tuple[Indices, sparse.csr_array]:
+        """The places of the amplitudes that have any of these `variances`, and P among them."""
+        modes, stokes_count = np.flatnonzero(variances.any(axis=0)), len(self._stokes)
+        places = (modes[:, None] * stokes_count + np.arange(stokes_count)).ravel()
+        covariance = _block_diagonal(self._blocks(variances[:, modes], modes), dtype)
+        used = np.flatnonzero(np.diff(covariance.indptr))  # the rows that are not empty
+        return places[used], covariance[used][:, used]
 
     def covariance(self, power: Floats, dtype: DTypeLike) -> sparse.csr_array:
         """P, the covariance of the amplitudes, as a square matrix of side emissions · modes · stokes."""
@@ -136,38 +142,51 @@ class Modes:
         )
         return _block_diagonal(np.moveaxis(root[self._stokes], -1, 0), dtype)
 
-    def to_teb(self, amplitudes: Complexes) -> tuple[Complexes, Complexes, Complexes]:
-        """T, E and B, each (emissions, modes, columns). A missing Stokes product counts as zero."""
-        by_emission = amplitudes.reshape(self._emissions, len(self.w), *amplitudes.shape[1:])
-        zero = np.zeros_like(by_emission[:, :, 0])
-        observed = {stokes: by_emission[:, :, place] for place, stokes in enumerate(self._stokes)}
-        t, q, u = (observed.get(stokes, zero) for stokes in range(3))
-        cos, sin = self._cos[:, None].astype(t.real.dtype), self._sin[:, None].astype(t.real.dtype)
-        return t, q * cos + u * sin, q * sin - u * cos
-
     def cross_power(self, first: Complexes, second: Complexes) -> Floats:
-        """What multiplies each mode's variance in firstᵀ P second, (spectra, emissions, modes, columns)."""
-        first_teb = self.to_teb(first)
-        second_teb = first_teb if second is first else self.to_teb(second)
-        t, e, b = first_teb
-        t_conj, e_conj, b_conj = (values.conj() for values in second_teb)
-        products = [t * t_conj, e * e_conj, b * b_conj, t * e_conj + e * t_conj]
-        if "TB" in self._spectra:
-            products += [t * b_conj + b * t_conj, e * b_conj + b * e_conj]
-        return np.stack([each.real for each in products])
+        """What multiplies each mode's variance in firstᵀ P second, (spectra, emissions · modes, columns)."""
+        left = self._as_teb(first)
+        right = left if second is first else self._as_teb(second)
+        products = np.empty((len(self._spectra), len(self), first.shape[-1]), left.dtype)
+        for product, spectrum in zip(products, self._spectra, strict=True):
+            a, b = map("TEB".index, spectrum)
+            parts = left[a] * right[b]
+            if a != b:
+                parts += left[b] * right[a]
+            np.add(parts[:, 0::2], parts[:, 1::2], out=product)  # Re(x y*) = Re x Re y + Im x Im y
+        return products
 
     def segment_products(self, first: Complexes, second: Complexes) -> Floats:
-        """firstᵀ (∂P/∂D) second for the D of every segment, (columns, emissions, spectra, segments).
+        """firstᵀ (∂P/∂D) second for the D of every segment, (columns, emissions, spectra, segments)."""
+        return self.onto_segments(self.cross_power(first, second))
 
-        This is the transpose of `variances`, applied to the cross power.
-        """
-        per_mode = self.cross_power(first, second)
-        spectra_of_emissions = per_mode.reshape(-1, *per_mode.shape[2:])
+    def onto_segments(self, cross_power: Floats) -> Floats:
+        """The transpose of `variances`, applied to each column of a cross power."""
+        spectra_of_emissions = cross_power.reshape(-1, len(self.w), cross_power.shape[-1])
         per_edge = np.stack([self._integral_to_variance.T @ each for each in spectra_of_emissions])
         # A segment's power enters the integral at every edge above it.
         over_higher_edges = np.cumsum(per_edge[:, :0:-1], axis=1)[:, ::-1]
         per_segment = over_higher_edges * np.diff(self._edges)[:, None]
         return per_segment.reshape(len(self._spectra), self._emissions, len(self._edges) - 1, -1).transpose(3, 1, 0, 2)
+
+    def _blocks(self, variances: Floats, modes: Indices) -> Floats:
+        """The blocks of P of some modes, from their variances."""
+        cos, sin = self._cos[modes % len(self.w)], self._sin[modes % len(self.w)]
+        factors = stokes_factors(cos, sin, self._spectra)[:, self._stokes][:, :, self._stokes]
+        return np.einsum("sm,sabm->mab", variances, factors)
+
+    def _as_teb(self, amplitudes: Complexes) -> Floats:
+        """T, E and B, (3, emissions · modes, 2 · columns), with real and imaginary parts alternating."""
+        real = amplitudes.real.dtype
+        parts = np.ascontiguousarray(amplitudes).reshape(-1, amplitudes.shape[-1]).view(real)
+        return (self._stokes_to_teb.astype(real, copy=False) @ parts).reshape(3, len(self), -1)
+
+    @cached_property
+    def _stokes_to_teb(self) -> sparse.csr_array:
+        """The rotation of each mode's Stokes parameters. One that is missing counts as zero."""
+        cos, sin = np.tile(self._cos, self._emissions), np.tile(self._sin, self._emissions)
+        zero, one = np.zeros_like(cos), np.ones_like(cos)
+        rotation = np.array([[one, zero, zero], [zero, cos, sin], [zero, sin, -cos]])[:, self._stokes]
+        return sparse.vstack([_block_diagonal(row.T[:, None], float) for row in rotation], format="csr")
 
 
 def _interpolation(points: Floats, edges: Floats) -> sparse.csr_array:
@@ -181,7 +200,8 @@ def _interpolation(points: Floats, edges: Floats) -> sparse.csr_array:
 
 
 def _block_diagonal(blocks: Floats, dtype: DTypeLike) -> sparse.csr_array:
-    count = len(blocks)
-    matrix = sparse.bsr_array((np.ascontiguousarray(blocks, dtype), np.arange(count), np.arange(count + 1))).tocsr()
+    count, height, width = blocks.shape
+    stored = (np.ascontiguousarray(blocks, dtype), np.arange(count), np.arange(count + 1))
+    matrix = sparse.bsr_array(stored, (count * height, count * width)).tocsr()
     matrix.eliminate_zeros()
     return matrix

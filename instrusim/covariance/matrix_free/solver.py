@@ -14,16 +14,11 @@ from attrs import frozen
 from instrusim.base.errors import warn
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.interface import Covariance, Information, InverseCovariance, Likelihood, Score
-from instrusim.covariance.matrix_free.fisher import estimate_information
+from instrusim.covariance.matrix_free.fisher import estimate_information, stepping_fisher
 from instrusim.covariance.matrix_free.sizes import default_draws
 from instrusim.covariance.matrix_free.system import LinearSystem, Solver
 from instrusim.covariance.matrix_free.traces import StochasticGradient
 from instrusim.covariance.model import IndependentPart, PowerModel
-
-# The Fisher matrix that a fit steps by sets how soon it arrives, but not where, so it can be rough. Its seed is fixed,
-# so that realizations can share it.
-_STEPPING_PRECISION = 0.06
-_STEPPING_SEED = 0
 
 
 @frozen(kw_only=True)
@@ -130,7 +125,7 @@ class _IterativeInverse(InverseCovariance):
         return self._gradient.refine_traces(self._evaluation)
 
     def fisher(self) -> Floats:
-        return estimate_information(self._likelihood.solver, self._sky, _STEPPING_SEED, _STEPPING_PRECISION).fisher
+        return stepping_fisher(self._likelihood.solver, self._sky)
 
     def information(self) -> Information:
         likelihood = self._likelihood

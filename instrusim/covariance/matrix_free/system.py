@@ -35,6 +35,8 @@ T = TypeVar("T")
 # data, and so must this, as far as single precision allows.
 _TOLERANCE_FOR_ONE_DATUM = 0.04
 _MAX_TOLERANCE = 2e-4
+# That of a rough solve for a probe. It sets only the time: the looser it is, the more probes have to be checked.
+_ROUGH_TOLERANCE = 0.03
 
 
 @frozen(eq=False)
@@ -104,6 +106,17 @@ class Solver:
         solution, failed = self.system.conjugate_gradients.solve(sky.mode_covariance, data, tolerance, guess)
         self._failures.append(failed)
         return solution
+
+    def rough_steps(self, reference: Reference, seed: int) -> int:
+        """The steps of a rough solve for a probe, from a trial with one."""
+        probe = self.system.draw_probes(reference, seed, "trial", [0])
+        return int(self.system.conjugate_gradients.steps_needed(reference.mode_covariance, probe, _ROUGH_TOLERANCE)[0])
+
+    def solve_roughly(self, sky: SkyModel, data: Complexes, steps: int) -> Complexes:
+        """RᵀW applied to one batch of columns, in so many steps. Exact solves must correct it (see `two_levels`)."""
+        return self.system.operator.adjoint(
+            self.system.conjugate_gradients.solve_roughly(sky.mode_covariance, data, steps)
+        )
 
     def solve_all(self, sky: SkyModel, data: Complexes, guess: Complexes | None = None) -> Complexes:
         """W applied to any number of columns, in threads and to the system's own tolerance."""

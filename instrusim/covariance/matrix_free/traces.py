@@ -15,8 +15,11 @@ some parameters p₀. From then on the few serve as a control variate:
 
 The few are the same vectors at p and at p₀, so their error nearly cancels in the difference. What is left of it is
 measured from their scatter, and if the fit moves so far that it matters, the many are solved again.
+
+Most of the many need only one rough solve, y ≈ Wx ≈ u, for ½ yᵀB_a y. The first few correct that (see `two_levels`).
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -27,9 +30,12 @@ from instrusim.covariance.interface import Score
 from instrusim.covariance.matrix_free.conjugate import dot
 from instrusim.covariance.matrix_free.sizes import stepping_probes
 from instrusim.covariance.matrix_free.system import SkyModel, Solver
+from instrusim.covariance.matrix_free.two_levels import checks_needed, corrected_draws
 
 # The many are solved again once the variance of few(p) − few(p₀) is this share of their own.
 _DRIFT_ALLOWED = 0.25
+# Enough checked probes for a first look at the scatter of what they correct.
+_MIN_CHECKED = 6
 
 
 @frozen(eq=False)
@@ -123,16 +129,33 @@ class StochasticGradient:
 
     def _precise_traces(self, sky: SkyModel) -> Floats:
         """The estimate of each of the many probes, (probes, parameters)."""
-        numbers = range(self._fields * self._draws_per_field)
+        system, solver, count = self._system, self._solver, self._fields * self._draws_per_field
         # These serve at one point only, so they are drawn there. Wx is then u, or a few steps from it.
-        reference = self._system.reference_near(sky.power)
+        reference = system.reference_near(sky.power)
 
-        def traces(batch: slice) -> Floats:
-            probes = self._system.draw_probes(reference, self._seed, "trace", numbers[batch])
-            weighted_modes, dual_modes = self._solver.solve_probes(sky, reference, probes, self._system.tolerance)
-            return self._fields * self._half_products(weighted_modes, dual_modes)
+        def exactly(probes: Complexes) -> Floats:
+            return self._half_products(*solver.solve_probes(sky, reference, probes, system.tolerance))
 
-        return np.concatenate(self._solver.in_batches(traces, len(numbers), "Monte Carlo traces"))
+        def roughly(probes: Complexes) -> Floats:
+            modes = solver.solve_roughly(sky, probes, steps)
+            return self._half_products(modes, modes)
+
+        def traces(solved: Callable[[Complexes], Floats], numbers: range) -> Floats:
+            def of_batch(batch: slice) -> Floats:
+                return self._fields * solved(system.draw_probes(reference, self._seed, "trace", numbers[batch]))
+
+            return np.concatenate(solver.in_batches(of_batch, len(numbers), "Monte Carlo traces"))
+
+        if count <= 2 * _MIN_CHECKED:
+            return traces(exactly, range(count))
+        steps = solver.rough_steps(reference, self._seed)
+        rough, exact = traces(roughly, range(count)), traces(exactly, range(_MIN_CHECKED))
+        while True:
+            difference = exact - rough[: len(exact)]
+            needed = checks_needed(count, rough.var(axis=0, ddof=1), difference.var(axis=0, ddof=1))
+            if needed <= len(exact):
+                return corrected_draws(rough, exact)
+            exact = np.concatenate([exact, traces(exactly, range(len(exact), needed))])
 
     def _half_products(self, first: Complexes, second: Complexes) -> Floats:
         """½ xᵀB y from Rᵀx and Rᵀy, (columns, parameters)."""

@@ -22,7 +22,13 @@ from numpy.typing import DTypeLike
 from scipy import fft
 
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
-from instrusim.covariance.matrix_free.fourier import SITES_SUMMED_DIRECTLY, direct_sum, fft_in_place, fourier_sum
+from instrusim.covariance.matrix_free.fourier import (
+    SITES_SUMMED_DIRECTLY,
+    fft_in_place,
+    fourier_sum,
+    patch_to_sites,
+    sites_to_patch,
+)
 from instrusim.covariance.matrix_free.lattice import Lattice, find_lattice
 from instrusim.covariance.matrix_free.modes import KernelSamples
 from instrusim.numerics.geometry import length
@@ -136,7 +142,8 @@ class OnLattice(Transform):
         steps = np.ceil(extent_in_steps + margin_in_steps - 1e-9)  # rounding must not add a step
         self.shape = tuple(fft.next_fast_len(int(count)) for count in steps)
         self.period = lattice.basis * np.array(self.shape)[:, None]
-        self.origin = lattice.origin
+        self._is_small = max(lattice.shape) <= SITES_SUMMED_DIRECTLY
+        self.origin = lattice.origin + self._is_small * (np.array(lattice.shape) // 2) @ lattice.basis
         self.grid_size = int(np.prod(self.shape)) * self.kernel_count
 
         site = np.ravel_multi_index(tuple(lattice.index.T), lattice.shape)
@@ -148,6 +155,8 @@ class OnLattice(Transform):
         return cell * self.kernel_count + samples.kernel, np.arange(len(cell)), samples.value
 
     def forward(self, grid: Complexes) -> Complexes:
+        if self._is_small:
+            return self.selection.forward(patch_to_sites(grid.reshape(*self.shape, -1), self.lattice.shape))
         # One axis at a time, so that the margin of the first is dropped before the second is transformed.
         first_sites, second_sites = self.lattice.shape
         along_first = fourier_sum(grid.reshape(*self.shape, -1), 0, first_sites, sign=-1)
@@ -155,10 +164,8 @@ class OnLattice(Transform):
 
     def adjoint(self, rows: Complexes) -> Complexes:
         table = self.selection.adjoint(rows).reshape(*self.lattice.shape, -1)
-        if max(self.lattice.shape) <= SITES_SUMMED_DIRECTLY:
-            for axis in (1, 0):
-                table = direct_sum(table, axis, self.shape[axis], self.shape[axis], sign=1)
-            return table.reshape(self.grid_size, -1)
+        if self._is_small:
+            return sites_to_patch(table, self.shape).reshape(self.grid_size, -1)
         first_sites, second_sites = self.lattice.shape
         grid = np.empty((*self.shape, table.shape[-1]), table.dtype)
         grid[:first_sites, :second_sites] = table
