@@ -7,6 +7,7 @@ pointings. So it serves surveys of many pointings, and whatever else is too larg
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 from instrusim.covariance.dense.cost import dense_cost
 from instrusim.covariance.matrix_free.sizes import matrix_free_bytes
@@ -17,11 +18,6 @@ from instrusim.covariance.modes.probes import Worth
 from instrusim.covariance.modes.sphere import sphere_cost
 from instrusim.running.memory import memory_limit, require_memory
 
-# For estimators that have no solver in modes:
-# beyond this many operations in a Fisher matrix, a survey of many pointings is quicker without matrices.
-_MATRIX_OPERATIONS = 4e11
-# Operators gain by Fourier transforms over the pointings, which save nothing where there are fewer than this.
-_FEW_POINTINGS = 30
 # The time of a whole fit on one core, from benchmarks/solvers.py. Only the ratios matter, so any machine will do.
 _DENSE_RATE, _MODES_RATE = 1.3e10, 3e10  # the counted operations in a second
 _PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 7.0, 5e3, 40
@@ -33,50 +29,78 @@ _BYTES_PER_DATUM = 40.0
 _OVERHEAD = 4e8
 _SMALLER = "the data more coarsely (pixelizer.uv_cell, pixelizer.sky_cell), or use a smaller field or fewer bands."
 _WITHOUT_MATRICES = f'Use the quadratic estimator with solver = "auto" or "iterative". Or bin {_SMALLER}'
+# For each solver, what would not fit and the way out.
+_REFUSALS = {
+    "dense": ("the dense covariance of {:,} data", _WITHOUT_MATRICES),
+    "modes": ("the covariance of the modes that {:,} data see", _WITHOUT_MATRICES),
+    "iterative": ("the matrix-free covariance of {:,} data", f"Bin {_SMALLER}"),
+}
+
+
+class _Cost(NamedTuple):
+    seconds: float
+    bytes: float
 
 
 class FlatSolvers:
-    """The costs of the three solvers on flat `parts`, each found when it is first needed."""
+    """The costs of the three solvers on flat `parts`, each found once, when it is first needed.
 
-    def __init__(self, parts: Sequence[IndependentPart], model: PowerModel) -> None:
-        self._parts, self._model = parts, model
+    `extra` counts further N × N matrices that dense work holds.
+    """
+
+    def __init__(self, parts: Sequence[IndependentPart], model: PowerModel, extra: float = 0.0) -> None:
+        self._parts, self._model, self._extra = parts, model, extra
 
     @cached_property
     def worths(self) -> list[list[Worth]]:
         """For each part, what the solver in modes needs to choose them."""
         return [worth_by_column(part, self._model) for part in self._parts]
 
-    def settle(self, solver: str) -> str:
-        """The solver to use for `solver`, which may be "auto". What would not fit in memory raises an InputError."""
-        chosen = self._quickest() if solver == "auto" else solver
-        if chosen == "modes":
-            what = f"the covariance of the modes that {_largest(self._parts):,} data see"
-            require_memory(self.bytes("modes"), what, _WITHOUT_MATRICES)
-        else:
-            use_dense(self._parts, self._model, chosen)
+    def settle(self, solver: str, *, modes: bool = True) -> str:
+        """The solver to use for `solver`, which may be "auto". What would not fit in memory raises an InputError.
+
+        `modes` says whether the estimator has a solver in modes.
+        """
+        chosen = self._quickest(modes) if solver == "auto" else solver
+        job, cure = _REFUSALS[chosen]
+        require_memory(self.bytes(chosen), job.format(max(part.size for part in self._parts)), cure)
         return chosen
 
     def bytes(self, solver: str) -> float:
         """What the memory guard expects an estimate with this solver to need."""
-        if solver == "iterative":
-            return _matrix_free_bytes(self._parts, self._model)
-        return _OVERHEAD + sum(self._cost(solver)[1])
+        return _OVERHEAD + (self._matrix_free_bytes if solver == "iterative" else self._exact(solver).bytes)
 
-    def _cost(self, solver: str) -> tuple[Sequence[float], Sequence[float]]:
-        """The operations and the bytes of each part."""
-        if solver == "dense":
-            costs = [dense_cost(part, self._model) for part in self._parts]
-        else:
-            costs = [flat_mode_cost(part, self._model, own) for part, own in zip(self._parts, self.worths, strict=True)]
-        return [operations for operations, _ in costs], [size for _, size in costs]
+    def seconds(self, solver: str) -> float:
+        """The time that a fit with this solver is expected to take."""
+        return _matrix_free_seconds(self._parts) if solver == "iterative" else self._exact(solver).seconds
 
-    def _quickest(self) -> str:
-        seconds = {"iterative": _matrix_free_seconds(self._parts)}
-        if self.bytes("dense") < memory_limit():
-            seconds["dense"] = sum(self._cost("dense")[0]) / _DENSE_RATE
-        if min(seconds.values()) > _A_MOMENT and self.bytes("modes") < memory_limit():
-            seconds["modes"] = sum(self._cost("modes")[0]) / _MODES_RATE
-        return min(seconds, key=lambda solver: seconds[solver])
+    def _quickest(self, modes: bool) -> str:
+        """Of those that fit. If none does it is the matrix-free one, which as a rule comes nearest."""
+        if self.seconds("dense") < _A_MOMENT and self.bytes("dense") < memory_limit():
+            return "dense"
+        by_speed = sorted((solver for solver in _REFUSALS if modes or solver != "modes"), key=self.seconds)
+        return next((solver for solver in by_speed if self.bytes(solver) < memory_limit()), "iterative")
+
+    def _exact(self, solver: str) -> _Cost:
+        return self._dense if solver == "dense" else self._modes
+
+    @cached_property
+    def _dense(self) -> _Cost:
+        operations, sizes = zip(*(dense_cost(part, self._model) for part in self._parts), strict=True)
+        # A matrix has 8 bytes for each entry of two parity blocks, (N/2)² each.
+        extra = 4 * self._extra * sum(part.size**2 for part in self._parts)
+        return _Cost(sum(operations) / _DENSE_RATE, sum(sizes) + extra)
+
+    @cached_property
+    def _modes(self) -> _Cost:
+        costs = (flat_mode_cost(part, self._model, own) for part, own in zip(self._parts, self.worths, strict=True))
+        operations, sizes = zip(*costs, strict=True)
+        return _Cost(sum(operations) / _MODES_RATE, sum(sizes))
+
+    @cached_property
+    def _matrix_free_bytes(self) -> float:
+        data = sum(part.size * part.fields for part in self._parts)
+        return matrix_free_bytes(self._parts, self._model) + _BYTES_PER_DATUM * data
 
 
 def _matrix_free_seconds(parts: Sequence[IndependentPart]) -> float:
@@ -87,37 +111,12 @@ def _matrix_free_seconds(parts: Sequence[IndependentPart]) -> float:
     return (_PROBING_SECONDS * columns + data / _DATA_RATE) * max(1, rows_in_a_pointing / _FEW_ROWS)
 
 
-def _operators_win(parts: Sequence[IndependentPart], operations: Sequence[float]) -> bool:
-    return any(
-        own >= _MATRIX_OPERATIONS and len(part.response.pointings) >= _FEW_POINTINGS
-        for part, own in zip(parts, operations, strict=True)
-    )
-
-
 def use_dense(parts: Sequence[IndependentPart], model: PowerModel, solver: str, extra: float = 0.0) -> bool:
-    """Settle `solver`: "auto", "dense" or "iterative". `extra` counts further N × N matrices that dense work holds."""
-    if solver != "iterative":
-        operations, sizes = zip(*(dense_cost(part, model) for part in parts), strict=True)
-        # A matrix has 8 bytes for each entry of two parity blocks, (N/2)² each.
-        dense_bytes = _OVERHEAD + sum(sizes) + 4 * extra * sum(part.size**2 for part in parts)
-        if solver == "dense" or (not _operators_win(parts, operations) and dense_bytes < memory_limit() / 2):
-            require_memory(dense_bytes, f"the dense covariance of {_largest(parts):,} data", _WITHOUT_MATRICES)
-            return True
-    free_bytes = _matrix_free_bytes(parts, model)
-    require_memory(free_bytes, f"the matrix-free covariance of {_largest(parts):,} data", f"Bin {_SMALLER}")
-    return False
+    """Settle `solver` for an estimator that has none in modes: "auto", "dense" or "iterative"."""
+    return FlatSolvers(parts, model, extra).settle(solver, modes=False) == "dense"
 
 
 def sphere_costs(parts: Sequence[IndependentPart], model: PowerModel) -> tuple[float, float]:
     """The operations in one Fisher matrix on the sphere, and the bytes of a whole estimate."""
     operations, sizes = zip(*(sphere_cost(part, model) for part in parts), strict=True)
     return sum(operations), sum(sizes)
-
-
-def _matrix_free_bytes(parts: Sequence[IndependentPart], model: PowerModel) -> float:
-    data = sum(part.size * part.fields for part in parts)
-    return _OVERHEAD + matrix_free_bytes(parts, model) + _BYTES_PER_DATUM * data
-
-
-def _largest(parts: Sequence[IndependentPart]) -> int:
-    return max(part.size for part in parts)
