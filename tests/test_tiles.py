@@ -54,6 +54,48 @@ def test_tiles_that_are_few_beams_across_are_warned_of():
 
 
 @pytest.mark.slow
+def test_the_wiener_map_has_no_seams_where_tiles_meet(monkeypatch):
+    """Four tiles, each five beams across, which is the least that is allowed."""
+
+    def wiener():
+        campaign = small(
+            square(20) | {"spacing": "10 arcmin", "centres": [["0 deg", "0 deg"]]},
+            fields=1,
+            time="2000 h",
+            sky__geometry="curved",
+            estimator={"solver": "iterative"},
+            instrument__correlator__stokes=["T"],
+            bands__spectra=["TT"],
+        )
+        return len(campaign._pipeline.analysis.parts), campaign.maps()[0]
+
+    parts, whole = wiener()
+    monkeypatch.setattr(strips, "_SHEAR_LEFT", 2.6e-4)
+    monkeypatch.setattr(strips, "_LEAST_BEAMS_ACROSS", 1.5)
+    tiles, tiled = wiener()
+    seams = np.minimum.outer(np.abs(whole.north), np.abs(whole.east)) < np.radians(10 / 60)
+    true, best, found = whole.input[0, seams], whole.wiener[0, seams], tiled.wiener[0, seams]
+    print(f"On the seams, the rms is {rms(found) / rms(best):.2f} of the whole field's")
+    print(f"and the error is {rms(found - true) / rms(best - true):.2f} of it")
+    assert parts == 1 < tiles
+    # A Wiener filter that knows less recovers less.
+    assert 0.7 * rms(best) < rms(found) < 1.05 * rms(best)
+    assert rms(found - true) < 1.3 * rms(best - true)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A field is")
+def test_the_input_map_of_a_long_scan_does_not_fade_at_its_ends():
+    strategy = {"type": "mosaic", "pattern": "offsets", "offsets": [["-50 deg", "0 deg"], ["50 deg", "0 deg"]]}
+    keys = {"sky__geometry": "curved", "instrument__correlator__band": ["29 GHz", "31 GHz"]}
+    engine = small(strategy | {"centres": [["0 deg", "0 deg"]]}, fields=1, **keys)._pipeline.engine
+    east = np.radians(np.linspace(-50, 50, 101))
+    image = engine.sky_modes(1, 0).image(east, np.zeros(1))[0, 0]
+    true = engine.sky_sphere(1, 0).harmonics.scalars_at(east, 0 * east)[0]
+    assert np.abs(image - true).max() < 0.1 * rms(true)
+
+
+@pytest.mark.slow
 def test_tiles_with_the_same_shear_are_all_on_the_map(monkeypatch):
     """About the equator, opposite corners have the same shear."""
     monkeypatch.setattr(strips, "_SHEAR_LEFT", 3e-5)

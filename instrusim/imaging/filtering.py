@@ -13,24 +13,31 @@ each. If the analysis is on the sphere, the modes are the a_ℓm.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError
 from instrusim.base.physics import intensity_per_microkelvin
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.model import SED
 from instrusim.imaging.coverage import coverage_of
 from instrusim.imaging.spaces import FlatSpace, ModeSpace, SphereSpace
 from instrusim.numerics.sphere import on_sphere
 from instrusim.response.visibilities import Visibilities
+from instrusim.running.threads import in_threads
 
 # Across the finest fringe. Two would only just sample it, and a source's peak could fall between pixels.
 _PIXELS_PER_FRINGE = 3
 # How far an image runs beyond the outermost pointings.
 _BORDER_IN_BEAMS = 1.2
+# Beyond its own pointings, a strip's share of the sky's image fades as the beam does, and at last is dropped.
+_BLEND_IN_BEAMS, _STRIP_REACH_IN_BEAMS = 0.5, 3.0
+
+T = TypeVar("T")
 
 
 class Filter:
@@ -124,23 +131,50 @@ class FieldFilter:
 
     def wiener(self, filtered: Complexes, emission: int) -> list[tuple[ModeSpace, Complexes]]:
         """An emission's S Rᵀ C⁻¹d from C⁻¹d, as the modes of each strip. On the sphere there is only one."""
-        return [(space, space.wiener(values, emission)) for space, values in self._by_strip(filtered)]
+        modes = self._of_each_strip(lambda space, own: space.wiener(own, emission), filtered)
+        return list(zip(self._strips, modes, strict=True))
+
+    def sky_image(self, skies: list[tuple[ModeSpace, Complexes]]) -> Floats:
+        """T, E and B, (3, north, east), from the modes of each strip.
+
+        Where strips meet, each has an estimate of the same sky. So they are averaged, and not added.
+        """
+        if len(skies) == 1:
+            ((space, modes),) = skies
+            return space.image(modes, self.east, self.north)
+        response, kernels = self.group.response, self.group.response.kernels
+        summed, total = np.zeros((3, len(self.north), len(self.east))), np.zeros((len(self.north), len(self.east)))
+        for space, modes in skies:
+            pointings = response.pointings[response.pointing[self._strips[space]]]
+            low, high = pointings.min(axis=0) - kernels.spread / 2, pointings.max(axis=0) + kernels.spread / 2
+            columns, across = _nearness(self.east, low[0], high[0], kernels.beam_scale)
+            lines, down = _nearness(self.north, low[1], high[1], kernels.beam_scale)
+            weight = np.outer(down, across)
+            summed[:, lines[:, None], columns] += weight * space.image(modes, self.east[columns], self.north[lines])
+            total[lines[:, None], columns] += weight
+        return np.divide(summed, total, out=summed, where=total > 0)
 
     def source_image(self, values: Complexes, spectral_index: float = 0.0) -> Floats:
         """tᵀ values, with t the pattern of a 1 Jy source at each pixel, (3, north, east)."""
         law = self._survey.power_law(float(self.group.response.kernels.terms.frequency.mean()), spectral_index)
-        image = np.zeros((3, len(self.north), len(self.east)))
-        for space, own in self._by_strip(values):
-            image += space.image(space.back_project(own, law), self.east, self.north, stokes=True)
-        return image
+
+        def image(space: ModeSpace, own: Complexes) -> Floats:
+            return space.image(space.back_project(own, law), self.east, self.north, stokes=True)
+
+        return sum(self._of_each_strip(image, values), np.zeros((3, len(self.north), len(self.east))))
 
     def coverage(self) -> Floats:
         """tᵀN⁻¹t between sources of unit T, Q and U at each pixel, (3, 3, north, east)."""
         return self._survey.coverage(self._group_number, self.east, self.north)
 
-    def _by_strip(self, values: Complexes) -> Iterator[tuple[ModeSpace, Complexes]]:
-        for space, rows in {self._survey.space(part): source.rows for part, source, _ in self._pieces}.items():
-            yield space, values[rows]
+    @cached_property
+    def _strips(self) -> dict[ModeSpace, Indices | slice]:
+        """The modes of each strip, and its rows."""
+        return {self._survey.space(part): source.rows for part, source, _ in self._pieces}
+
+    def _of_each_strip(self, function: Callable[[ModeSpace, Complexes], T], values: Complexes) -> Iterator[T]:
+        strips = self._strips
+        return in_threads(lambda space: function(space, values[strips[space]]), strips)
 
     def _gathered(self, weigh: Callable[[int, Complexes], Complexes]) -> Complexes:
         """This field's data, with each part's share of them weighted by `weigh`."""
@@ -148,3 +182,10 @@ class FieldFilter:
         for part, source, share in self._pieces:
             result[source.rows] += weigh(part, np.tensordot(share, self._survey.data[part], 1)[None])[0]
         return result
+
+
+def _nearness(pixels: Floats, low: float, high: float, beam_scale: float) -> tuple[Indices, Floats]:
+    """Along one axis, the pixels near a strip and its weight in them: 1 from `low` to `high`, and falling beyond."""
+    beyond = np.abs(pixels - np.clip(pixels, low, high)) / beam_scale
+    near = np.flatnonzero(beyond < _STRIP_REACH_IN_BEAMS)
+    return near, np.exp(-((beyond[near] / _BLEND_IN_BEAMS) ** 2))

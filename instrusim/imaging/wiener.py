@@ -21,14 +21,13 @@ def wiener_maps(
     own: FieldFilter, filtered: Complexes, emission: int, truth: TrueSky | None = None
 ) -> tuple[Floats, HealpixMaps | None]:
     """One emission's S Rᵀ C⁻¹d: T, E and B on the field's grid, and on the sphere its HEALPix maps."""
-    images, healpix = np.zeros((3, len(own.north), len(own.east))), None
-    for space, modes in own.wiener(filtered, emission):
-        images += space.image(modes, own.east, own.north)
+    skies, healpix = own.wiener(filtered, emission), None
+    for space, modes in skies:
         if isinstance(space, SphereSpace):
             found = SphericalMap(Harmonics(modes, space.lmax), own.frame.rotation.T, None)
             seen = _sphere_within_reach(own, truth) if isinstance(truth, SphericalMap) else None
             healpix = healpix_maps(own.group.response, own.frame, found, seen)
-    return images, healpix
+    return own.sky_image(skies), healpix
 
 
 def input_images(own: FieldFilter, truth: TrueSky) -> Floats:

@@ -122,8 +122,10 @@ class _Sphere(Background):
         latitude, longitude = grid.rings.latitudes[:, None], (grid.rings.longitudes + np.pi) % (2 * np.pi) - np.pi
         offsets = np.stack(np.broadcast_arrays(longitude * np.cos(latitude), latitude - frame.latitude), axis=-1)
         patch, inside = Patch.reaching(np.array(flat.patch.period), grid.lmax / (2 * np.pi)), flat.holds(offsets)
-        # A sharp edge would ring across the field.
-        fade = np.clip(5 - 10 * np.abs(offsets - flat.middle) / patch.period, 0, 1).prod(axis=-1)
+        # A sharp edge would ring across the field. The fade keeps to the outer half of the margin.
+        period = np.array(patch.period)
+        width = np.minimum(period / 10, (period - visits.response.extent) / 4)
+        fade = np.clip((period / 2 - np.abs(offsets - flat.middle)) / width, 0, 1).prod(axis=-1)
         return SkyModes.of_points(
             patch, offsets[inside], (self._values(seed, field) * grid.areas[:, None] * fade)[:, inside]
         )
