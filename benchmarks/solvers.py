@@ -35,6 +35,7 @@ CASES: dict[str, tuple[str, dict[str, object]]] = {
     "amiba-8-channels": ("amiba-single", {"instrument.correlator.channels": 8, "strategy.orientations": TURNED}),
     "cbi-2x2": ("cbi-single", square(2, "20 arcmin")),
     "cbi-3x3": ("cbi-single", square(3, "20 arcmin")),
+    "cbi-3x3-40-bands": ("cbi-single", square(3, "20 arcmin") | {"bands.u_edges": list(range(100, 501, 10))}),
 }
 
 

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from instrusim.base.types import Floats
 from instrusim.covariance.dense.block import WINDOW_BATCH_BYTES
 from instrusim.covariance.dense.parity import split
 from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.modes.plane import MODES_SEEN, precision_for
 from instrusim.covariance.modes.probes import Worth
 from instrusim.covariance.polar import MARGIN_IN_BEAMS
 from instrusim.numerics.geometry import length
@@ -15,6 +17,8 @@ from instrusim.numerics.geometry import length
 _KEPT = 0.8
 # The quadrature has this many nodes in a square of the uv-plane whose side is one over the field's.
 _NODES_PER_CELL = 3.0
+# A band's covariance with its narrow root, over the covariance alone.
+_WITH_ROOT = 1.3
 
 
 def flat_mode_cost(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> tuple[float, float]:
@@ -30,7 +34,18 @@ def flat_mode_cost(part: IndependentPart, model: PowerModel, worths: Sequence[Wo
 
     factorizations = (probes**3).sum()
     operations = parities * (factorizations + 2 * modes * size**2 + size**3 * (1 + len(model) / 2))
-    gram_bytes = 8 * (parities + 2) * probes.max() ** 2
-    kept_bytes = 8 * parities * ((probes**2).sum() + 5 * size**2 + modes * size)
-    window_batch = min(WINDOW_BATCH_BYTES, 8 * len(model) * size**2)
-    return operations, max(gram_bytes, 8 * 3 * size**2 + window_batch) + kept_bytes
+
+    number = np.dtype(precision_for(worths)).itemsize
+    derivatives = _WITH_ROOT * (_share_of_elements(part, model, probes) ** 2).sum() * size**2
+    # A whitening is kept in both precisions, and a fit holds W at two points.
+    kept = 12 * _KEPT**2 * (probes**2).sum() + number * (modes * size + derivatives) + 8 * 2 * size**2
+    # The blocks find their windows side by side.
+    window_batch = min(WINDOW_BATCH_BYTES, number * len(model) * size**2 / 2)
+    gram = 8 * (parities + 3) * probes.max() ** 2
+    return operations, parities * kept + max(gram, parities * (8 * 3 * size**2 + window_batch))
+
+
+def _share_of_elements(part: IndependentPart, model: PowerModel, probes: Floats) -> Floats:
+    """For each parameter, the share of the elements that its covariance spans. `probes` counts those of each column."""
+    sees = np.array([[not set(name).isdisjoint(MODES_SEEN[each]) for each in part.stokes] for name in model.spectra])
+    return (model.profiles.any(axis=2) @ sees) @ probes / max(probes.sum(), 1)

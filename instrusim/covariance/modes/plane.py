@@ -43,14 +43,19 @@ _SINGLE_PRECISION_LIMIT = 2e4
 # The response is whitened in single precision if that adds less than this share of the noise to any element.
 _MOST_ROUNDING = 1e-5
 _PROBES_AT_ONCE = 400
-_MODES_SEEN = {"T": "T", "Q": "EB", "U": "EB", "mixed": "TEB"}
+MODES_SEEN = {"T": "T", "Q": "EB", "U": "EB", "mixed": "TEB"}
 
 
 def worth_by_column(part: IndependentPart, model: PowerModel) -> list[Worth]:
     """The worth of the modes of each column of the data."""
     trace = rough_noise_trace(part, model)
-    spectra = ([SPECTRA.index(2 * mode) for mode in _MODES_SEEN[name]] for name in part.stokes)
+    spectra = ([SPECTRA.index(2 * mode) for mode in MODES_SEEN[name]] for name in part.stokes)
     return [Worth(part, model, each, trace) for each in spectra]
+
+
+def precision_for(worths: Sequence[Worth]) -> type:
+    """That in which the response and the band covariances are kept."""
+    return np.float32 if max(each.signal_to_noise.max() for each in worths) < _SINGLE_PRECISION_LIMIT else np.float64
 
 
 def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> ModeCovariance:
@@ -60,13 +65,13 @@ def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Seque
     compressions: list[_Compression] = []
     for column, (name, worth) in enumerate(zip(part.stokes, worths, strict=True)):
         # Q and U usually have the same weights, and then share all this work.
-        like_last = column and _MODES_SEEN[name] == _MODES_SEEN[part.stokes[column - 1]]
+        like_last = column and MODES_SEEN[name] == MODES_SEEN[part.stokes[column - 1]]
         if like_last and np.array_equal(part.weight[:, column], part.weight[:, column - 1]):
             compressions.append(compressions[-1])
         else:
             compressions.append(_Compression(part, model, column, worth, centre, symmetric))
     signal_to_noise = np.max([worth.signal_to_noise for worth in worths], axis=0)
-    precision = np.float32 if signal_to_noise.max() < _SINGLE_PRECISION_LIMIT else np.float64
+    precision = precision_for(worths)
 
     grid = PolarGrid(part.response.kernels, part.response.extent, model.edges, model.breaks)
     on_rings = np.interp(grid.radii, model.edges[1:], signal_to_noise)
@@ -206,7 +211,7 @@ def _annuli(
     sizes = [[len(whitening.kept) for whitening in each.whitenings] for each in compressions]
     starts = np.cumsum([[0] * len(sizes[0]), *sizes], axis=0).T.tolist()  # (parities, columns + 1)
     shape = (len(tiles[0].radii), ends[-1], 1 if compressions[0].symmetric else 2)
-    modes = [mode for mode in "TEB" if any(mode in _MODES_SEEN[name] for name in columns)]
+    modes = [mode for mode in "TEB" if any(mode in MODES_SEEN[name] for name in columns)]
     responses = [{mode: np.zeros((*shape, start[-1]), precision) for mode in modes} for start in starts]
     for tile, end in zip(tiles, ends, strict=True):
         cos, sin = (each(2 * tile.angles)[:, None, None] for each in (np.cos, np.sin))
