@@ -11,6 +11,7 @@ from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.numerics.grouping import batches
 from instrusim.response.kernels import Kernels
 from instrusim.response.response import Response
+from instrusim.running.memory import keep_freed_memory
 from instrusim.running.threads import in_threads
 from instrusim.sky.modes import Patch, SkyModes
 
@@ -23,6 +24,7 @@ class ModeSampler:
     """The visibilities of any sky on one patch. What does not depend on the sky is worked out once."""
 
     def __init__(self, response: Response, patch: Patch) -> None:
+        keep_freed_memory()
         kernels = response.kernels
         self._rows, self._shape = len(response), patch.shape
         box = np.ceil(2 * kernels.radius.max() * np.array(patch.period)).astype(int) + 1

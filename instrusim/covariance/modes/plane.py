@@ -30,6 +30,7 @@ from instrusim.covariance.polar import PolarGrid, Tile
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import batches
 from instrusim.response.kernels import Kernels
+from instrusim.running.memory import keep_freed_memory
 from instrusim.running.progress import track
 from instrusim.running.threads import in_threads
 
@@ -60,6 +61,7 @@ def precision_for(worths: Sequence[Worth]) -> type:
 
 def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> ModeCovariance:
     """The covariance of a flat part, in the modes that it sees. `worths` are those of `worth_by_column`."""
+    keep_freed_memory()
     parities = split(part)
     symmetric, centre = len(parities) == 2, parities[0].centre
     compressions: list[_Compression] = []
