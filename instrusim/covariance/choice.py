@@ -20,7 +20,7 @@ from instrusim.running.memory import memory_limit, require_memory
 
 # The time of a whole fit on one core, from benchmarks/solvers.py. Only the ratios matter, so any machine will do.
 _DENSE_RATE, _MODES_RATE = 1.3e10, 3e10  # the counted operations in a second
-_PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 7.0, 5e3, 40
+_PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 3.0, 5e3, 40
 # Up to this many seconds, the exact solver is not worth replacing.
 _A_MOMENT = 4.0
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
