@@ -57,7 +57,8 @@ class MatrixFreeStatistics(Statistics):
         def of_one_probe(batch: slice) -> Floats:
             probe = self._without_templates(operator.draw(no_signal, seed, "response", numbers[batch]))
             weighted_modes = operator.adjoint(self._apply_weights(probe))
-            return operator.modes.segment_products(weighted_modes, operator.adjoint(probe)) / 2
+            for_each_band = np.repeat(operator.adjoint(probe), weighted_modes.shape[-1], axis=-1)
+            return operator.modes.segment_products(weighted_modes, for_each_band) / 2
 
         sensitivities = np.stack(self._in_batches(of_one_probe, len(numbers), 1, "Window functions"))
         return sensitivities.sum(axis=0), self.model.onto_parameters(sensitivities)
