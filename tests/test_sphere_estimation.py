@@ -7,7 +7,7 @@ from attrs import evolve
 from helpers import REFERENCE
 
 from instrusim import Campaign, InputError, Spectrum
-from instrusim.covariance.modes.thinning import fewer_samples
+from instrusim.covariance.sphere.thinning import fewer_samples
 from instrusim.response.real_space import stokes_patterns
 
 SPECTRA = ["TT", "EE", "BB", "TE"]

@@ -45,6 +45,10 @@ _LARGEST_DATUM = 1e15
 _LEAST_TRACE = 1e-100
 
 
+class SingularBandsError(InputError):
+    """The data cannot tell some of the parameters apart."""
+
+
 class Analysis:
     """Bands, a fiducial spectrum and nuisances, on the response and the weights of `design`.
 
@@ -265,7 +269,7 @@ class Analysis:
         eigenvalues, eigenvectors = np.linalg.eigh((scaled + scaled.T) / 2)
         if not eigenvalues[0] > _SINGULAR:
             worst = np.abs(eigenvectors[:, 0]).argmax()
-            raise InputError(
+            raise SingularBandsError(
                 f"cannot all be measured: the data do not tell {self.label(worst)} apart from the rest. "
                 "Use wider bands or fewer spectra, or remove less of the data.",
                 "bands",

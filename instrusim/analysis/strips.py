@@ -53,7 +53,12 @@ def flat_strips(response: Response) -> Iterator[tuple[Indices | slice, float, Re
 
 def flatness_matters(response: Response) -> bool:
     """Whether tiles would serve this field of the curved sky badly."""
-    return _fwhm(response) > _WIDE_BEAM or (is_too_wide(response) and not _tiling(response)[2])
+    return has_wide_beam(response) or (is_too_wide(response) and not _tiling(response)[2])
+
+
+def has_wide_beam(response: Response) -> bool:
+    """Whether the sky is curved even within one pointing."""
+    return _fwhm(response) > _WIDE_BEAM
 
 
 def _tiling(response: Response) -> tuple[Indices, Floats, bool]:

@@ -15,7 +15,6 @@ from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.covariance.modes.cost import flat_mode_cost
 from instrusim.covariance.modes.plane import worth_by_column
 from instrusim.covariance.modes.probes import Worth
-from instrusim.covariance.modes.sphere import sphere_cost
 from instrusim.running.memory import memory_limit, require_memory
 
 # The time of a whole fit on one core, from benchmarks/solvers.py. Only the ratios matter, so any machine will do.
@@ -114,9 +113,3 @@ def _matrix_free_seconds(parts: Sequence[IndependentPart]) -> float:
 def use_dense(parts: Sequence[IndependentPart], model: PowerModel, solver: str, extra: float = 0.0) -> bool:
     """Settle `solver` for an estimator that has none in modes: "auto", "dense" or "iterative"."""
     return FlatSolvers(parts, model, extra).settle(solver, modes=False) == "dense"
-
-
-def sphere_costs(parts: Sequence[IndependentPart], model: PowerModel) -> tuple[float, float]:
-    """The operations in one Fisher matrix on the sphere, and the bytes of a whole estimate."""
-    operations, sizes = zip(*(sphere_cost(part, model) for part in parts), strict=True)
-    return sum(operations), sum(sizes)

@@ -85,6 +85,12 @@ class Covariance(ABC):
     name = "iterative"  # of the solver, as diagnostics report it
     part: IndependentPart
     model: PowerModel
+    highest_multipole: int | None = None  # where the data that see only higher ones are not used
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The expected χ² of one field."""
+        return self.part.degrees_of_freedom
 
     @abstractmethod
     def given(self, data: Complexes | None, seed: int) -> Likelihood:

@@ -65,8 +65,8 @@ class Filter:
         """The sky's modes that a part sees. The parts of one group and strip share them."""
         source, own, model = self.analysis.sources[part], self.analysis.parts[part], self.analysis.model
         if (key := id(own.response)) not in self._spaces:
-            curved = self.analysis.on_sphere
-            self._spaces[key] = SphereSpace(own, model) if curved else FlatSpace(own, model, source.shear)
+            curved, highest = self.analysis.on_sphere, self._covariances[part].highest_multipole
+            self._spaces[key] = SphereSpace(own, model, highest) if curved else FlatSpace(own, model, source.shear)
         return self._spaces[key]
 
     def power_law(self, middle: float, spectral_index: float) -> SED:
@@ -105,6 +105,7 @@ class FieldFilter:
             if source.group == number and place in source.fields
         ]
         response, kernels = self.group.response, self.group.response.kernels
+        self._reach = kernels.reach
         self.pixel = 1 / (_PIXELS_PER_FRINGE * kernels.reach[1])
         border = kernels.spread / 2 + _BORDER_IN_BEAMS * kernels.beam_scale
         low = (response.pointings.min(axis=0) - border) / self.pixel
@@ -112,6 +113,11 @@ class FieldFilter:
         self.east, self.north = (
             self.pixel * np.arange(np.floor(a), np.ceil(b) + 1) for a, b in zip(low, high, strict=True)
         )
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The range of |u|, in wavelengths, that the Wiener filter can recover."""
+        return self._survey.space(self._pieces[0][0]).reach if self._survey.analysis.on_sphere else self._reach
 
     def filtered(self) -> Complexes:
         """C⁻¹d."""

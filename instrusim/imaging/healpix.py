@@ -35,7 +35,7 @@ class HealpixMaps:
     Attributes
     ----------
     nside
-        The least power of two that is at least half of the highest multipole that the baselines reach.
+        The least power of two that is at least half of the highest multipole that is recovered.
     pixels
         The numbers of the pixels that are seen.
     """
@@ -55,7 +55,7 @@ class HealpixMaps:
 
     @property
     def input(self) -> Floats | None:
-        """The same of the simulated CMB or map, within the range of ℓ that the baselines reach, if it is known."""
+        """The same of the simulated CMB or map, within the range of ℓ that is recovered, if it is known."""
         return None if self._input is None else self._whole(self._input)
 
     def plot(self, planes: str = "TEB") -> "Figure":

@@ -14,10 +14,10 @@ from attrs import evolve
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats, Mask
 from instrusim.covariance.model import SED, IndependentPart, PowerModel
-from instrusim.imaging.sphere_response import SphereResponse
+from instrusim.covariance.sphere.response import SphereResponse
 from instrusim.numerics.geometry import length
 from instrusim.numerics.sphere import on_parallels, on_sphere
-from instrusim.observing.curved import highest_multipole
+from instrusim.observing.curved import SphereGrid, highest_multipole
 from instrusim.observing.flat import FlatSky
 from instrusim.response.sampling import ModeSampler
 from instrusim.running.random_streams import complex_normal
@@ -35,6 +35,7 @@ class ModeSpace(ABC):
     def __init__(self, part: IndependentPart, model: PowerModel) -> None:
         self._part, self._model = part, model
         self._responses: dict[SED, Any] = {}
+        self.reach = part.response.kernels.reach
 
     def wiener(self, filtered: Complexes, emission: int) -> Complexes:
         """S Rᵀ C⁻¹d, from C⁻¹d."""
@@ -46,8 +47,8 @@ class ModeSpace(ABC):
         return self._mixed(self._root_power[emission], self._white(random)) * np.sqrt(self._unit_power)
 
     def within_reach(self, modes: Complexes) -> Complexes:
-        """Less the multipoles that no baseline sees."""
-        low, high = self._part.response.kernels.reach
+        """Less the multipoles that no baseline sees, or that are not used."""
+        low, high = self.reach
         return modes * ((self._radius > low) & (self._radius < high))
 
     @abstractmethod
@@ -153,19 +154,33 @@ def _of_real_sky(modes: Complexes) -> Complexes:
 
 
 class SphereSpace(ModeSpace):
-    """The a_ℓm in the field's frame, in healpy's order and with its signs."""
+    """The a_ℓm in the field's frame, in healpy's order and with its signs. None above `highest` is recovered."""
 
-    def __init__(self, part: IndependentPart, model: PowerModel) -> None:
+    def __init__(self, part: IndependentPart, model: PowerModel, highest: int | None = None) -> None:
         super().__init__(part, model)
+        self._highest = (highest or highest_multipole(part.response.kernels)) + 0.5
+        self.reach = self.reach[0], min(self.reach[1], self._highest / (2 * np.pi))
         self.lmax, self._latitude = highest_multipole(part.response.kernels), part.response.latitude or 0.0
         ell = multipoles(self.lmax)
         self._radius, self._unit_power = ell / (2 * np.pi), 2 * np.pi / np.maximum(ell * (ell + 1.0), 1)
 
+    def wiener(self, filtered: Complexes, emission: int) -> Complexes:
+        return super().wiener(filtered, emission) * (self._radius < self._highest / (2 * np.pi))
+
+    def harmonics(self, modes: Complexes) -> Harmonics:
+        """A recovered sky."""
+        return Harmonics(modes, self.lmax).up_to(int(self._highest))
+
     def observe(self, modes: Complexes, sed: SED) -> Complexes:
-        return self._response(sed).observe(modes)
+        response = self._response(sed)
+        values = response.observe(modes[None, ["TEB".index(mode) for mode in response.modes]])
+        return values.astype(float).reshape(len(self._part.response), -1).view(complex)
 
     def back_project(self, values: Complexes, sed: SED) -> Complexes:
-        return self._response(sed).transpose(values)
+        response, modes = self._response(sed), np.zeros((3, len(self._radius)), complex)
+        real = np.ascontiguousarray(values, complex).view(float).reshape(-1, 1)
+        modes[["TEB".index(mode) for mode in response.modes]] = response.transpose(real)[0]
+        return modes
 
     def image(self, modes: Complexes, east: Floats, north: Floats, *, stokes: bool = False) -> Floats:
         offsets, held = np.stack(np.meshgrid(east, north), axis=-1), self.holds(east, north)
@@ -185,5 +200,5 @@ class SphereSpace(ModeSpace):
     def _response(self, sed: SED) -> SphereResponse:
         if sed not in self._responses:
             response = evolve(self._part.response, kernels=self._part.kernels_for(sed), latitude=self._latitude)
-            self._responses[sed] = SphereResponse(response, self._part.stokes)
+            self._responses[sed] = SphereResponse(response, self._part.stokes, SphereGrid(response))
         return self._responses[sed]

@@ -24,7 +24,7 @@ def wiener_maps(
     skies, healpix = own.wiener(filtered, emission), None
     for space, modes in skies:
         if isinstance(space, SphereSpace):
-            found = SphericalMap(Harmonics(modes, space.lmax), own.frame.rotation.T, None)
+            found = SphericalMap(space.harmonics(modes), own.frame.rotation.T, None)
             seen = _sphere_within_reach(own, truth) if isinstance(truth, SphericalMap) else None
             healpix = healpix_maps(own.group.response, own.frame, found, seen)
     return own.sky_image(skies), healpix
@@ -44,10 +44,11 @@ def input_images(own: FieldFilter, truth: TrueSky) -> Floats:
 
 
 def _sphere_within_reach(own: FieldFilter, sky: SphericalMap) -> SphericalMap:
-    alm, lmax = sky.harmonics.alm, sky.harmonics.lmax
+    seen = sky.harmonics.up_to(int(2 * np.pi * own.reach[1]) + 2)
+    alm, lmax = seen.alm, seen.lmax
     return evolve(sky, harmonics=Harmonics(alm * _within_reach(own, multipoles(lmax) / (2 * np.pi)), lmax))
 
 
 def _within_reach(own: FieldFilter, radius: Floats) -> Mask:
-    low, high = own.group.response.kernels.reach
+    low, high = own.reach
     return (radius > low) & (radius < high)

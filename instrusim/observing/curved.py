@@ -36,17 +36,20 @@ def highest_multipole(kernels: Kernels) -> int:
 
 
 class SphereGrid:
-    """The part of the sphere that a response sees."""
+    """The part of the sphere that a response sees.
 
-    def __init__(self, response: Response) -> None:
+    A `radius`, the sine of an angle, cuts the beams there without fading. `lmax` is by default all that they reach.
+    """
+
+    def __init__(self, response: Response, *, radius: float | None = None, lmax: int | None = None) -> None:
         kernels = response.kernels
-        self.radius, self.lmax = beam_radius(kernels), highest_multipole(kernels)
+        self.radius, self.lmax = radius or beam_radius(kernels), lmax or highest_multipole(kernels)
         # A beam that reaches the horizon ends there, and its copies on the periodic patch must keep further away.
         self.fade, self.period = (_FADE, 2 * self.radius) if self.radius < 1 else (_FADE / 30, 4.0)
         lon, lat = on_parallels(response.pointings, response.latitude or 0.0)
         # The sky and the weights are each limited to lmax, and the fading edge adds a little.
-        self._band = self.lmax + 4 * np.pi / (_FADE * self.radius)
-        count, reach = int(self._band) + 1, np.arcsin(self.radius) + kernels.beam_scale
+        self._band = self.lmax + (0 if radius else 4 * np.pi / (_FADE * self.radius))
+        count, reach = int(self._band) + 1, np.arcsin(self.radius) + (0 if radius else kernels.beam_scale)
         every = (np.arange(count) + 0.5) * np.pi / count - np.pi / 2
         latitudes = every[(every > lat.min() - reach) & (every < lat.max() + reach)]
         around = fft.next_fast_len(int(2 * self._band * np.cos(latitudes).max()) + 32, real=True)

@@ -52,7 +52,7 @@ class Simulation(HasKeys):
 
 
 class Engine:
-    """Observes a sky. What does not depend on the seed is worked out once."""
+    """Observes a sky. What does not depend on the seed is worked out once. `merged` is as for `Visits`."""
 
     def __init__(
         self,
@@ -62,6 +62,8 @@ class Engine:
         simulation: Simulation,
         effects: Sequence[Effect] = (),
         calendar: Calendar | None = None,
+        *,
+        merged: bool = False,
     ) -> None:
         self.sky, self.simulation, self.effects = sky, simulation, effects
         self.fields = strategy.fields
@@ -69,7 +71,7 @@ class Engine:
         self._interpolated = simulation.sampling == "fft-bilinear"
         if self._interpolated and sky.is_curved:
             raise InputError('is "fft-bilinear", which needs a flat sky. Use "exact".', "simulation.sampling")
-        self.survey = Survey(instrument, strategy, calendar, sky.is_curved, sky.image_centre)
+        self.survey = Survey(instrument, strategy, calendar, sky.is_curved, sky.image_centre, merged=merged)
         self._flat = lru_cache(maxsize=2)(self._flat_sky)
 
     def design(self) -> Visibilities:

@@ -21,15 +21,25 @@ _NEAR_HORIZON = 0.7
 
 def beam_radius(kernels: Kernels) -> float:
     """How far from a pointing the sky matters, as the sine of the angle."""
+    lowest = float(kernels.terms.frequency.min())
+    # The sphere's beam fades over its outer 30%, which must spare the main lobe even of a Gaussian.
+    unfaded = max(dish._tail_angle(lowest, _UNFADED) for dish in kernels.dishes)
+    radius = float(max(_tail(kernels, _LEFT_OUT) * 1.1, unfaded / 0.7) + length(kernels.spread) / 2)
+    # Near the horizon a small step in the sine is much sky, over which the fringe hardly turns.
+    return radius if radius < _NEAR_HORIZON else 1.0
+
+
+def beam_reach(kernels: Kernels, left_out: float) -> float:
+    """The same for a beam that is cut sharply, where the rest of it would add this share of a white sky's rms."""
+    return _tail(kernels, left_out) + float(length(kernels.spread)) / 2
+
+
+def _tail(kernels: Kernels, left_out: float) -> float:
     angle = np.linspace(0, min(100 * kernels.beam_scale, 1), 4001)
     lowest = float(kernels.terms.frequency.min())
     power = np.sum([dish.beam(angle, lowest) ** 2 for dish in kernels.dishes], axis=0) * angle
     beyond = np.cumsum(power[::-1])[::-1] / power.sum()
-    # The sphere's beam fades over its outer 30%, which must spare the main lobe even of a Gaussian.
-    unfaded = max(dish._tail_angle(lowest, _UNFADED) for dish in kernels.dishes)
-    radius = float(max(angle[beyond > _LEFT_OUT**2][-1] * 1.1, unfaded / 0.7) + length(kernels.spread) / 2)
-    # Near the horizon a small step in the sine is much sky, over which the fringe hardly turns.
-    return radius if radius < _NEAR_HORIZON else 1.0
+    return float(angle[beyond > left_out**2][-1])
 
 
 def beam_shapes(kernels: Kernels) -> Indices:

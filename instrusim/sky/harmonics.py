@@ -101,6 +101,10 @@ class Harmonics:
                 )
         return cls(alm, lmax)
 
+    def up_to(self, lmax: int) -> "Harmonics":
+        """Without the multipoles above `lmax`."""
+        return self if lmax >= self.lmax else Harmonics(self.alm[:, multipoles(self.lmax) <= lmax], lmax)
+
     def on_rings(self, rings: Rings) -> Floats:
         """T, Q and U, (3, latitudes, longitudes)."""
         from ducc0 import sht

@@ -67,6 +67,14 @@ class SkyModes:
                 )
         return cls(patch, sums / np.prod(patch.period))
 
+    def at(self, offsets: Floats) -> Floats:
+        """The real part of the sky at (n, 2) places, (stokes, n)."""
+        from ducc0 import nufft
+
+        turns = np.ascontiguousarray((offsets / self.patch.period)[:, ::-1])
+        keys = {"forward": True, "epsilon": 1e-8, "periodicity": 1.0, "fft_order": False}
+        return np.array([nufft.u2nu(grid=each, coord=turns, **keys).real for each in self.coefficients])
+
     def teb(self) -> "SkyModes":
         """With E and B in place of Q and U. The same turn takes them back."""
         (t, q, u), (cos, sin) = self.coefficients, spin_factors(self.patch.wavevectors)

@@ -34,8 +34,10 @@ class Survey:
         calendar: Calendar | None,
         curved: bool,
         home: tuple[float, float] | None,
+        *,
+        merged: bool = False,
     ) -> None:
-        """`home` is the centre of every field if the strategy names none."""
+        """`home` is the centre of every field if the strategy names none. `merged` is as for `Visits`."""
         require_memory(500.0 * strategy.fields, f"a survey of {strategy.fields:,} fields", "Use fewer.")
         with located(table="strategy"):
             centres = _centres(strategy, home)
@@ -73,7 +75,7 @@ class Survey:
             )
             kind = next(alike, None)
             if kind is None:
-                self.kinds.append(kind := (Visits(instrument, schedule, latitude, frame), []))
+                self.kinds.append(kind := (Visits(instrument, schedule, latitude, frame, merged=merged), []))
             kind[1].append(field)
             self.visits.append(kind[0])
 

@@ -28,12 +28,16 @@ from instrusim.survey.tracks import check_above_horizon, hour_angles_of
 _BYTES_PER_ROW = 600
 # The air's effect on the weight is smooth, and this many nodes for each radian of hour angle average it to 10⁻⁶.
 _NODES_PER_RADIAN = 16
+# In metres. Baselines that differ by less do so by rounding.
+_SAME_BASELINE = 1e-11
 
 
 class Visits:
     """A schedule on an instrument, in plain arrays. Rows of `response` run over visits, baselines and channels.
 
-    `latitude` is that of a curved sky's frame, and `frame` places the field, which matters only over a site.
+    `latitude` is that of a curved sky's frame, and `frame` places the field, which matters only over a site. If
+    redundant baselines are `merged`, one stands for each set of them, with the weight of them all. That needs a
+    platform, and no atmosphere.
 
     Attributes
     ----------
@@ -42,7 +46,9 @@ class Visits:
         channels average over their width.
     """
 
-    def __init__(self, instrument: Instrument, schedule: Schedule, latitude: float | None, frame: Frame) -> None:
+    def __init__(
+        self, instrument: Instrument, schedule: Schedule, latitude: float | None, frame: Frame, *, merged: bool = False
+    ) -> None:
         array, correlator = instrument.array, instrument.correlator
         if schedule.configurations.max() >= len(array.configurations):
             raise InputError(
@@ -51,7 +57,8 @@ class Visits:
                 "strategy",
             )
         self.frequencies = correlator.frequencies.to_value(u.Hz)
-        self.products = len(array.pairs) * len(self.frequencies)
+        redundant = _redundant_sets(instrument) if merged else np.arange(len(array.pairs))
+        self.products = (int(redundant.max()) + 1) * len(self.frequencies)
         require_memory(
             float(_BYTES_PER_ROW) * len(schedule) * self.products,
             f"a field of {len(schedule):,} visits with {self.products:,} baselines and channels",
@@ -84,7 +91,9 @@ class Visits:
         distinct = first_of_each(self._noise_kind)
         self._weight_rate = np.stack([self._pairs.sensitivity(each) ** -2.0 for each in lengths[distinct]])
         self._weight_rate *= in_view[distinct, :, None, None]
-        self._stokes_weights = self._pairs.stokes_weights(self._beam_angle)
+        self._stokes_weights, self._beam = self._pairs.stokes_weights(self._beam_angle), self._pairs.beam
+        if merged:
+            self._merge(redundant)
         self.response, self.single_beams = self._responses(latitude)
 
     def __len__(self) -> int:
@@ -128,6 +137,14 @@ class Visits:
         needed = np.ceil(self.durations / self.schedule.passes / accumulation * (1 - 1e-12)).astype(np.int64)
         return np.where(self.sweeps.any(axis=1), 1, needed)
 
+    def _merge(self, redundant: Indices) -> None:
+        first = first_of_each(redundant)
+        summed = np.zeros_like(self._weight_rate[:, first])
+        np.add.at(summed.swapaxes(0, 1), redundant, self._weight_rate.swapaxes(0, 1))
+        self._weight_rate, self._uvw, self._beam = summed, self._uvw[:, first], self._beam[first]
+        if self._stokes_weights is not None:
+            self._stokes_weights = self._stokes_weights[:, first]
+
     def _in_configurations(self, visit: Indices) -> Floats:
         array = self.instrument.array
         every = np.stack([array._baselines_3d(each) for each in range(len(array.configurations))])
@@ -162,7 +179,7 @@ class Visits:
     def _responses(self, latitude: float | None) -> tuple[Response, list[tuple[float, Response]]]:
         example, channels = first_of_each(self._pose), len(self.frequencies)
         uvw = (self._uvw[:, :, None] * (self.frequencies / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
-        dish = np.resize(np.repeat(self._pairs.beam, channels), len(uvw))
+        dish = np.resize(np.repeat(self._beam, channels), len(uvw))
         is_round = np.array([beam.is_round for beam in self._pairs.beams])
         mixed = self.stokes_weights(example)
         beams = Beams(
@@ -194,3 +211,13 @@ class Visits:
         nodes = top_hat.across_channels(response.kernels, widths)
         single_beams = [(share, evolve(response, kernels=kernels)) for share, kernels in nodes]
         return evolve(response, kernels=top_hat.averaged(nodes)), single_beams
+
+
+def _redundant_sets(instrument: Instrument) -> Indices:
+    """The same number for pairs of dishes that always measure the same."""
+    array, pairs = instrument.array, instrument._baselines
+    baselines = np.hstack([array._baselines_3d(each) for each in range(len(array.configurations))])
+    labels = [label_points(baselines, _SAME_BASELINE), pairs.beam]
+    if (mixed := pairs.stokes_weights(np.array([0.0, 0.3]))) is not None:
+        labels.append(label_points(np.hstack([*mixed.real, *mixed.imag]), 1e-9))
+    return label_rows(*labels)

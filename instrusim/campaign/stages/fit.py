@@ -101,10 +101,10 @@ class Pipeline:
     def true_sky(self, seed: int, field: int, on_sphere: bool) -> SkyModes | SphericalMap:
         """The sky of a field, by its number in the whole campaign."""
         index = 0
-        while field >= self.surveys[index].engine.fields:
-            field -= self.surveys[index].engine.fields
+        while field >= (engine := self.surveys[index].simulator_for_pixels).fields:
+            field -= engine.fields
             index += 1
-        engine, seed = self.surveys[index].engine, survey_seed(seed, index)
+        seed = survey_seed(seed, index)
         return engine.sky_sphere(seed, field) if on_sphere else engine.sky_modes(seed, field)
 
     def analysis_for(self, observed: Visibilities) -> Analysis:

@@ -11,7 +11,7 @@ So a campaign that differs from the last only in its spectrum or its effects is 
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from attrs import frozen
@@ -36,6 +36,8 @@ T = TypeVar("T")
 
 # Room for three complex copies of the data.
 _BYTES_PER_VISIBILITY = 48.0
+# Hundreds of horns make this many baselines, most of them redundant.
+_MANY_BASELINES = 10_000
 
 
 @frozen(kw_only=True)
@@ -73,10 +75,24 @@ class Design:
     compressor: Compressor
 
 
-def make_engine(keys: SurveyKeys, sky: Sky, simulation: Simulation) -> Engine:
+def merges_redundant_baselines(keys: SurveyKeys, sky: Sky, simulation: Simulation) -> bool:
+    """Whether to observe one baseline for each redundant set, with the noise of their mean.
+
+    That is what pixelizing would leave of them, as long as nothing needs each pair of dishes. A plugin may.
+    """
+    plugins = (keys.pixelizer or AutoPixelizer(), *sky.components)
+    return (
+        len(keys.instrument.array.pairs) >= _MANY_BASELINES
+        and not (keys.effects or keys.by_pair or keys.instrument._depends_on_hour_angle)
+        and simulation.noise != "per-sample"
+        and all(type(each).__module__.startswith("instrusim.") for each in plugins)
+    )
+
+
+def make_engine(keys: SurveyKeys, sky: Sky, simulation: Simulation, *, merged: bool = False) -> Engine:
     if keys.strategy is None:
         raise InputError("is missing. Add a [strategy] table; `instrusim new` shows one.", "strategy")
-    engine = Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar)
+    engine = Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar, merged=merged)
     if keys.by_pair:
         name_pairs(engine.survey)
     return engine
@@ -112,11 +128,12 @@ class SurveyStages:
     def __init__(self, keys: SurveyKeys, sky: Sky, simulation: Simulation, cache: Cache) -> None:
         self.keys, self.sky, self.simulation, self._cache = keys, sky, simulation, cache
         self.warnings: list[str] = []
+        self._merged = merges_redundant_baselines(keys, sky, simulation)
 
     @property
     def design_inputs(self) -> tuple[Any, ...]:
         """All that `design` depends on."""
-        return (*self._geometry, self.keys.pixelizer)
+        return (*self._geometry, self._merged, self.keys.pixelizer)
 
     @cached_property
     def spectrum_inputs(self) -> tuple[bytes, ...]:
@@ -125,7 +142,8 @@ class SurveyStages:
 
     @cached_property
     def layout(self) -> Layout:
-        layout = self._stage("layout", self._geometry, lambda: make_layout(self._engine, self.keys.calendar))
+        inputs = (*self._geometry, self._merged)
+        layout = self._stage("layout", inputs, lambda: make_layout(self._engine_for_pixels, self.keys.calendar))
         spectrum, reach = self.sky.power, layout.unbinned.reach[1]
         self._stage("reach", (self.spectrum_inputs, reach), lambda: check_reach(spectrum, reach))
         return layout
@@ -143,6 +161,15 @@ class SurveyStages:
         return engine
 
     @cached_property
+    def simulator_for_pixels(self) -> Engine:
+        """The same for data that are to be pixelized. Its redundant baselines may be merged already."""
+        if not self._merged:
+            return self.simulator
+        self.layout  # noqa: B018 (as for `engine`)
+        self._stage("merged sky", self._engine_inputs, lambda: load_sky(self._engine_for_pixels))
+        return self._engine_for_pixels
+
+    @cached_property
     def design(self) -> Design:
         layout = self.layout
         return self._stage("design", self.design_inputs, lambda: make_design(layout, self.keys.pixelizer))
@@ -156,7 +183,7 @@ class SurveyStages:
             f"the visibilities of {planned.fields:,} fields",
             "Use fewer, or bin them more coarsely.",
         )
-        return self.design.compressor.compress(average_repeats(self.simulator.chunks(seed)))
+        return self.design.compressor.compress(average_repeats(self.simulator_for_pixels.chunks(seed)))
 
     @property
     def _geometry(self) -> tuple[Any, ...]:
@@ -170,6 +197,13 @@ class SurveyStages:
     @cached_property
     def _engine(self) -> Engine:
         return self._stage("engine", self._engine_inputs, lambda: make_engine(self.keys, self.sky, self.simulation))
+
+    @cached_property
+    def _engine_for_pixels(self) -> Engine:
+        if not self._merged:
+            return self._engine
+        make = partial(make_engine, self.keys, self.sky, self.simulation, merged=True)
+        return self._stage("merged engine", self._engine_inputs, make)
 
     def _stage(self, name: str, inputs: tuple[Any, ...], make: Callable[[], T]) -> T:
         return self._cache.get(name, inputs, make, self.warnings)

@@ -40,6 +40,8 @@ class DenseBlock:
     the square root of the weight. `template_basis` is Z, (N, templates), whitened and orthonormal.
     """
 
+    window_batch_bytes = WINDOW_BATCH_BYTES
+
     def __init__(
         self, part: IndependentPart, model: PowerModel, half: ParityBlock, designs: Sequence[NodeResponse]
     ) -> None:
@@ -140,7 +142,7 @@ class DenseBlock:
         parameters, layout = len(self.model), self.designs[0]
         matrices = (self.in_data_basis(matrix_of(p)) for p in track(range(parameters), "Window functions"))
         traces = []
-        for batch in batches(parameters, WINDOW_BATCH_BYTES / layout.packed_bytes(dtype)):
+        for batch in batches(parameters, self.window_batch_bytes / layout.packed_bytes(dtype)):
             count = batch.stop - batch.start
             packed = layout.pack((next(matrices) for _ in range(count)), count, dtype)
             traces.append(np.stack([response.traces(packed) for response in self.designs], axis=1))

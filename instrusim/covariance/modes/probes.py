@@ -70,14 +70,14 @@ class Worth:
             inside = profile[spectra].any(axis=0)
             if (best := per_power[inside].max(initial=0)) > 0:
                 self.power[inside] = np.maximum(self.power[inside], 1 / best)
-        self._worth = self.power * per_power
+        self.worth = self.power * per_power
         self._width = float(np.median(kernels.radius)) / 2
 
     def annuli(self) -> list[tuple[float, float, Floats]]:
         """The limits in wavelengths of each annulus that has probes, and the period of its lattice in radians."""
         found = []
         for low, high in pairwise(np.arange(0, self._edges[-1] + self._width, self._width)):
-            worth = self._worth[(self._middle >= low) & (self._middle < high)].max(initial=0)
+            worth = self.worth[(self._middle >= low) & (self._middle < high)].max(initial=0)
             if worth > _LEAST_WORTH:
                 radius = self._angles[self._envelope * max(worth, 1) > _WORTH_AT_EDGE][-1]
                 found.append((low, high, self._extent + 2 * radius))

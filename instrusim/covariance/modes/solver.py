@@ -2,7 +2,8 @@
 
 Nuisance templates Z need not lie within the combinations Q. Each is then only partly among them: QᵀZ has singular
 values σ < 1. The rest of it is seen in data that hold noise alone, which measure its amplitude. So that remainder joins
-the combinations as one more element, with no response to the sky, and the template is marginalized as usual.
+the combinations as one more element, with no response to the sky, and the template is marginalized as usual. Where the
+rest of the data hold signal too, they are not used at all, and each template costs one combination.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,18 +41,27 @@ class ModeBlock(DenseBlock):
     """The covariance of some combinations. `responses` has their response to each emission."""
 
     def __init__(
-        self, part: IndependentPart, model: PowerModel, combinations: Combinations, responses: Sequence[RingResponse]
+        self,
+        part: IndependentPart,
+        model: PowerModel,
+        combinations: Combinations,
+        responses: Sequence[RingResponse],
+        *,
+        rest_is_noise: bool = True,
     ) -> None:
         self.model, self._combinations = model, combinations
         self.designs = responses  # type: ignore[assignment]
         self.template_basis, self._to_remainders = None, np.zeros((0, len(combinations)))
         if len(part.template_basis):
             within, share, _ = np.linalg.svd(combinations.take(part.template_basis), full_matrices=False)
-            partly = share**2 < 1 - _NO_REMAINDER
-            remainder = np.sqrt(1 - share[partly] ** 2)
-            self.template_basis = np.vstack([within * share, np.eye(len(share))[partly] * remainder[:, None]])
-            # The whitened data have no part along a template, which fixes what its remainder holds.
-            self._to_remainders = -(within * share).T[partly] / remainder[:, None]
+            if rest_is_noise:
+                partly = share**2 < 1 - _NO_REMAINDER
+                remainder = np.sqrt(1 - share[partly] ** 2)
+                self.template_basis = np.vstack([within * share, np.eye(len(share))[partly] * remainder[:, None]])
+                # The whitened data have no part along a template, which fixes what its remainder holds.
+                self._to_remainders = -(within * share).T[partly] / remainder[:, None]
+            elif (seen := share**2 > _NO_REMAINDER).any():
+                self.template_basis = within[:, seen]
         self.elements = len(combinations) + len(self._to_remainders)
         self.root = np.ones(self.elements)
         for response in responses:
@@ -101,6 +111,23 @@ class ModeCovariance(DenseCovariance):
             return self.part.whiten(unwhitened) * root_weight
 
         return apply
+
+
+class CombinationsAlone(DenseCovariance):
+    """The data outside the `spaces` are not used. The combinations were chosen for ℓ up to `highest_multipole`."""
+
+    name = "modes"
+
+    def __init__(
+        self, part: IndependentPart, model: PowerModel, spaces: Sequence[ModeBlock], highest_multipole: int
+    ) -> None:
+        super().__init__(part, model, spaces)
+        self.highest_multipole = highest_multipole
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        templates = sum(each.template_basis.shape[1] for each in self.spaces if each.template_basis is not None)
+        return sum(each.elements for each in self.spaces) - templates
 
 
 class _WithRest(Likelihood):

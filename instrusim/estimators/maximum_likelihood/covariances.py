@@ -9,7 +9,7 @@ from instrusim.covariance.dense.solver import DenseCovariance
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.matrix_free.solver import IterativeCovariance, SolverSettings
 from instrusim.covariance.modes.plane import flat_mode_covariance
-from instrusim.covariance.modes.sphere import sphere_covariance
+from instrusim.estimators.maximum_likelihood.geometry import sphere_plans
 
 # However small a part is, its errors are found to this relative precision: it may be the only one to see some band.
 _ROUGHEST_PRECISION = 0.05
@@ -33,9 +33,10 @@ def covariances(analysis: Analysis, solver: str, settings: SolverSettings, *, fi
     fiducial power for a forecast.
     """
     model, parts = analysis.model, analysis.parts
+    if analysis.on_sphere:
+        plans = sphere_plans(analysis, solver)
+        return analysis.cached(("sphere", solver), lambda: [plan.covariance() for plan in plans])
     solver = settled_solver(analysis, solver)
-    if solver == "sphere":
-        return analysis.cached(solver, lambda: [sphere_covariance(part, model) for part in parts])
     if solver == "dense":
         return analysis.cached(solver, lambda: [DenseCovariance(part, model) for part in parts])
     if solver == "modes":

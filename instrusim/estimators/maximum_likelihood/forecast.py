@@ -67,7 +67,12 @@ def solver_report(
         if each.draws is not None
     ]
     if not draws_of_parts:
-        return True, {"solver": covariances[0].name} | ({"geometry": "sphere"} if analysis.on_sphere else {})
+        diagnostics: dict[str, Any] = {"solver": covariances[0].name}
+        if analysis.on_sphere:
+            diagnostics["geometry"] = "sphere"
+        if highest := max(each.highest_multipole or 0 for each in covariances):
+            diagnostics["highest_multipole_used"] = highest
+        return True, diagnostics
     failed = sum(likelihood.unconverged for likelihood in likelihoods)
     if failed:
         warn(

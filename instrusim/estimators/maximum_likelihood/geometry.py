@@ -1,13 +1,14 @@
 """Whether to estimate on the sphere or on locally flat strips."""
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.analysis.strips import flatness_matters
+from instrusim.analysis.strips import flatness_matters, has_wide_beam
 from instrusim.base.errors import InputError
-from instrusim.covariance.choice import sphere_costs
+from instrusim.covariance.sphere.cost import SpherePlan, total_cost
 from instrusim.running.memory import memory_limit, require_memory
 
-# A Fisher matrix of this many operations takes some minutes. Beyond it, the sphere has to be asked for.
-_PATIENCE = 2e13
+# A forecast of this many operations takes some minutes. Beyond it, the sphere has to be asked for. Flat strips serve a
+# wide beam so badly that its sphere is worth an hour.
+_PATIENCE, _PATIENCE_WITH_WIDE_BEAM = 2e13, 3e14
 
 
 def in_geometry(analysis: Analysis, geometry: str, solver: str) -> Analysis:
@@ -17,14 +18,22 @@ def in_geometry(analysis: Analysis, geometry: str, solver: str) -> Analysis:
     return analysis.cached(("geometry", geometry, solver), lambda: _settled(analysis, geometry, solver))
 
 
+def sphere_plans(sphere: Analysis, solver: str) -> list[SpherePlan]:
+    """How each part of an analysis on the sphere is solved."""
+    return sphere.cached(
+        ("plans", solver), lambda: [SpherePlan(part, sphere.model, sphere.reported, solver) for part in sphere.parts]
+    )
+
+
 def _settled(analysis: Analysis, geometry: str, solver: str) -> Analysis:
     sphere = analysis.sphere
     if geometry == "auto":
         if sphere is None or solver == "iterative" or not any(flatness_matters(part.response) for part in sphere.parts):
             return analysis
-        operations, size = sphere_costs(sphere.parts, sphere.model)
+        cost = total_cost(sphere_plans(sphere, solver))
+        patience = _PATIENCE_WITH_WIDE_BEAM if any(has_wide_beam(part.response) for part in sphere.parts) else _PATIENCE
         # Otherwise the flat strips say for themselves if they are too wide.
-        return sphere if operations < _PATIENCE and size < memory_limit() else analysis
+        return sphere if cost.operations < patience and cost.bytes < memory_limit() else analysis
 
     if sphere is None:
         raise InputError(
@@ -34,8 +43,8 @@ def _settled(analysis: Analysis, geometry: str, solver: str) -> Analysis:
     if solver == "iterative":
         raise InputError('is "iterative", which is flat. On the sphere, leave it out.', "estimator.solver")
     require_memory(
-        sphere_costs(sphere.parts, sphere.model)[1],
+        total_cost(sphere_plans(sphere, solver)).bytes,
         f"the covariance of {max(part.size for part in sphere.parts):,} data on the sphere",
-        'Bin the data more coarsely (pixelizer.uv_cell), use a smaller field, or set estimator.geometry = "flat".',
+        'Use solver = "auto", end the bands at a lower ℓ, use a smaller field, or set estimator.geometry = "flat".',
     )
     return sphere

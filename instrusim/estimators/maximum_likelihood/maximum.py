@@ -24,8 +24,8 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from instrusim.analysis.analysis import Analysis
-from instrusim.base.errors import InputError, warn
+from instrusim.analysis.analysis import Analysis, SingularBandsError
+from instrusim.base.errors import warn
 from instrusim.base.types import Floats
 from instrusim.covariance.interface import Covariance, Information, Likelihood
 from instrusim.estimators.maximum_likelihood.ascent import Point, bfgs_update, line_search, starting_point
@@ -87,7 +87,7 @@ def maximize(
     ]
     try:
         summit = _ascend(analysis, covariances, likelihoods, tolerance, max_iterations)
-    except InputError:
+    except SingularBandsError:
         summit = _at_start(analysis, likelihoods)
     result = _band_powers(analysis, covariances, likelihoods, summit, _FINAL_STEP_ALLOWANCE * tolerance)
     result = evolve(result, fiducial_covariance=fiducial_covariance(analysis, covariances))
@@ -189,7 +189,7 @@ def _band_powers(
         "iterations": summit.iterations,
         "last_step": step.size,
         "chi_squared": sum(score.chi_squared for score in point.scores),
-        "degrees_of_freedom": sum(part.fields * part.degrees_of_freedom for part in analysis.parts),
+        "degrees_of_freedom": sum(each.part.fields * each.degrees_of_freedom for each in covariances),
     }
     monte_carlo_covariance = inverse_fisher @ summit.trace_covariance @ inverse_fisher
     if summit.trace_covariance.any():

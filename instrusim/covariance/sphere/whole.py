@@ -20,8 +20,8 @@ from instrusim.covariance.dense.parity import ParityBlock, split
 from instrusim.covariance.model import SED, IndependentPart, PowerModel
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse
 from instrusim.covariance.modes.solver import ModeBlock, ModeCovariance
-from instrusim.covariance.modes.thinning import fewer_samples
-from instrusim.numerics.geometry import length
+from instrusim.covariance.sphere.annuli import segment_of
+from instrusim.covariance.sphere.thinning import fewer_samples
 from instrusim.numerics.grouping import batches, first_of_each, label_close, label_rows
 from instrusim.numerics.sphere import on_parallels
 from instrusim.observing.curved import SphereGrid, highest_multipole
@@ -31,25 +31,19 @@ from instrusim.response.response import Response
 from instrusim.running.progress import track
 from instrusim.running.threads import thread_count
 
-_MULTIPOLES_IN_ANNULUS = 8
+MULTIPOLES_IN_ANNULUS = 8
 _PIXELS_AT_ONCE = 4e6
 # An element is left out of an annulus in which it has less than this share of its power. The simulation is no finer.
 _NEGLIGIBLE_POWER = 1e-9
 
 
-def sphere_covariance(part: IndependentPart, model: PowerModel) -> ModeCovariance:
+def whole_covariance(part: IndependentPart, model: PowerModel) -> ModeCovariance:
     """The exact covariance of a part whose response lies on the sphere."""
-    response = part.response
-    # A half turn about the centre maps the parallels onto each other only if the centre is on the frame's equator.
-    centred = not response.latitude and np.abs(response.pointings.mean(axis=0)).max() < SAME_ANGLE
-    ell = np.arange(2, highest_multipole(response.kernels) + 1)
-    segment = np.searchsorted(model.edges, (ell + 1e-6) / (2 * np.pi)) - 1
-    ell, segment = ell[segment < len(model.edges) - 1], segment[segment < len(model.edges) - 1]
-    to_rings = sparse.csr_array((2 * np.pi / (ell * (ell + 1.0)), (ell - 2, segment)), (len(ell), len(model.edges) - 1))
-
-    transforms = [_Transforms(part, sed, int(ell[-1])) for sed in model.seds]
+    lmax = highest_multipole(part.response.kernels)
+    to_rings = multipoles_to_rings(lmax, model)
+    transforms = [_Transforms(part, sed, lmax) for sed in model.seds]
     blocks = []
-    for parity in split(part, whole=not centred):
+    for parity in halves_of(part):
         elements = _Elements(part, parity)
         responses = [
             RingResponse(list(elements.annuli(each)), to_rings, len(elements), float, model.spectra)
@@ -57,6 +51,21 @@ def sphere_covariance(part: IndependentPart, model: PowerModel) -> ModeCovarianc
         ]
         blocks.append(ModeBlock(part, model, elements, responses))
     return ModeCovariance(part, model, blocks)
+
+
+def halves_of(part: IndependentPart) -> list[ParityBlock]:
+    """The two parities of a symmetric survey, or else one block of all the data."""
+    response = part.response
+    # A half turn about the centre maps the parallels onto each other only if the centre is on the frame's equator.
+    centred = not response.latitude and np.abs(response.pointings.mean(axis=0)).max() < SAME_ANGLE
+    return split(part, whole=not centred)
+
+
+def multipoles_to_rings(lmax: int, model: PowerModel) -> sparse.csr_array:
+    """From D on the model's segments to C_ℓ, for ℓ from 2 to `lmax`."""
+    ell, segments = np.arange(2, lmax + 1), len(model.edges) - 1
+    ell = ell[segment_of(ell, model) < segments]
+    return sparse.csr_array((2 * np.pi / (ell * (ell + 1.0)), (ell - 2, segment_of(ell, model))), (lmax - 1, segments))
 
 
 class _Transforms:
@@ -183,7 +192,7 @@ class _Elements:
     def annuli(self, transforms: _Transforms) -> Iterator[Annulus]:
         power = {mode: transforms.power(mode, 0) for mode in transforms.alm}
         total = sum(each.sum(axis=1) for each in power.values())
-        for rings in batches(transforms.lmax - 1, _MULTIPOLES_IN_ANNULUS):
+        for rings in batches(transforms.lmax - 1, MULTIPOLES_IN_ANNULUS):
             first, stop = rings.start + 2, rings.stop + 2
             within = np.sum([each[:, first:stop].sum(axis=1) for each in power.values()], axis=0)
             seeing = np.flatnonzero((within > _NEGLIGIBLE_POWER * total)[transforms.map_of_row[self._parity.row]])
@@ -213,19 +222,3 @@ class _Elements:
             real = np.where(parity.imaginary[own, None, None], combined.imag, combined.real) * scale[:, None, None]
             per_column.append(real.transpose(1, 2, 0).astype(np.float32))
         return np.stack(per_column, axis=-1).reshape(stop - first, 2 * stop, -1)
-
-
-def sphere_cost(part: IndependentPart, model: PowerModel) -> tuple[float, float]:
-    """The operations in one Fisher matrix, and the bytes of a whole estimate, roughly."""
-    response, kernels = part.response, part.response.kernels
-    lmax, columns = highest_multipole(kernels), 3 if kernels.is_mixed else 2 * len(part.stokes) - ("T" in part.stokes)
-    halves = 2 if not response.latitude and len(split(part)) == 2 else 1
-    size = part.size / halves
-    maps = label_rows(label_close(response.pointings[:, 1], SAME_ANGLE)[response.pointing], response.kernel).max() + 1
-    # The multipoles that a row sees, each with 2ℓ + 1 modes.
-    width, ell = 4 * np.pi * kernels.radius[response.kernel], 2 * np.pi * length(response.uv)
-    values = 2 * columns * float(((width + 2 * _MULTIPOLES_IN_ANNULUS) * (2 * ell + width / 2)).sum()) / halves
-    share_seeing = min(float(width.mean()) / lmax * 1.5, 1)
-    operations = 4 * values * size * share_seeing + halves * size**3 * (1 + 2 * len(model) * share_seeing)
-    stored = len(model.seds) * (4 * values + 16.0 * maps * columns * lmax**2)
-    return operations, stored + 8 * size**2 * (halves * (0.6 * len(model) + 4) + 4) + 6e8

@@ -1,0 +1,131 @@
+"""What an estimate on the sphere would cost, whole or compressed, found without building it. The counts are rough."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from attrs import frozen
+
+from instrusim.base.types import Floats, Indices
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.sphere.annuli import TrialSkies, trial_skies
+from instrusim.covariance.sphere.compressed import compressed_covariance, window_batch_bytes
+from instrusim.covariance.sphere.whole import MULTIPOLES_IN_ANNULUS, halves_of, whole_covariance
+from instrusim.numerics.geometry import length
+from instrusim.numerics.grouping import first_of_each, label_close, label_rows
+from instrusim.observing.curved import highest_multipole
+from instrusim.response.kernels import SAME_ANGLE
+
+# Up to this many operations, a few seconds' worth, the exact covariance is not worth replacing.
+_A_MOMENT = 3e11
+# Python with its libraries, and the batches in which the sky is observed and mapped.
+_OVERHEAD = 6e8
+# A harmonic transform takes as long as this many operations of a matrix product, for each ring and ℓ_max².
+_TRANSFORM_OPERATIONS = 12.0
+# The share of the combinations' response that is neither negligible nor thinned away.
+_RESPONSE_KEPT = 0.45
+
+
+@frozen
+class Cost:
+    """The operations to build a covariance and find one Fisher matrix, and the bytes of a whole estimate."""
+
+    operations: float
+    bytes: float
+
+
+class SpherePlan:
+    """How one part is solved by "dense", "modes" or "auto". The model's first `bands` parameters are reported."""
+
+    def __init__(self, part: IndependentPart, model: PowerModel, bands: int, solver: str) -> None:
+        self._part, self._model, self._bands = part, model, bands
+        self._halves = len(halves_of(part))
+        self.cost, self.is_compressed = _whole_cost(part, model, self._halves), False
+        if solver == "modes" or (solver == "auto" and self.cost.operations > _A_MOMENT):
+            compressed = _compressed_cost(part, model, self._halves, self._skies)
+            if solver == "modes" or compressed.operations < self.cost.operations:
+                self.cost, self.is_compressed = compressed, True
+
+    def covariance(self) -> Covariance:
+        if self.is_compressed:
+            return compressed_covariance(self._part, self._model, self._skies)
+        return whole_covariance(self._part, self._model)
+
+    @cached_property
+    def _skies(self) -> list[TrialSkies]:
+        return trial_skies(self._part, self._model, self._bands)
+
+
+def total_cost(plans: Sequence[SpherePlan]) -> Cost:
+    return Cost(sum(plan.cost.operations for plan in plans), _OVERHEAD + sum(plan.cost.bytes for plan in plans))
+
+
+def _parallels(part: IndependentPart) -> Indices:
+    """A number for each row, which those with the same kernel on the same parallel share."""
+    response = part.response
+    return label_rows(label_close(response.pointings[:, 1], SAME_ANGLE)[response.pointing], response.kernel)
+
+
+def _whole_cost(part: IndependentPart, model: PowerModel, halves: int) -> Cost:
+    response, kernels = part.response, part.response.kernels
+    lmax, columns = highest_multipole(kernels), 3 if kernels.is_mixed else 2 * len(part.stokes) - ("T" in part.stokes)
+    size, maps = part.size / halves, _parallels(part).max() + 1
+    # The multipoles that a row sees, each with 2ℓ + 1 modes.
+    width, ell = 4 * np.pi * kernels.radius[response.kernel], 2 * np.pi * length(response.uv)
+    values = 2 * columns * float(((width + 2 * MULTIPOLES_IN_ANNULUS) * (2 * ell + width / 2)).sum()) / halves
+    share_seeing = min(float(width.mean()) / lmax * 1.5, 1)
+    operations = 4 * values * size * share_seeing + halves * size**3 * (1 + 2 * len(model) * share_seeing)
+    stored = len(model.seds) * (4 * values + 16.0 * maps * columns * lmax**2)
+    return Cost(operations, stored + 8 * size**2 * (halves * (0.6 * len(model) + 4) + 4))
+
+
+def _compressed_cost(part: IndependentPart, model: PowerModel, halves: int, skies: Sequence[TrialSkies]) -> Cost:
+    baselines, emissions = length(part.response.uv), len(model.seds)
+    on_parallels = baselines[first_of_each(_parallels(part))]
+    # Each sample of a scan's cell has a north of its own, so that Q and U each see both.
+    links = 2 if part.response.kernels.terms.offset.any() else 1
+    rings_per_multipole = min(np.ptp(part.response.pointings[:, 1]) / np.pi, 1)
+    operations = kept = passing = size = span = 0.0
+    for kind in skies:
+        itemsize, pair, combinations = np.dtype(kind.precision).itemsize, 1 + kind.paired, 0.0
+        modes_seen, reach = _modes_seen(part, kind), np.arcsin(kind.radius)
+        for annulus in kind.annuli:
+            shortest, longest = annulus.reaching
+            data, below = (2 * len(kind.columns) * np.count_nonzero(baselines < each) for each in (longest, shortest))
+            added = min(modes_seen[annulus.first : annulus.stop].sum(), data - combinations)
+            combinations += added
+            pixels = 2 / np.pi * (1 - np.cos(reach)) * annulus.lmax**2
+            rings = annulus.lmax * min(rings_per_multipole + 2 * reach / np.pi, 1)
+            one_sky = 2 * links * (data - below) * pixels + _TRANSFORM_OPERATIONS * rings * annulus.lmax**2
+            projections = 12 * data * combinations * added / halves**2
+            operations += (2 * emissions * one_sky * added / halves + projections) / pair * itemsize / 8
+
+            response = len(kind.modes) * (annulus.lmax**2 - annulus.lowest**2) * added / halves
+            kept += itemsize * (data * added / halves / pair + _RESPONSE_KEPT * emissions * response)
+            kernels = np.count_nonzero((on_parallels >= shortest) & (on_parallels < longest))
+            weights = 2 * emissions * kernels * pixels * (3 if links == 2 or part.response.kernels.is_mixed else 1)
+            passing = max(passing, itemsize * (weights + response + 4 * data * added / halves / pair))
+            span = max(span, added * (annulus.lmax - annulus.lowest) / (annulus.stop - annulus.first))
+        size += combinations
+    size, span = size / halves, min(span, size) / halves
+    operations += halves * size**2 * (size + len(model) * span / 4)
+    itemsize = max(np.dtype(kind.precision).itemsize for kind in skies)
+    # A band's matrix and its root each cover the combinations that see it, which are fewer at lower ℓ.
+    derivatives = itemsize * len(model) * min(span**2, 0.8 * size**2) * (0.4 if span < size else 1)
+    fit = halves * (derivatives + 1.5 * 8 * size**2 + window_batch_bytes(size))
+    return Cost(operations, kept + max(passing, fit))
+
+
+def _modes_seen(part: IndependentPart, kind: TrialSkies) -> Floats:
+    """How many modes of each ℓ are above κ: those of the sky out to where the beam brings them down to it."""
+    kernels, (east, north) = part.response.kernels, part.response.extent
+    angles = np.linspace(0, kind.radius, 300)
+    beam = kernels.dish.beam(angles, float(kernels.terms.frequency.min()))
+    envelope = np.maximum.accumulate(beam[::-1] ** 2)[::-1]
+    worth = kind.worth / kind.relief
+    if kind.paired:
+        worth = np.tile(worth.sum(axis=0), (2, 1))
+    reach = np.arcsin(np.interp(-kind.loss / np.maximum(worth, 1e-300), -envelope, angles))
+    area = np.minimum(east * north + 2 * reach * (east + north) + np.pi * reach**2, 4 * np.pi) * (worth > kind.loss)
+    return area.sum(axis=0) * (2 * np.arange(worth.shape[1]) + 1) / (4 * np.pi)
