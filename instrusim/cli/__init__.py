@@ -1,5 +1,7 @@
 """The command line. Commands import the rest of the package only when they run, so that --help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -46,6 +48,8 @@ def _options(
 
 
 def main() -> None:
+    # As it ends, Python would search all the libraries' objects for garbage, which takes half a second.
+    atexit.register(gc.freeze)
     try:
         try:
             app(prog_name="instrusim")
