@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import DRIFT, HEXAGON, SINGLE, assert_honest, pulls, small
+from helpers import DRIFT, HEXAGON, REFERENCE, SINGLE, assert_honest, pulls, small
 
 from instrusim import Campaign, Sky
 from instrusim.analysis import strips
@@ -106,3 +106,17 @@ def test_the_polarization_of_a_curved_drift_scan_with_little_noise(declination, 
     if declination == 60:
         monkeypatch.setattr(strips, "_SHEAR_LEFT", np.inf)
         assert amplitudes_of(campaign.estimate(observed))["BB"][0] > 2 * abs(found["BB"][0])
+
+
+def test_the_pulls_of_a_thousand_square_degrees_are_standard_normal():
+    """Four curved skies, each estimated in flat tiles with the default keys."""
+    campaign = Campaign.load(REFERENCE / "large" / "amiba-drift-1000.toml")
+    results = []
+    for seed in (1, 2, 3, 4):
+        results.append(result := campaign.run(seed=seed))
+        print(f"seed {seed}: {pulls(result).round(2).tolist()}", flush=True)
+    found = np.array([pulls(result) for result in results])
+    print(f"mean {found.mean():+.3f}, width {found.std():.3f}\nmean of each band: {found.mean(axis=0).round(2)}")
+    assert all(result.converged and not result.provenance["warnings"] for result in results)
+    assert abs(found.mean()) < 0.3
+    assert abs(found.std() - 1) < 0.2
