@@ -10,6 +10,7 @@ from pathlib import Path
 from measure import Cost, instrusim, python, yardstick
 
 HERE = Path(__file__).resolve().parent
+LARGE = HERE.parent / "tests" / "reference" / "large"
 Row = tuple[str, str, str]
 
 unit = cache(yardstick)
@@ -70,6 +71,11 @@ def modes() -> Iterator[Row]:
         yield ratio(f"That forecast with ten times the {name}, over it", cost.seconds / forecast.seconds, most=2)
 
 
+def large() -> Iterator[Row]:
+    for name, *limits in (("horns-400", 250, 8), ("amiba-drift-1000", 200, 4)):
+        yield within(f"`run {name}`", instrusim("run", LARGE / f"{name}.toml"), *limits)
+
+
 def samples() -> Iterator[Row]:
     cost = instrusim("observe", "amiba-drift-100", "-o", "binned.h5", changes=("simulation.noise=per-sample",))
     yield within("245 million visibilities, each with its own noise, binned", cost, 15, 1)
@@ -127,7 +133,7 @@ def paper() -> Iterator[Row]:
 
 GROUPS: dict[str, Callable[[], Iterator[Row]]] = {
     each.__name__: each
-    for each in (commands, drift, modes, samples, nuisances, estimators, sweeps, textbook, others, paper)
+    for each in (commands, drift, modes, large, samples, nuisances, estimators, sweeps, textbook, others, paper)
 }
 
 if __name__ == "__main__":
