@@ -43,6 +43,17 @@ def test_one_band_of_equal_modes_has_the_interval_of_chi_squared(modes, noise, p
     np.testing.assert_allclose(power + scatter.bounds()[:, 0], wanted, atol=1e-6 * total)
 
 
+@given(modes=st.floats(3, 1e4), noise=st.floats(0, 50), assumed=st.floats(0.1, 1e3), ratio=st.floats(0.3, 3))
+@settings(derandomize=True, max_examples=30, deadline=None)
+def test_the_interval_does_not_depend_on_the_power_at_which_the_error_was_taken(modes, noise, assumed, ratio):
+    total = ratio * (assumed + noise)
+    variance = np.array([[2 * (assumed + noise) ** 2 / modes]])
+    scatter = SamplingDistribution(["TT"], np.array([assumed]), variance, np.array([noise]))
+    estimate, wanted = np.array([total - noise]), total * modes / stats.chi2.ppf(CHANCES_BELOW, modes) - total
+    np.testing.assert_allclose(scatter.bounds(estimate)[:, 0], wanted, atol=1e-6 * total)
+    np.testing.assert_allclose(scatter.at(estimate).bounds()[:, 0], wanted, atol=1e-6 * total)
+
+
 def test_a_cross_spectrum_has_gaussian_bounds_and_the_pte_of_chi_squared():
     covariance = np.array([[4.0, -1.0], [-1.0, 1.0]])
     scatter = SamplingDistribution(["TE", "TE"], np.zeros(2), covariance, np.ones(2))

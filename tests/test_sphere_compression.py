@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import rms
 from horns import GRID, MOSAIC, SCAN, horns
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from instrusim import InputError
@@ -106,6 +106,9 @@ def test_a_survey_that_is_too_large_is_refused_before_the_work(monkeypatch):
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 999), dtype=st.sampled_from(["float32", "complex64", "float64"]), seen=st.integers(2, 12))
+@example(seed=3, dtype="float32", seen=5)  # rounding that looks like a direction
+@example(seed=6, dtype="float64", seen=5)  # a remainder that is small by chance
+@example(seed=17, dtype="float64", seen=5)  # a Gram matrix that is nearly singular
 def test_combinations_stay_orthonormal_and_hold_their_trials(seed, dtype, seen):
     """Each group of trials is weak at its far end, which makes the trials together ever nearer to dependent."""
     random, combinations, every = np.random.default_rng(seed), Orthonormal(), []

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from attrs import evolve
-from helpers import REFERENCE
+from helpers import REFERENCE, assert_honest, pulls
 
 from instrusim import Campaign, InputError, Spectrum
 from instrusim.covariance.sphere.thinning import fewer_samples
@@ -28,25 +28,6 @@ CELLS = {"type": "grid", "sky_cell": "7 deg"}
 
 def horns(name="horns-mosaic", **changes):
     return Campaign.load(REFERENCE / f"{name}.toml", changes)
-
-
-def one_step_pulls(campaign, skies):
-    """F⁻¹ ∂lnL/∂p at the fiducial power, over its error: the estimate with fixed weights, for each sky's data."""
-    analysis = campaign.estimator._resolved(campaign._pipeline.analysis)
-    (covariance,) = campaign.estimator._covariances(analysis)
-    blocks, data = covariance.spaces, np.concatenate([analysis.data(each)[0] for each in skies])
-    gradient, fisher = 0, 0
-    for block in blocks:
-        weight = block.weight(None)
-        weighted = weight @ block.take(covariance.part.whiten(data))
-        weight, weighted = block.scaled(weight), weighted * block.root[:, None]
-        traces = np.array([each.trace_with(weight, block.elements) for each in block.derivatives])
-        squares = [[each.quadratic(sky[:, None], block.elements) for each in block.derivatives] for sky in weighted.T]
-        gradient, fisher = gradient + (squares - traces) / 2, fisher + block.pair_traces(weight)
-    inverse = np.linalg.inv(fisher)
-    pulls = (gradient @ inverse / np.sqrt(np.diag(inverse)))[:, : analysis.reported]
-    print(f"{len(pulls)} skies\nmean / σ: {pulls.mean(axis=0).round(2)}\nscatter / σ: {pulls.std(axis=0).round(2)}")
-    return pulls
 
 
 def test_auto_takes_the_sphere_for_a_wide_beam_and_says_nothing(recwarn):
@@ -97,22 +78,11 @@ def test_a_drift_scan_far_from_the_equator_is_fitted_with_its_ground_removed():
     assert abs(result.diagnostics["chi_squared"] - freedom) < 4 * np.sqrt(2 * freedom)
 
 
-@pytest.mark.slow
-def test_a_sky_whose_likelihood_has_no_maximum_gets_the_estimate_of_one_step():
-    with pytest.warns(UserWarning, match="no maximum") as heard:
-        result = horns().run(seed=0)
-    assert any("one step from the fiducial" in str(each.message) for each in heard)
-    assert not result.converged
-    assert np.abs((result.power - result.expected) / result.error).max() < 4
-
-
 @pytest.mark.validation
 @pytest.mark.parametrize("changes", [{}, {"strategy": DRIFT, "pixelizer": CELLS}], ids=["mosaic", "drift"])
 def test_band_powers_are_unbiased_and_their_errors_honest(changes):
     campaign = horns(**changes)
-    pulls = one_step_pulls(campaign, [campaign.observe(seed=seed) for seed in range(200)])
-    assert np.abs(pulls.mean(axis=0)).max() < 0.3
-    assert np.abs(pulls.std(axis=0) - 1).max() < 0.2
+    assert_honest([campaign.run(seed=seed) for seed in range(200)])
 
 
 @pytest.mark.validation
@@ -130,4 +100,6 @@ def test_bb_is_unbiased_on_pure_e_skies_from_healpy(tmp_path):
             file, hp.synfast(c_ell, 128, lmax=300, new=True), column_units="uK_CMB", coord="C", extra_header=header
         )
         skies.append(campaign.changed({"sky.map": str(file)}).observe(seed=seed))
-    assert np.abs(one_step_pulls(campaign, skies).mean(axis=0)).max() < 3.5 / np.sqrt(len(skies))
+    found = np.array([pulls(campaign.estimate(each)) for each in skies])
+    print(f"mean / σ: {found.mean(axis=0).round(2)}\nscatter / σ: {found.std(axis=0).round(2)}")
+    assert np.abs(found.mean(axis=0)).max() < 3.5 / np.sqrt(len(skies))

@@ -76,7 +76,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def at(self, values: Floats | None) -> InverseCovariance:
-        """The weights at these parameters, or at the fiducial power. It may raise NotPositiveError."""
+        """The weights at what `PowerModel.power` makes of these values. It may raise NotPositiveError."""
 
 
 class Covariance(ABC):

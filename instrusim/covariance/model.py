@@ -65,9 +65,11 @@ class PowerModel:
         return float((self.profiles.any(axis=1) @ np.diff(self.edges)).min())
 
     def power(self, values: Floats | None) -> Floats:
-        """The power at these values of the parameters, or the fiducial one."""
+        """The power at these values of the parameters, or the fiducial one. A whole power stands for itself."""
         if values is None:
             return self.fiducial
+        if values.ndim > 1:
+            return values
         belongs = self.emission == np.arange(len(self.seds))[:, None]  # (emissions, parameters)
         return self.fixed_power + np.tensordot(belongs * values, self.profiles, 1)
 

@@ -47,6 +47,13 @@ class QuadraticEstimator(Iterated):
         doc="auto uses the sphere on a curved sky, where flatness would matter and the sphere is within reach.",
         added=True,
     )
+    weights: str = choice(
+        *("auto", "estimate", "smooth"),
+        default="auto",
+        doc="The spectrum that weighs the data and gives the errors: the estimate, or a smooth one that suits bands "
+        "with few modes. auto is smooth on the sphere, and where the likelihood has no maximum.",
+        added=True,
+    )
     draws_per_field: int | None = integer(
         minimum=2,
         default=_DEFAULTS.draws_per_field,
@@ -83,7 +90,9 @@ class QuadraticEstimator(Iterated):
         -------
         The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
         """
-        analysis = self._resolved(analysis)
+        analysis, weights = self._resolved(analysis), added_value(self, "weights") or "auto"
+        if weights == "auto" and analysis.on_sphere:
+            weights = "smooth"  # The lowest bands of a wide beam have few modes.
         return maximize(
             analysis,
             self._covariances(analysis),
@@ -91,6 +100,7 @@ class QuadraticEstimator(Iterated):
             seed,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
+            weights=weights,
         )
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:

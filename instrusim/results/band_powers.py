@@ -169,6 +169,14 @@ class BandPowers:
 
     @cached_property
     def _distribution(self) -> SamplingDistribution:
+        """That of a sky at the estimate. With smooth weights, `covariance` is of another."""
+        weighting = self.diagnostics.get("weighting_power")
+        if weighting is None or self.power is None:
+            return self._with_own_covariance
+        return SamplingDistribution(self.spectrum, np.array(weighting), self.covariance, self.offset).at(self.power)
+
+    @property
+    def _with_own_covariance(self) -> SamplingDistribution:
         estimate = self.expected if self.power is None else self.power
         return SamplingDistribution(self.spectrum, estimate, self.covariance, self._own_offset)
 
@@ -248,7 +256,8 @@ class BandPowers:
                 f"A band has only about {fewest:.0f} modes, and then this likelihood is too narrow: it often rejects "
                 "the true spectrum. Use wider bands, or each band's own interval."
             )
-        return BandLikelihood(self._distribution, self.predict, form)
+        scatter = self._with_own_covariance if form == "gaussian" else self._distribution
+        return BandLikelihood(scatter, self.predict, form)
 
     def to_table(self) -> "Table":
         """The bands as a table.
@@ -366,6 +375,8 @@ class BandPowers:
         remarks = ["D_ℓ in µK². next: the correlation with the next band."]
         if self.power is not None:
             remarks.append("lower to upper: the 68.3% interval. limit: the 95% upper limit.")
+            if "weighting_power" in self.diagnostics:
+                remarks.append("The errors are those of a smooth spectrum that fits the band powers.")
             remarks.append(f"PTE against the expected values: {self.pte:.2g}.")
         remarks += tables.left_out_lines(self.provenance) + tables.nuisance_lines(self.amplitudes)
         if chi_squared := tables.chi_squared_line(self.diagnostics):
@@ -378,7 +389,8 @@ class BandPowers:
         if not self.converged:
             remarks.append("NOT CONVERGED: these values are not final.")
         elif "iterations" in self.diagnostics:
-            remarks.append(f"Converged in {self.diagnostics['iterations']} iterations.")
+            count = self.diagnostics["iterations"]
+            remarks.append(f"Converged in {count} iteration{'s' * (count != 1)}.")
         return remarks
 
     def __repr__(self) -> str:

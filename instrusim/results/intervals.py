@@ -59,13 +59,21 @@ class SamplingDistribution:
         """The effective number of real modes in each band. It is infinite in a Gaussian one."""
         return 2 * self.total**2 / self._conditional
 
-    def bounds(self) -> Floats:
-        """`lower`, `upper` and `limit` for an estimate at `power`, less that estimate, (3, bands)."""
+    def at(self, power: Floats) -> "SamplingDistribution":
+        """Nearly the distribution at other true powers: each error grows as the power plus its offset."""
+        is_skewed = np.isfinite(self.total)
+        growth = np.maximum(1 + (power - self.power) / self.total, np.where(is_skewed, 1 / self.modes, 1))
+        error, offset = self.error * growth, self.total * growth - power
+        return SamplingDistribution(self._spectra.tolist(), power, self._correlation * np.outer(error, error), offset)
+
+    def bounds(self, estimate: Floats | None = None) -> Floats:
+        """`lower`, `upper` and `limit` for an estimate, by default at `power`, less that estimate, (3, bands)."""
+        shift = 0 * self.power if estimate is None else estimate - self.power
         low = np.outer(np.ones(len(CHANCES_BELOW)), -_FURTHEST_IN_ERRORS * self.error)
         high = -low
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            too_low = self._chance_below(middle) > CHANCES_BELOW[:, None]
+            too_low = self._chance_below(middle, shift) > CHANCES_BELOW[:, None]
             low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
         return (low + high) / 2
 
@@ -91,9 +99,9 @@ class SamplingDistribution:
         deviates[skewed] = (np.cbrt(1 + 3 * width * deviates[skewed]) - 1) / width + width
         return float(chdtrc(len(deviates), self.chi_squared(deviates)))
 
-    def _chance_below(self, excess: Floats) -> Floats:
-        """The chance of an estimate below `power`, if the true powers exceed that by so much, (..., bands)."""
-        growth = np.maximum(1 + excess / self.total, 1e-6)
+    def _chance_below(self, excess: Floats, shift: Floats) -> Floats:
+        """The chance of an estimate below `power` + `shift`, if the true powers exceed that so, (..., bands)."""
+        growth = np.maximum(1 + (shift + excess) / self.total, 1e-6)
         variance = self.error**2 + self._conditional * (growth**2 - 1)
         third_cumulant = 2 * self._conditional**2 / self.total * growth**3
         return skewed_cdf(-excess / np.sqrt(variance), third_cumulant / variance**1.5)

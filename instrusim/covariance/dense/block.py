@@ -41,6 +41,7 @@ class DenseBlock:
     """
 
     window_batch_bytes = WINDOW_BATCH_BYTES
+    _derivatives: list[SignalMatrix] | None = None
 
     def __init__(
         self, part: IndependentPart, model: PowerModel, half: ParityBlock, designs: Sequence[NodeResponse]
@@ -68,10 +69,13 @@ class DenseBlock:
         response = self.designs[self.model.emission[parameter]]
         return response.covariance(self.model.profiles[parameter])
 
-    @cached_property
+    @property
     def derivatives(self) -> list[SignalMatrix]:
         """Every B_p, kept for later steps and realizations."""
-        return [self.derivative(parameter) for parameter in track(range(len(self.model)), "Band covariances")]
+        # Python 3.11's cached_property has one lock for all blocks, which would make their threads take turns.
+        if self._derivatives is None:
+            self._derivatives = [self.derivative(p) for p in track(range(len(self.model)), "Band covariances")]
+        return self._derivatives
 
     @cached_property
     def fixed_power(self) -> list[SignalMatrix]:
@@ -94,9 +98,9 @@ class DenseBlock:
         return self.scaled(matrix)
 
     def signal(self, values: Floats | None) -> Floats:
-        """The whitened signal covariance at these values of the parameters, or at the fiducial power."""
-        if values is None:
-            return self.assemble(self.terms_of(self.model.fiducial))
+        """The whitened signal covariance at what `PowerModel.power` makes of these values."""
+        if values is None or values.ndim > 1:
+            return self.assemble(self.terms_of(self.model.power(values)))
         ones = [1.0] * len(self.fixed_power)
         return self.assemble([*self.fixed_power, *self.derivatives], [*ones, *values])
 
@@ -141,8 +145,8 @@ class DenseBlock:
         """
         parameters, layout = len(self.model), self.designs[0]
         matrices = (self.in_data_basis(matrix_of(p)) for p in track(range(parameters), "Window functions"))
-        traces = []
-        for batch in batches(parameters, self.window_batch_bytes / layout.packed_bytes(dtype)):
+        traces, most = [], max(self.window_batch_bytes // layout.packed_bytes(dtype), 1)
+        for batch in batches(parameters, np.ceil(parameters / np.ceil(parameters / most))):
             count = batch.stop - batch.start
             packed = layout.pack((next(matrices) for _ in range(count)), count, dtype)
             traces.append(np.stack([response.traces(packed) for response in self.designs], axis=1))

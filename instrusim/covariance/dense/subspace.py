@@ -58,7 +58,7 @@ class EigenmodeBlock(DenseBlock):
         self.elements, self.root, self.template_basis = count, np.ones(count), None
         self._vectors = np.ascontiguousarray(modes.vectors[:, :count])
         self._basis = self._vectors * whole.root[:, None]
-        self.derivatives = [self._as_term(matrix[:count, :count].copy()) for matrix in modes.derivatives]
+        self._derivatives = [self._as_term(matrix[:count, :count].copy()) for matrix in modes.derivatives]
 
     def take(self, white: Complexes) -> Floats:
         return self._vectors.T @ self._whole.take(white)

@@ -1,4 +1,4 @@
-"""The covariance in the space of the sky's modes: for surveys with more data than modes, and for the sphere.
+"""The covariance in the space of the sky's modes: for surveys with more data than modes.
 
 The whitened data are d = R s + n, where s are the sky's modes. If there are far more data than modes that they see,
 a few combinations y = Qᵀd, with Q orthonormal, hold all that they say. Those have unit noise and the response G = QᵀR,
@@ -9,6 +9,7 @@ Read in this order:
 
 - `rings`: G on rings of one multipole, from which the signal covariance and the windows follow.
 - `plane`: Q and G on the flat sky, from the Fourier modes of the dirty map that `probes` picks.
-- `sphere`: G in spherical harmonics, for wide beams and fields.
 - `solver`: these behind the interface of `covariance.interface`, with nuisance templates.
+
+`covariance.sphere` makes Q and G in spherical harmonics, for wide beams and fields.
 """

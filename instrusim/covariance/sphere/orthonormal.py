@@ -30,6 +30,8 @@ _SPARE_TRIALS = 8
 _DATA_AT_ONCE = 4096
 # A new column that would be rounding to more than this fraction is no direction at all.
 _MOST_ROUNDING = 0.03
+# A Gram matrix holds squares, so it resolves a remainder only to the root of double precision.
+_GRAM_ROUNDING = 1.5e-8
 # A second projection that takes less than this from any column's square leaves them orthonormal.
 _UNCHANGED = 1e-6
 
@@ -58,13 +60,20 @@ class Orthonormal:
         # The factorization stops at a trial of which nothing is left.
         left_over = factor.diagonal()[: failed - 1 if failed else None].real ** 2
         inverse = _inverted(factor[: len(left_over), : len(left_over)])
-        rounding = np.finfo(trials.dtype).eps * np.linalg.norm(trials[:, 0]) * np.linalg.norm(inverse, axis=1)
-        wanted = left_over > loss * (earlier + 1 + np.arange(len(left_over)))
-        needed = np.flatnonzero(wanted & (rounding < _MOST_ROUNDING))
+        rounding = max(np.finfo(trials.dtype).eps, _GRAM_ROUNDING) * np.linalg.norm(trials[:, 0])
+        # A remainder may be small by chance, and then the last trials have much along it.
+        of_last = np.tril(gram[-_SPARE_TRIALS:, : len(inverse)] @ inverse.T, max(len(gram) - _SPARE_TRIALS, 0))
+        held = np.maximum(left_over, (np.abs(of_last) ** 2).mean(axis=0))
+        wanted = held > np.maximum(loss * (earlier + 1 + np.arange(len(held))), (rounding / _MOST_ROUNDING) ** 2)
+        sound = int(np.argmax(np.append(rounding * np.linalg.norm(inverse, axis=1) >= _MOST_ROUNDING, True)))
+        if wanted[sound:].any():
+            # A small remainder magnifies the rounding of those after it. Taken afresh, they show what they hold.
+            self._append(remainders, inverse[:sound, :sound])
+            return self.add(trials[:, max(sound, 1) :], data, earlier + sound, loss)
+        needed = np.flatnonzero(wanted[:sound])
         count = int(needed[-1]) + 1 if len(needed) else 0
-        enough = bool(failed) or count + _SPARE_TRIALS <= len(left_over)
-        if count := count if enough else len(left_over):
-            self._groups.append(self._projected_again(_mixed(remainders[:, :count], inverse[:count, :count])))
+        enough = bool(failed) or sound < len(left_over) or count + _SPARE_TRIALS <= len(left_over)
+        self._append(remainders, inverse[:count, :count] if enough else inverse)
         return enough
 
     def columns(self, first: int, data: slice) -> _Columns:
@@ -88,15 +97,20 @@ class Orthonormal:
             for rows in batches(len(group), _DATA_AT_ONCE):
                 total[rows] += group[rows] @ own
 
-    def _projected_again(self, columns: _Columns) -> _Columns:
-        removed = np.zeros(columns.shape[1])
+    def _append(self, remainders: _Columns, inverse: _Columns) -> None:
+        """The columns that the first remainders give, as many as the `inverse` factor covers."""
+        if not len(inverse):
+            return
+        columns = _mixed(remainders[:, : len(inverse)], inverse)
+        # What each column's square may be off by: first from the Gram matrix, and then from the second projection.
+        doubt = (_GRAM_ROUNDING * np.linalg.norm(remainders[:, 0]) * np.linalg.norm(inverse, axis=1)) ** 2
         for group in self._groups:
             along = _overlaps(group, columns[: len(group)])
             columns[: len(group)] -= group @ along
-            removed += (np.abs(along) ** 2).sum(axis=0)
-        if removed.max() < _UNCHANGED:
-            return columns
-        return _mixed(columns, _inverted(np.linalg.cholesky(_gram(columns))))
+            doubt += (np.abs(along) ** 2).sum(axis=0)
+        if doubt.max() >= _UNCHANGED:
+            columns = _mixed(columns, _inverted(np.linalg.cholesky(_gram(columns))))
+        self._groups.append(columns)
 
 
 def _overlaps(first: _Columns, second: _Columns) -> _Columns:

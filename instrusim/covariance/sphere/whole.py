@@ -50,7 +50,11 @@ def whole_covariance(part: IndependentPart, model: PowerModel) -> ModeCovariance
             for each in transforms
         ]
         blocks.append(ModeBlock(part, model, elements, responses))
-    return ModeCovariance(part, model, blocks)
+    return _WholeCovariance(part, model, blocks)
+
+
+class _WholeCovariance(ModeCovariance):
+    name = "dense"  # Its combinations are the data themselves.
 
 
 def halves_of(part: IndependentPart) -> list[ParityBlock]:

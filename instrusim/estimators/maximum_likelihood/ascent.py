@@ -47,7 +47,7 @@ class Point:
         monte_carlo = [covariance for covariance in of_parts if covariance is not None]
         if monte_carlo:
             self._find_gradient()
-        return sum(monte_carlo, np.zeros((len(self.values), len(self.values))))
+        return sum(monte_carlo, np.zeros((len(self.gradient), len(self.gradient))))
 
     def _find_gradient(self) -> None:
         self.scores = [inverse.score() for inverse in self.inverses]

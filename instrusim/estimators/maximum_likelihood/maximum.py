@@ -15,7 +15,6 @@ costs far more than a gradient, so few are made:
 3. Near the maximum, any Monte Carlo traces in g are made precise.
 4. Once the step is below the tolerance, the precise F is found. If its own step is small too, that is the last one.
 
-The estimates have the covariance F⁻¹ + F⁻¹ V F⁻¹, where V is the Monte Carlo covariance of g, and zero for a dense C.
 The size of a step is always its largest component in units of that parameter's error, √(H⁻¹)_aa.
 """
 
@@ -29,8 +28,10 @@ from instrusim.base.errors import warn
 from instrusim.base.types import Floats
 from instrusim.covariance.interface import Covariance, Information, Likelihood
 from instrusim.estimators.maximum_likelihood.ascent import Point, bfgs_update, line_search, starting_point
-from instrusim.estimators.maximum_likelihood.forecast import fiducial_covariance, solver_report
+from instrusim.estimators.maximum_likelihood.forecast import fiducial_covariance
+from instrusim.estimators.maximum_likelihood.last_step import LastStep
 from instrusim.estimators.maximum_likelihood.profile import with_profile_intervals
+from instrusim.estimators.maximum_likelihood.smooth_weights import with_smooth_weights
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.progress import track
@@ -58,7 +59,7 @@ class _Step:
 
 @frozen(eq=False)
 class _Summit:
-    """Where an ascent ended. `information` is each part's there, and `trace_covariance` is V."""
+    """Where an ascent ended. `information` is each part's there, and `trace_covariance` the probes' in g."""
 
     point: Point
     information: list[Information]
@@ -75,20 +76,33 @@ def maximize(
     *,
     tolerance: float,
     max_iterations: int,
+    weights: str = "auto",
 ) -> BandPowers:
     """The band powers of greatest likelihood, from the covariance of each of `analysis.parts`.
 
-    `tolerance` is the size of the step, in σ, at which to stop. `seed` keys any random probes.
+    `tolerance` is the size of the step, in σ, at which to stop. `seed` keys any random probes. With `weights` =
+    "smooth" no maximum is sought, and with "auto" those weights stand in if there is none.
     """
     data = analysis.data(visibilities)
     likelihoods = [
         covariance.given(data[index], derived_seed(seed, index, "probes"))
         for index, covariance in enumerate(covariances)
     ]
+    if weights == "smooth":
+        return with_smooth_weights(analysis, covariances, likelihoods, max_iterations)
     try:
         summit = _ascend(analysis, covariances, likelihoods, tolerance, max_iterations)
     except SingularBandsError:
-        summit = _at_start(analysis, likelihoods)
+        if weights != "auto":
+            raise
+        # With few modes the likelihood can rise without bound as one mode's variance goes to zero. Bands that the data
+        # cannot tell apart have a singular Fisher matrix with any weights, and raise the error again.
+        result = with_smooth_weights(analysis, covariances, likelihoods, max_iterations)
+        warn(
+            "The likelihood of these data has no maximum: it rises as the variance of one mode vanishes. The band "
+            'powers are found with smooth weights instead, as by the estimator quadratic with weights = "smooth".'
+        )
+        return result
     result = _band_powers(analysis, covariances, likelihoods, summit, _FINAL_STEP_ALLOWANCE * tolerance)
     result = evolve(result, fiducial_covariance=fiducial_covariance(analysis, covariances))
     return with_profile_intervals(result, covariances, data, summit.point.values)
@@ -136,22 +150,6 @@ def _ascend(
     return _Summit(point, information, trace_covariance, steps_taken + 1, ran_out=steps_taken == max_iterations)
 
 
-def _at_start(analysis: Analysis, likelihoods: Sequence[Likelihood]) -> _Summit:
-    """Where to take one step from, if the ascent met a singular Fisher matrix.
-
-    With few modes the likelihood can rise without bound as one mode's variance goes to zero. Bands that the data cannot
-    tell apart have a singular Fisher matrix here too, and raise their own error.
-    """
-    point = starting_point(analysis.model, likelihoods)
-    trace_covariance, information = point.refine_traces(), point.information()
-    analysis.inverse(analysis.total([each.fisher for each in information]))
-    warn(
-        "The likelihood of these data has no maximum: it rises as the variance of one mode vanishes. The band powers "
-        "are one step from the fiducial spectrum, which is unbiased, and their errors are those of that spectrum."
-    )
-    return _Summit(point, information, trace_covariance, 1, ran_out=False)
-
-
 def _rough_fisher(analysis: Analysis, point: Point) -> Floats:
     """The survey's Fisher matrix, good enough to step by."""
     return analysis.total([inverse.fisher() for inverse in point.inverses])
@@ -172,37 +170,18 @@ def _band_powers(
 ) -> BandPowers:
     """Take the last step, with the precise Fisher matrix, and warn if it is not below the tolerance."""
     point = summit.point
-    fisher = analysis.total([each.fisher for each in summit.information])
-    inverse_fisher = analysis.inverse(fisher)
-    step = _newton_step(analysis, fisher, point.gradient)
-    solves_converged, diagnostics = solver_report(analysis, covariances, likelihoods, summit.information, fisher)
-    if step.size >= tolerance:
-        worst = analysis.label(int(step.in_errors.argmax()))
+    last = LastStep(
+        analysis, covariances, likelihoods, point.values, point.scores, summit.information, summit.trace_covariance
+    )
+    in_errors = np.abs(last.estimates - last.origin) / last.error
+    size = float(in_errors.max())
+    result = last.band_powers({"iterations": summit.iterations, "last_step": size}, converged=size < tolerance)
+    if size >= tolerance:
         cause = "Raise estimator.max_iterations." if summit.ran_out else "No further step keeps the covariance valid."
         warn(
-            f"The estimate has not converged after {summit.iterations} iterations: {worst} still moves by "
-            f"{step.size:.2g}σ. {cause} "
-            "Bands with very few modes may have no maximum: widen them, or use the estimator fast-unbiased."
+            f"The estimate has not converged after {summit.iterations} iterations: "
+            f"{analysis.label(int(in_errors.argmax()))} still moves by {size:.2g}σ. {cause} "
+            "Bands with very few modes may have no maximum: widen them, use the estimator quadratic with "
+            'weights = "smooth", or use fast-unbiased.'
         )
-
-    diagnostics |= {
-        "iterations": summit.iterations,
-        "last_step": step.size,
-        "chi_squared": sum(score.chi_squared for score in point.scores),
-        "degrees_of_freedom": sum(each.part.fields * each.degrees_of_freedom for each in covariances),
-    }
-    monte_carlo_covariance = inverse_fisher @ summit.trace_covariance @ inverse_fisher
-    if summit.trace_covariance.any():
-        diagnostics["monte_carlo_error"] = np.sqrt(np.diag(monte_carlo_covariance))[: analysis.reported].tolist()
-
-    # ½ tr WB = ½ tr(W B W C) is Fp plus the share of the noise and the fixed power, which F⁻¹ turns into their bias.
-    trace = np.sum([score.trace for score in point.scores], axis=0)
-    noise_bias = inverse_fisher @ trace - point.values
-    return analysis.result(
-        point.values + step.change,
-        inverse_fisher + monte_carlo_covariance,
-        analysis.total([each.sensitivity for each in summit.information]),
-        noise_bias,
-        converged=solves_converged and step.size < tolerance,
-        diagnostics=diagnostics,
-    )
+    return result

@@ -1,0 +1,69 @@
+"""The step F⁻¹g that gives the band powers, with the precise Fisher matrix.
+
+The estimates have the covariance F⁻¹ + F⁻¹ V F⁻¹, where V is the Monte Carlo covariance of g, and zero for a dense C.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from instrusim.analysis.analysis import Analysis
+from instrusim.base.types import Floats
+from instrusim.covariance.interface import Covariance, Information, Likelihood, Score
+from instrusim.estimators.maximum_likelihood.forecast import solver_report
+from instrusim.results.band_powers import BandPowers
+
+
+class LastStep:
+    """The step from the `weighting`: values of the parameters, or a whole power as `PowerModel.power` gives it.
+
+    `scores` and `information` are each part's there, and `trace_covariance` is V. The step goes from `origin` to
+    `estimates`, both (parameters,).
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        covariances: Sequence[Covariance],
+        likelihoods: Sequence[Likelihood],
+        weighting: Floats,
+        scores: Sequence[Score],
+        information: Sequence[Information],
+        trace_covariance: Floats,
+    ) -> None:
+        self._analysis, self._covariances, self._likelihoods = analysis, covariances, likelihoods
+        self._scores, self._information = scores, information
+        self._fisher = analysis.total([each.fisher for each in information])
+        self._sensitivity = analysis.total([each.sensitivity for each in information])
+        self._inverse = inverse = analysis.inverse(self._fisher)
+        self._monte_carlo = inverse @ trace_covariance @ inverse
+        self.covariance, self.error = inverse + self._monte_carlo, np.sqrt(np.diag(inverse))
+        unmixing = analysis.inverse(analysis.model.onto_parameters(self._sensitivity))
+        self._windows = np.tensordot(unmixing, self._sensitivity, 1)
+        self.origin = weighting if weighting.ndim == 1 else self.expected(weighting)
+        self.estimates = self.origin + inverse @ np.sum([score.gradient for score in scores], axis=0)
+
+    def expected(self, power: Floats) -> Floats:
+        """The mean estimates of a sky with this power, (emissions, spectra, segments)."""
+        return np.tensordot(self._windows, power - self._analysis.model.fixed_power, 3)
+
+    def band_powers(self, diagnostics: dict[str, Any], *, converged: bool) -> BandPowers:
+        """The result. It adds the solver's diagnostics, and has not converged if a solve did not."""
+        analysis, covariances = self._analysis, self._covariances
+        solved, of_solver = solver_report(analysis, covariances, self._likelihoods, self._information, self._fisher)
+        diagnostics = of_solver | diagnostics
+        diagnostics["chi_squared"] = sum(score.chi_squared for score in self._scores)
+        diagnostics["degrees_of_freedom"] = sum(each.part.fields * each.degrees_of_freedom for each in covariances)
+        if self._monte_carlo.any():
+            diagnostics["monte_carlo_error"] = np.sqrt(np.diag(self._monte_carlo))[: analysis.reported].tolist()
+        # ½ tr WB = ½ tr(W B W C) is Fp plus the share of the noise and the fixed power, which F⁻¹ makes their bias.
+        noise_bias = self._inverse @ np.sum([score.trace for score in self._scores], axis=0) - self.origin
+        return analysis.result(
+            self.estimates,
+            self.covariance,
+            self._sensitivity,
+            noise_bias,
+            converged=solved and converged,
+            diagnostics=diagnostics,
+        )
