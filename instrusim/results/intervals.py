@@ -61,8 +61,7 @@ class SamplingDistribution:
 
     def at(self, power: Floats) -> "SamplingDistribution":
         """Nearly the distribution at other true powers: each error grows as the power plus its offset."""
-        is_skewed = np.isfinite(self.total)
-        growth = np.maximum(1 + (power - self.power) / self.total, np.where(is_skewed, 1 / self.modes, 1))
+        growth = np.maximum(1 + (power - self.power) / self.total, 1e-3)
         error, offset = self.error * growth, self.total * growth - power
         return SamplingDistribution(self._spectra.tolist(), power, self._correlation * np.outer(error, error), offset)
 

@@ -45,6 +45,8 @@ def rough_noise_trace(part: IndependentPart, model: PowerModel) -> Floats:
 class Worth:
     """Profiles against |w| on the model's segments, for the `spectra` that one kind of product sees.
 
+    A band below the noise is raised until its best mode has λ = 1, or else its `typical` one.
+
     Attributes
     ----------
     signal_to_noise
@@ -53,7 +55,9 @@ class Worth:
         The D in µK² at which λ would be the mode's worth.
     """
 
-    def __init__(self, part: IndependentPart, model: PowerModel, spectra: list[int], trace: Floats) -> None:
+    def __init__(
+        self, part: IndependentPart, model: PowerModel, spectra: list[int], trace: Floats, *, typical: bool = False
+    ) -> None:
         response, kernels = part.response, part.response.kernels
         self._edges, self._extent = model.edges, response.extent
         self._middle = (model.edges[:-1] + model.edges[1:]) / 2
@@ -69,7 +73,9 @@ class Worth:
         for profile in model.profiles:
             inside = profile[spectra].any(axis=0)
             if (best := per_power[inside].max(initial=0)) > 0:
-                self.power[inside] = np.maximum(self.power[inside], 1 / best)
+                # To lose κ in each mode takes 2κ Σλ / Σλ² from the band's Fisher information.
+                mode = np.average(per_power[inside], weights=(per_power * modes)[inside]) if typical else best
+                self.power[inside] = np.maximum(self.power[inside], 1 / mode)
         self.worth = self.power * per_power
         self._width = float(np.median(kernels.radius)) / 2
 

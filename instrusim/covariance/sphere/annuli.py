@@ -18,7 +18,7 @@ from instrusim.numerics.geometry import length
 from instrusim.observing.curved import highest_multipole
 from instrusim.response.real_space import beam_reach
 
-# κ of orthonormal.py: the variance that a mode may lose, in units of its noise, or of the best mode's signal in a band
+# κ of orthonormal.py: the variance that a mode may lose, in units of its noise, or of a typical mode's signal in a band
 # that is below the noise. Errors grow by about half of this. A third as much takes some 8% more combinations.
 _LOSS = 6e-3
 # A mode that is far above the noise may lose more, by the root of its signal-to-noise variance up to this factor.
@@ -59,7 +59,7 @@ class TrialSkies:
         complex number, at half the cost.
     power
         C_ℓ in µK², (emissions, modes, ℓ from 0). It is the fiducial power, raised in a band that is below the noise
-        until its best mode has a signal-to-noise of 1.
+        until its typical mode has a signal-to-noise of 1.
     worth
         That signal-to-noise variance, (modes, ℓ from 0).
     loss
@@ -105,7 +105,7 @@ def trial_skies(part: IndependentPart, model: PowerModel, bands: int) -> list[Tr
         if columns := [place for place, name in enumerate(part.stokes) if name in names]:
             modes = stokes_seen(names).replace("QU", "EB")
             spectra = [SPECTRA.index(2 * mode) for mode in modes]
-            worths = [Worth(part, model, [spectrum], trace) for spectrum in spectra]
+            worths = [Worth(part, model, [spectrum], trace, typical=True) for spectrum in spectra]
             power = np.abs(model.fiducial[:, spectra])
             power[0] = [each.power for each in worths]
             worth = np.array([each.worth for each in worths])[:, segment]

@@ -60,7 +60,7 @@ class Orthonormal:
         # The factorization stops at a trial of which nothing is left.
         left_over = factor.diagonal()[: failed - 1 if failed else None].real ** 2
         inverse = _inverted(factor[: len(left_over), : len(left_over)])
-        rounding = max(np.finfo(trials.dtype).eps, _GRAM_ROUNDING) * np.linalg.norm(trials[:, 0])
+        rounding = max(float(np.finfo(trials.dtype).eps), _GRAM_ROUNDING) * np.linalg.norm(trials[:, 0])
         # A remainder may be small by chance, and then the last trials have much along it.
         of_last = np.tril(gram[-_SPARE_TRIALS:, : len(inverse)] @ inverse.T, max(len(gram) - _SPARE_TRIALS, 0))
         held = np.maximum(left_over, (np.abs(of_last) ** 2).mean(axis=0))
