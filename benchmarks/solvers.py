@@ -9,6 +9,7 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 SOLVERS = ("dense", "modes", "iterative")
 
@@ -23,6 +24,8 @@ def sources(count: int) -> dict[str, object]:
     return {"nuisances": [{"type": "known-sources", "offsets": places}]}
 
 
+REFERENCE = Path(__file__).resolve().parent.parent / "tests" / "reference"
+HORNS = str(REFERENCE / "horns-mosaic.toml")
 T_ONLY = {"instrument.correlator.stokes": ["T"], "bands.spectra": ["TT"]}
 TURNED = [f"{angle} deg" for angle in range(0, 60, 10)]
 CASES: dict[str, tuple[str, dict[str, object]]] = {
@@ -36,20 +39,28 @@ CASES: dict[str, tuple[str, dict[str, object]]] = {
     "cbi-2x2": ("cbi-single", square(2, "20 arcmin")),
     "cbi-3x3": ("cbi-single", square(3, "20 arcmin")),
     "cbi-3x3-40-bands": ("cbi-single", square(3, "20 arcmin") | {"bands.u_edges": list(range(100, 501, 10))}),
+    "horns-single": (str(REFERENCE / "horns-single.toml"), {}),
+    "horns-mosaic": (HORNS, {}),
+    "horns-turned": (HORNS, {"strategy.orientations": TURNED[::2], "bands.spectra": ["TT", "EE", "BB", "TE"]}),
 }
 
 
 def measure(case: str, solver: str) -> None:
     from instrusim import Campaign
     from instrusim.covariance.choice import FlatSolvers
+    from instrusim.covariance.sphere.cost import total_cost
+    from instrusim.estimators.maximum_likelihood.geometry import sphere_plans
 
     name, changes = CASES[case]
     campaign = Campaign.load(name, changes | {"estimator": {"solver": solver}})
     start = time.process_time()
-    used = campaign.run().diagnostics["solver"]
+    diagnostics = campaign.run().diagnostics
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    analysis = campaign._pipeline.analysis
-    expected = FlatSolvers(analysis.parts, analysis.model).bytes(used)
+    analysis, used = campaign._pipeline.analysis, diagnostics["solver"]
+    if diagnostics.get("geometry") == "sphere":
+        expected = total_cost(sphere_plans(analysis.sphere, used)).bytes
+    else:
+        expected = FlatSolvers(analysis.parts, analysis.model).bytes(used)
     print(json.dumps([used, seconds, peak * (1 if sys.platform == "darwin" else 1024), expected]))
 
 
@@ -68,6 +79,8 @@ if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:
         auto = measured(case, "auto", 600) or sys.exit(f"{case} failed.")
         found = [auto if solver == auto[0] else measured(case, solver, auto[1]) for solver in SOLVERS]
+        if case.startswith("horns"):
+            found[SOLVERS.index("iterative")] = None  # It is flat, and so does another job.
         best = min(each[1] for each in found if each)
         cells = [
             f"{each[1] / best:.2f}; {each[2] / 1e9:.2f} of {each[3] / 1e9:.2f} GB" if each else "–" for each in found

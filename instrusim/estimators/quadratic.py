@@ -33,7 +33,8 @@ class QuadraticEstimator(Iterated):
     It repeats the step p ← p + F⁻¹ ∂ln L/∂p on the band powers p until they settle. F is the Fisher matrix,
     F_ab = ½ tr(C⁻¹ ∂C/∂p_a C⁻¹ ∂C/∂p_b) for the covariance C of the data, and F⁻¹ at the maximum is the covariance of
     the band powers. Small surveys use matrices of the data, and those with more data than modes use matrices of the
-    modes. Large ones use conjugate gradients, and traces from random probes. Wide beams are estimated on the sphere.
+    modes. Large ones use conjugate gradients, and traces from random probes. Wide beams are estimated on the sphere,
+    where a smooth spectrum weighs the data in place of the estimate.
     """
 
     solver: str = choice(
