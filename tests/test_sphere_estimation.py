@@ -100,6 +100,22 @@ def test_bb_is_unbiased_on_pure_e_skies_from_healpy(tmp_path):
             file, hp.synfast(c_ell, 128, lmax=300, new=True), column_units="uK_CMB", coord="C", extra_header=header
         )
         skies.append(campaign.changed({"sky.map": str(file)}).observe(seed=seed))
-    found = np.array([pulls(campaign.estimate(each)) for each in skies])
+    analysis = campaign._pipeline.analysis  # shared, as `estimate` would build it again for each sky
+    found = np.array([pulls(campaign.estimator.fit(analysis, each, 0)) for each in skies])
     print(f"mean / σ: {found.mean(axis=0).round(2)}\nscatter / σ: {found.std(axis=0).round(2)}")
     assert np.abs(found.mean(axis=0)).max() < 3.5 / np.sqrt(len(skies))
+
+
+@pytest.mark.validation
+def test_a_rotation_of_one_degree_is_recovered_from_eb():
+    rotated = {"effects": [{"type": "polarization-rotation", "angle": "1 deg"}], "strategy.fields": 20}
+    campaign = horns(**rotated)
+    result = campaign.run()
+    own = np.array(result.spectrum) == "EB"
+    per_degree = (result.predict(campaign.sky.power._rotated(np.radians(1))) - result.expected)[own]
+    weights = np.linalg.solve(result.covariance[np.ix_(own, own)], per_degree)
+    information = weights @ per_degree
+    angle, error = weights @ (result.power - result.expected)[own] / information, information**-0.5
+    print(f"{angle:.3f}° ± {error:.3f}°")
+    assert error < 0.1
+    assert abs(angle - 1) < 3 * error
