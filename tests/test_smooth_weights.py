@@ -1,11 +1,15 @@
 """The quadratic estimator with smooth weights: against plain algebra, the maximum, and a wrong fiducial spectrum."""
 
+from functools import cached_property
+
 import numpy as np
 import pytest
+from attrs import evolve, frozen
 from helpers import HEXAGON, pulls, small, square, textbook
 
 import instrusim
 from instrusim import InputError, InstrusimWarning, Spectrum
+from instrusim.estimators.quadratic import QuadraticEstimator
 
 SMOOTH = {"estimator.weights": "smooth"}
 FLAT = Spectrum([2, 7000], TT=1000, EE=30, BB=10)
@@ -84,16 +88,42 @@ def test_the_matrix_free_solver_gives_the_same():
     np.testing.assert_allclose(iterative.error, dense.error, rtol=0.05)
 
 
-def test_smooth_weights_stand_in_where_the_likelihood_has_no_maximum():
-    campaign = deep(
-        Spectrum([2, 7000], TT=1000, EE=30), square(1), 1, bands__spectra=["TT", "EE", "BB", "TE", "TB", "EB"]
-    )
+def one_pointing(**changes):
+    six = ["TT", "EE", "BB", "TE", "TB", "EB"]
+    return deep(Spectrum([2, 7000], TT=1000, EE=30), square(1), 1, **{"bands.spectra": six} | changes)
+
+
+@pytest.mark.parametrize("seed", [0, 35, 7], ids=["singular on the way", "singular at the end", "no valid step"])
+def test_smooth_weights_stand_in_where_the_likelihood_has_no_maximum(seed):
     with pytest.warns(InstrusimWarning, match="no maximum: it rises"):
-        result = campaign.run(seed=0)
-    np.testing.assert_allclose(result.power, campaign.changed(SMOOTH).run(seed=0).power)
+        result = one_pointing().run(seed=seed)
+    np.testing.assert_allclose(result.power, one_pointing(**SMOOTH).run(seed=seed).power)
     assert np.abs(pulls(result)).max() < 4
-    with pytest.raises(InputError):
-        campaign.changed({"estimator.weights": "estimate"}).run(seed=0)
+
+
+def test_they_do_not_stand_in_if_the_maximum_is_asked_for():
+    with pytest.raises(InputError, match="cannot all be measured"):
+        one_pointing(estimator__weights="estimate").run(seed=0)
+
+
+@pytest.mark.parametrize("seed", [41, 51, 81])
+def test_weights_that_would_swing_to_and_fro_settle(seed):
+    result = one_pointing(**SMOOTH).run(seed=seed)
+    assert result.converged
+    assert 1 < result.diagnostics["iterations"] < 8
+
+
+def test_a_subclass_keeps_its_own_cached_property_of_that_name():
+    @frozen(kw_only=True)
+    class Older(QuadraticEstimator):
+        @cached_property
+        def weights(self):
+            return [self.tolerance]
+
+    estimator = Older(tolerance=0.05)
+    assert estimator.weights == [0.05]
+    assert estimator.weights is estimator.weights
+    assert "last_step" in evolve(small(), estimator=estimator).run().diagnostics
 
 
 @pytest.mark.validation

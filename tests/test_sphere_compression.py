@@ -7,7 +7,7 @@ from horns import GRID, MOSAIC, SCAN, horns
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from instrusim import InputError
+from instrusim import InputError, Spectrum
 from instrusim.campaign.stages import survey as stages
 from instrusim.covariance.sphere import response as sphere_response
 from instrusim.covariance.sphere.orthonormal import Orthonormal
@@ -59,6 +59,16 @@ def test_combinations_give_the_estimate_of_all_the_data(case):
     assert rms((compressed.power - whole.power) / whole.error) < 0.17
     freedom = compressed.diagnostics["degrees_of_freedom"]
     assert abs(compressed.diagnostics["chi_squared"] - freedom) < 4 * np.sqrt(2 * freedom)
+
+
+@pytest.mark.parametrize("spectra", [["EE"], pytest.param(["EE", "BB"], marks=pytest.mark.slow)])
+def test_power_that_the_fiducial_spectrum_lacks_leaks_as_with_all_the_data(spectra):
+    fiducial, theory = Spectrum([30, 70], EE=10), Spectrum([2, 400], EE=10, BB=10)
+    campaign = horns(GRID, fields=30, correlator=POLARIZED, sky__spectrum=fiducial, bands__spectra=spectra)
+    whole, compressed = (campaign.changed(solver).forecast() for solver in (DENSE, MODES))
+    wanted, found = ((each.predict(theory) - each.expected) / each.error for each in (whole, compressed))
+    assert np.abs(wanted).max() > 3
+    np.testing.assert_allclose(found, wanted, rtol=0.03, atol=0.05)
 
 
 def long_array(**changes):
@@ -147,15 +157,16 @@ def test_merging_redundant_baselines_first_gives_the_same_pixels(correlator, mon
         campaign = horns(GRID, instrument__array=array, simulation__noise=noise, **keys)
         return campaign.observe().groups[0], campaign._pipeline.survey
 
-    by_pair, _ = observed("none")
+    (by_pair, _), (noisy_by_pair, _) = observed("none"), observed("per-visit")
     monkeypatch.setattr(stages, "_MANY_BASELINES", 21)
     (merged, survey), (noisy, _) = observed("none"), observed("per-visit")
     assert len(survey.layout.unbinned.groups[0].response) < len(survey.engine.design().groups[0].response)
     assert merged.response.uv == pytest.approx(by_pair.response.uv)
     assert merged.weight == pytest.approx(by_pair.weight, rel=1e-9)
     assert np.abs(merged.data - by_pair.data).max() < 1e-6 * np.abs(by_pair.data).max()
-    chi_squared = (np.abs(noisy.data - merged.data) ** 2 * merged.weight).sum()
-    assert abs(chi_squared - merged.size) < 4 * np.sqrt(2 * merged.size)
+    # Runs with one seed are subtracted, whether or not an effect keeps the pairs of one of them apart.
+    noise = noisy_by_pair.data - by_pair.data
+    assert np.abs(noisy.data - merged.data - noise).max() < 1e-6 * np.abs(noise).max()
 
 
 def test_baselines_are_not_merged_for_an_effect(monkeypatch):

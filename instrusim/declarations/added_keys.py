@@ -4,6 +4,9 @@ A subclass may already have a field, a property or a method of the same name, wi
 then stays as it was written, and the new key is not offered.
 """
 
+from contextlib import suppress
+from functools import cached_property
+from inspect import ismemberdescriptor
 from typing import Any
 
 import attrs
@@ -14,10 +17,16 @@ ADDED = "added"
 class _OwnMember:
     """A subclass's own member, shielded from the inherited __init__, which sets the new key's default."""
 
-    def __init__(self, member: Any) -> None:
-        self._member = member
+    def __init__(self, member: Any, slot: Any) -> None:
+        self._member, self._slot = member, slot
 
     def __get__(self, instance: Any, owner: type) -> Any:
+        if isinstance(self._member, cached_property) and instance is not None and self._slot:
+            # The instance may have no __dict__. The key's own slot is free to hold the value.
+            with suppress(AttributeError):
+                return self._slot.__get__(instance)
+            self._slot.__set__(instance, value := self._member.func(instance))
+            return value
         return self._member.__get__(instance, owner) if hasattr(self._member, "__get__") else self._member
 
     def __set__(self, instance: Any, value: Any) -> None:
@@ -35,7 +44,8 @@ def shield_own_members(cls: type) -> None:
     for base in reversed(cls.__mro__):
         for name, member in vars(base).get("__own_members__", {}).items():
             if _is_added(cls, name):
-                type.__setattr__(cls, name, _OwnMember(member))
+                slots = (vars(each).get(name) for each in cls.__mro__)
+                type.__setattr__(cls, name, _OwnMember(member, next(filter(ismemberdescriptor, slots), None)))
 
 
 def is_offered(cls: type, field: "attrs.Attribute[Any]") -> bool:

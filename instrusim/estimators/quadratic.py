@@ -76,7 +76,7 @@ class QuadraticEstimator(Iterated):
         settled_solver(self._resolved(analysis), self.solver)
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
-        """The band powers of greatest likelihood. It warns if the fit does not converge.
+        """The band powers of greatest likelihood, or those of smooth `weights`. It warns if the fit does not converge.
 
         Parameters
         ----------

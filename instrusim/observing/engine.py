@@ -25,7 +25,7 @@ from instrusim.readers.maps.healpix import SphericalMap
 from instrusim.response.response import Response
 from instrusim.response.visibilities import Chunk, FieldGroup, Visibilities
 from instrusim.running.progress import track
-from instrusim.running.random_streams import complex_normal, stream
+from instrusim.running.random_streams import stream
 from instrusim.sky.modes import SkyModes
 from instrusim.survey.calendar import Calendar
 from instrusim.survey.strategy import Strategy
@@ -123,7 +123,7 @@ class Engine:
                     if (pickup := effect.pickup(visit, hour_angles, observation)) is not None:
                         data += self._recorded(_checked(pickup, (*data.shape[:2], 3), name), visits, visit)
                 if self.simulation.noise != "none":
-                    noise = complex_normal(random, data.shape)
+                    noise = visits.unit_noise(random, visit, data.shape[-1])
                     noise *= 1 / np.sqrt(np.where(weight > 0, weight, 1))
                     data += noise
                 data[weight == 0] = 0

@@ -7,6 +7,7 @@ pose for each orientation and configuration. Dishes on the ground have one for e
 import astropy.units as u
 import numpy as np
 from attrs import evolve
+from scipy import sparse
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPEED_OF_LIGHT
@@ -21,6 +22,7 @@ from instrusim.response import top_hat
 from instrusim.response.kernels import SAME_ANGLE, Beams, Kernels
 from instrusim.response.response import Response
 from instrusim.running.memory import require_memory
+from instrusim.running.random_streams import complex_normal
 from instrusim.survey import horizon
 from instrusim.survey.schedule import Schedule
 from instrusim.survey.tracks import check_above_horizon, hour_angles_of
@@ -92,6 +94,7 @@ class Visits:
         self._weight_rate = np.stack([self._pairs.sensitivity(each) ** -2.0 for each in lengths[distinct]])
         self._weight_rate *= in_view[distinct, :, None, None]
         self._stokes_weights, self._beam = self._pairs.stokes_weights(self._beam_angle), self._pairs.beam
+        self._members: tuple[sparse.csr_array, Floats] | None = None
         if merged:
             self._merge(redundant)
         self.response, self.single_beams = self._responses(latitude)
@@ -132,6 +135,20 @@ class Visits:
             weight *= np.tensordot(shares, self._pairs.weight_through_air(heights), 1)[span, :, None, None]
         return weight.reshape(len(visit), self.products, -1)
 
+    def unit_noise(self, random: np.random.Generator, visit: Indices, columns: int) -> Complexes:
+        """The noise of some samples over its σ, (samples, products, columns).
+
+        It is drawn for each pair of dishes, merged or not, so that a seed gives the same data either way.
+        """
+        if self._members is None:
+            return complex_normal(random, (len(visit), self.products, columns))
+        in_set, share = self._members
+        noise = np.empty((len(visit), self.products, columns), complex)
+        for sample, kind in zip(noise, self._noise_kind[self._pose[visit]], strict=True):
+            of_pairs = complex_normal(random, share[kind].shape) * share[kind]
+            sample[:] = (in_set @ of_pairs.reshape(len(of_pairs), -1)).reshape(sample.shape)
+        return noise
+
     def samples_per_pass(self) -> Indices:
         accumulation = self.instrument.correlator.accumulation.to_value(u.s)
         needed = np.ceil(self.durations / self.schedule.passes / accumulation * (1 - 1e-12)).astype(np.int64)
@@ -141,6 +158,9 @@ class Visits:
         first = first_of_each(redundant)
         summed = np.zeros_like(self._weight_rate[:, first])
         np.add.at(summed.swapaxes(0, 1), redundant, self._weight_rate.swapaxes(0, 1))
+        # Each pair's share in the noise of its set's weighted mean.
+        share = np.sqrt(self._weight_rate / np.where(summed > 0, summed, 1)[:, redundant])
+        self._members = sparse.csr_array((np.ones(len(redundant)), (redundant, np.arange(len(redundant))))), share
         self._weight_rate, self._uvw, self._beam = summed, self._uvw[:, first], self._beam[first]
         if self._stokes_weights is not None:
             self._stokes_weights = self._stokes_weights[:, first]

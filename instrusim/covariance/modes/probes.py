@@ -53,6 +53,8 @@ class Worth:
         λ of a mode at the middle of the field.
     power
         The D in µK² at which λ would be the mode's worth.
+    per_power, raised_to
+        λ for D = 1 µK², and the least `power` in each band, which is zero outside them.
     """
 
     def __init__(
@@ -70,12 +72,14 @@ class Worth:
         per_power = trace[spectra].max(axis=0) / part.fields / modes
         self.power = np.abs(model.fiducial[:, spectra]).sum(axis=0).max(axis=0)
         self.signal_to_noise = self.power * per_power
+        self.per_power, self.raised_to = per_power, np.zeros(len(per_power))
         for profile in model.profiles:
             inside = profile[spectra].any(axis=0)
             if (best := per_power[inside].max(initial=0)) > 0:
                 # To lose κ in each mode takes 2κ Σλ / Σλ² from the band's Fisher information.
                 mode = np.average(per_power[inside], weights=(per_power * modes)[inside]) if typical else best
-                self.power[inside] = np.maximum(self.power[inside], 1 / mode)
+                self.raised_to[inside] = np.maximum(self.raised_to[inside], 1 / mode)
+        self.power = np.maximum(self.power, self.raised_to)
         self.worth = self.power * per_power
         self._width = float(np.median(kernels.radius)) / 2
 

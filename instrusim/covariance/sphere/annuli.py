@@ -59,7 +59,7 @@ class TrialSkies:
         complex number, at half the cost.
     power
         C_ℓ in µK², (emissions, modes, ℓ from 0). It is the fiducial power, raised in a band that is below the noise
-        until its typical mode has a signal-to-noise of 1.
+        until its typical mode has a signal-to-noise of 1. Power that is held is raised as the nearest band is.
     worth
         That signal-to-noise variance, (modes, ℓ from 0).
     loss
@@ -107,8 +107,8 @@ def trial_skies(part: IndependentPart, model: PowerModel, bands: int) -> list[Tr
             spectra = [SPECTRA.index(2 * mode) for mode in modes]
             worths = [Worth(part, model, [spectrum], trace, typical=True) for spectrum in spectra]
             power = np.abs(model.fiducial[:, spectra])
-            power[0] = [each.power for each in worths]
-            worth = np.array([each.worth for each in worths])[:, segment]
+            power[0] = [np.maximum(each.power, _floor_of_held_power(each, worths)) for each in worths]
+            worth = (power[0] * [each.per_power for each in worths])[:, segment]
             highest = max(float(worth[:, ell < last].max(initial=0)), 1)
             # What is cut off at this amplitude has a tenth of the variance that may be lost.
             tolerance = float(np.clip(np.sqrt(_LOSS / highest / 10), _LEAST_TOLERANCE, _MOST_TOLERANCE))
@@ -120,6 +120,14 @@ def trial_skies(part: IndependentPart, model: PowerModel, bands: int) -> list[Tr
             c_ell = power[..., segment] * to_c_ell
             found.append(TrialSkies(columns, modes, paired, c_ell, worth, loss, radius, annuli))
     return found
+
+
+def _floor_of_held_power(own: Worth, every: list[Worth]) -> Floats:
+    """Power that is held must leak into the bands rightly even if its fiducial value is zero. So it is raised too."""
+    level = np.max([each.raised_to for each in every], axis=0)
+    if not len(in_bands := np.flatnonzero(level)):
+        return level
+    return np.interp(np.arange(len(level)), in_bands, level[in_bands]) * (own.raised_to == 0)
 
 
 def _last_needed(model: PowerModel, trace: Floats, bands: int) -> float:

@@ -43,6 +43,7 @@ class LastStep:
         self._windows = np.tensordot(unmixing, self._sensitivity, 1)
         self.origin = weighting if weighting.ndim == 1 else self.expected(weighting)
         self.estimates = self.origin + inverse @ np.sum([score.gradient for score in scores], axis=0)
+        self.in_errors = np.abs(self.estimates - self.origin) / self.error
 
     def expected(self, power: Floats) -> Floats:
         """The mean estimates of a sky with this power, (emissions, spectra, segments)."""

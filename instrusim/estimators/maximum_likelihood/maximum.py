@@ -90,20 +90,22 @@ def maximize(
     ]
     if weights == "smooth":
         return with_smooth_weights(analysis, covariances, likelihoods, max_iterations)
+    # With few modes the likelihood can rise without bound as one mode's variance goes to zero. The ascent then ends
+    # at a singular Fisher matrix, or where no step keeps the covariance valid.
     try:
         summit = _ascend(analysis, covariances, likelihoods, tolerance, max_iterations)
+        point = summit.point
+        last = LastStep(
+            analysis, covariances, likelihoods, point.values, point.scores, summit.information, summit.trace_covariance
+        )
     except SingularBandsError:
         if weights != "auto":
             raise
-        # With few modes the likelihood can rise without bound as one mode's variance goes to zero. Bands that the data
-        # cannot tell apart have a singular Fisher matrix with any weights, and raise the error again.
-        result = with_smooth_weights(analysis, covariances, likelihoods, max_iterations)
-        warn(
-            "The likelihood of these data has no maximum: it rises as the variance of one mode vanishes. The band "
-            'powers are found with smooth weights instead, as by the estimator quadratic with weights = "smooth".'
-        )
-        return result
-    result = _band_powers(analysis, covariances, likelihoods, summit, _FINAL_STEP_ALLOWANCE * tolerance)
+        return _without_maximum(analysis, covariances, likelihoods, max_iterations)
+    allowed = _FINAL_STEP_ALLOWANCE * tolerance
+    if weights == "auto" and not summit.ran_out and last.in_errors.max() >= allowed:
+        return _without_maximum(analysis, covariances, likelihoods, max_iterations)
+    result = _band_powers(analysis, summit, last, allowed)
     result = evolve(result, fiducial_covariance=fiducial_covariance(analysis, covariances))
     return with_profile_intervals(result, covariances, data, summit.point.values)
 
@@ -161,26 +163,27 @@ def _newton_step(analysis: Analysis, curvature: Floats, gradient: Floats) -> _St
     return _Step(change, np.abs(change / np.sqrt(np.diag(inverse))))
 
 
-def _band_powers(
-    analysis: Analysis,
-    covariances: Sequence[Covariance],
-    likelihoods: Sequence[Likelihood],
-    summit: _Summit,
-    tolerance: float,
+def _without_maximum(
+    analysis: Analysis, covariances: Sequence[Covariance], likelihoods: Sequence[Likelihood], max_iterations: int
 ) -> BandPowers:
-    """Take the last step, with the precise Fisher matrix, and warn if it is not below the tolerance."""
-    point = summit.point
-    last = LastStep(
-        analysis, covariances, likelihoods, point.values, point.scores, summit.information, summit.trace_covariance
+    """Bands that the data cannot tell apart have a singular Fisher matrix here too, and raise their error."""
+    result = with_smooth_weights(analysis, covariances, likelihoods, max_iterations)
+    warn(
+        "The likelihood of these data has no maximum: it rises as the variance of one mode vanishes. The band "
+        'powers are found with smooth weights instead, as by the estimator quadratic with weights = "smooth".'
     )
-    in_errors = np.abs(last.estimates - last.origin) / last.error
-    size = float(in_errors.max())
+    return result
+
+
+def _band_powers(analysis: Analysis, summit: _Summit, last: LastStep, tolerance: float) -> BandPowers:
+    """The result of the last step, with a warning if that is not below the tolerance."""
+    size = float(last.in_errors.max())
     result = last.band_powers({"iterations": summit.iterations, "last_step": size}, converged=size < tolerance)
     if size >= tolerance:
         cause = "Raise estimator.max_iterations." if summit.ran_out else "No further step keeps the covariance valid."
         warn(
             f"The estimate has not converged after {summit.iterations} iterations: "
-            f"{analysis.label(int(in_errors.argmax()))} still moves by {size:.2g}σ. {cause} "
+            f"{analysis.label(int(last.in_errors.argmax()))} still moves by {size:.2g}σ. {cause} "
             "Bands with very few modes may have no maximum: widen them, use the estimator quadratic with "
             'weights = "smooth", or use fast-unbiased.'
         )

@@ -42,25 +42,30 @@ def with_smooth_weights(
 ) -> BandPowers:
     """Unbiased band powers, with the errors of a smooth power that fits them."""
     step = at_fiducial = _step_from(analysis, covariances, likelihoods, None)
-    error, iterations = step.error, 1
+    power, error, move, stride, iterations = analysis.model.fiducial, step.error, 0 * step.error, 1.0, 1
     for iterations in track(range(1, max_iterations + 2), "Fitting the weights"):
         # Errors grow with the weights' power, which would take back a departure that has been found.
         error = np.minimum(error, step.error)
-        power = _nearest_accepted(analysis.model, step, error)
-        move = np.abs(step.expected(power) - step.origin) / step.error
-        if move.max() < _SETTLED or iterations > max_iterations:
+        accepted = _nearest_accepted(analysis.model, step, error)
+        before, move = move, (step.expected(accepted) - step.origin) / step.error
+        if move @ before < 0:
+            stride /= 2  # The last move went too far, and the two could repeat for ever.
+        size = stride * float(np.abs(move).max())
+        if size < _SETTLED or iterations > max_iterations:
             break
+        power = power + stride * (accepted - power)
         step = _step_from(analysis, covariances, likelihoods, power)
-    if move.max() >= _SETTLED:
+    if size >= _SETTLED:
+        worst = analysis.label(int(np.abs(move).argmax()))
         warn(
-            f"The weights have not settled after {iterations} iterations: {analysis.label(int(move.argmax()))} still "
-            f"moves them by {move.max():.2g}σ, so the errors may be wrong. Raise estimator.max_iterations, or use a "
+            f"The weights have not settled after {iterations} iterations: {worst} still "
+            f"moves them by {size:.2g}σ, so the errors may be wrong. Raise estimator.max_iterations, or use a "
             "fiducial spectrum that is nearer to the data."
         )
 
     shown = slice(analysis.reported)
     diagnostics = {"iterations": iterations, "weighting_power": step.origin[shown].tolist()}
-    result = step.band_powers(diagnostics, converged=bool(move.max() < _SETTLED))
+    result = step.band_powers(diagnostics, converged=size < _SETTLED)
     scatter = SamplingDistribution(result.spectrum, step.origin[shown], result.covariance, result.offset)
     return evolve(
         result,
