@@ -26,6 +26,8 @@ def sources(count: int) -> dict[str, object]:
 
 REFERENCE = Path(__file__).resolve().parent.parent / "tests" / "reference"
 HORNS = str(REFERENCE / "horns-mosaic.toml")
+SCAN = {"type": "drift-scan", "size": ["36 deg", "14 deg"], "row_spacing": "7 deg", "centres": [["40 deg", "-60 deg"]]}
+SCAN |= {"fields": 1, "time_per_field": "2000 h"}
 T_ONLY = {"instrument.correlator.stokes": ["T"], "bands.spectra": ["TT"]}
 TURNED = [f"{angle} deg" for angle in range(0, 60, 10)]
 CASES: dict[str, tuple[str, dict[str, object]]] = {
@@ -42,6 +44,7 @@ CASES: dict[str, tuple[str, dict[str, object]]] = {
     "horns-single": (str(REFERENCE / "horns-single.toml"), {}),
     "horns-mosaic": (HORNS, {}),
     "horns-turned": (HORNS, {"strategy.orientations": TURNED[::2], "bands.spectra": ["TT", "EE", "BB", "TE"]}),
+    "horns-drift": (HORNS, {"strategy": SCAN, "pixelizer.sky_cell": "7 deg"}),
 }
 
 

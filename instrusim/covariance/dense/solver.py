@@ -29,7 +29,7 @@ _PROBED_SIZE = 4e7
 # LAPACK holds Python's lock, so blocks of more data than this take turns, each on all the cores.
 _LARGEST_THREADED_BLOCK = 500
 # The products of a larger block keep all the cores busy, and two at a time would only take more memory.
-_LARGEST_BLOCK_SIDE_BY_SIDE = 5000
+LARGEST_BLOCK_SIDE_BY_SIDE = 5000
 # Up to this ratio of signal to noise variance, single precision changes a large Fisher matrix by under 10⁻⁴.
 _SINGLE_PRECISION_LIMIT = 1e3
 # Blocks of fewer data than this are quick enough in double precision.
@@ -116,7 +116,7 @@ class _DenseInverse(InverseCovariance):
         return Information((fisher + fisher.T) / 2, sensitivity)
 
     def _summed(self, function: Callable[["_BlockInverse"], Floats]) -> Floats:
-        if len(self._inverses[0].block.root) > _LARGEST_BLOCK_SIDE_BY_SIDE:
+        if len(self._inverses[0].block.root) > LARGEST_BLOCK_SIDE_BY_SIDE:
             return np.sum([function(each) for each in self._inverses], axis=0)
         return np.asarray(summed_in_threads(function, self._inverses))
 

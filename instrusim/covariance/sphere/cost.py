@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.types import Floats, Indices
+from instrusim.covariance.dense.solver import LARGEST_BLOCK_SIDE_BY_SIDE
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.covariance.sphere.annuli import TrialSkies, trial_skies
@@ -21,6 +22,8 @@ from instrusim.response.kernels import SAME_ANGLE
 _A_MOMENT = 3e11
 # Python with its libraries, and the batches in which the sky is observed and mapped.
 _OVERHEAD = 6e8
+# The response is gathered in small pieces, and the heap keeps up to this much of their memory.
+_HEAP = 5e8
 # A harmonic transform takes as long as this many operations of a matrix product, for each ring and ℓ_max².
 _TRANSFORM_OPERATIONS = 12.0
 # The share of the combinations' response that is neither negligible nor thinned away.
@@ -113,8 +116,12 @@ def _compressed_cost(part: IndependentPart, model: PowerModel, halves: int, skie
     itemsize = max(np.dtype(kind.precision).itemsize for kind in skies)
     # A band's matrix and its root each cover the combinations that see it, which are fewer at lower ℓ.
     derivatives = itemsize * len(model) * min(span**2, 0.8 * size**2) * (0.4 if span < size else 1)
-    fit = halves * (derivatives + 1.5 * 8 * size**2 + window_batch_bytes(size))
-    return Cost(operations, kept + max(passing, fit))
+    # The windows take a batch, and three matrices for each W B W.
+    windows = (halves if size <= LARGEST_BLOCK_SIDE_BY_SIDE else 1) * (
+        window_batch_bytes(size) + 3 * itemsize * size**2
+    )
+    fit = halves * (derivatives + 8 * size**2) + windows
+    return Cost(operations, kept + min(2 * kept, _HEAP) + max(passing, fit))
 
 
 def _modes_seen(part: IndependentPart, kind: TrialSkies) -> Floats:
