@@ -20,7 +20,8 @@ def case(name, **changes):
 def test_the_solvers_agree_and_every_estimator_recovers_the_input(name, tmp_path):
     campaign = case(name, strategy__fields=6, **({"pixelizer__uv_cell": 20} if "ground" in name else {}))
     dense = campaign.run()
-    probed = campaign.changed({"estimator": {"solver": "iterative", "precision": 0.03, "draws_per_field": 32}}).run()
+    # The probes scatter a band by 1/√64 of its error, and by half as much again with one hand on each dish.
+    probed = campaign.changed({"estimator": {"solver": "iterative", "precision": 0.03, "draws_per_field": 64}}).run()
     np.testing.assert_array_less(np.abs(probed.power - dense.power), 0.6 * dense.error)
     np.testing.assert_allclose(probed.error, dense.error, rtol=0.15)
     for estimator in ({"type": "eigenmode"}, FAST):

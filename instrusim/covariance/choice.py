@@ -22,6 +22,8 @@ _DENSE_RATE, _MODES_RATE = 1.3e10, 3e10  # the counted operations in a second
 _PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 3.0, 5e3, 40
 # Up to this many seconds, the exact solver is not worth replacing.
 _A_MOMENT = 4.0
+# Probes scatter the errors by a percent or two, so they replace matrices only if they are this many times quicker.
+_WORTH_PROBING = 1.3
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
 _BYTES_PER_DATUM = 40.0
 # Python with its libraries, and the batches in which the sky is observed.
@@ -77,7 +79,10 @@ class FlatSolvers:
         """Of those that fit. If none does it is the matrix-free one, which as a rule comes nearest."""
         if self.seconds("dense") < _A_MOMENT and self.bytes("dense") < memory_limit():
             return "dense"
-        by_speed = sorted((solver for solver in _REFUSALS if modes or solver != "modes"), key=self.seconds)
+        by_speed = sorted(
+            (solver for solver in _REFUSALS if modes or solver != "modes"),
+            key=lambda solver: self.seconds(solver) * (_WORTH_PROBING if solver == "iterative" else 1),
+        )
         return next((solver for solver in by_speed if self.bytes(solver) < memory_limit()), "iterative")
 
     def _exact(self, solver: str) -> _Cost:
