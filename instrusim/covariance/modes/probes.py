@@ -80,14 +80,14 @@ class Worth:
                 mode = np.average(per_power[inside], weights=(per_power * modes)[inside]) if typical else best
                 self.raised_to[inside] = np.maximum(self.raised_to[inside], 1 / mode)
         self.power = np.maximum(self.power, self.raised_to)
-        self.worth = self.power * per_power
+        self._worth = self.power * per_power
         self._width = float(np.median(kernels.radius)) / 2
 
     def annuli(self) -> list[tuple[float, float, Floats]]:
         """The limits in wavelengths of each annulus that has probes, and the period of its lattice in radians."""
         found = []
         for low, high in pairwise(np.arange(0, self._edges[-1] + self._width, self._width)):
-            worth = self.worth[(self._middle >= low) & (self._middle < high)].max(initial=0)
+            worth = self._worth[(self._middle >= low) & (self._middle < high)].max(initial=0)
             if worth > _LEAST_WORTH:
                 radius = self._angles[self._envelope * max(worth, 1) > _WORTH_AT_EDGE][-1]
                 found.append((low, high, self._extent + 2 * radius))

@@ -32,7 +32,7 @@ _DATA_AT_ONCE = 4096
 _MOST_ROUNDING = 0.03
 # A Gram matrix holds squares, so it resolves a remainder only to the root of double precision.
 _GRAM_ROUNDING = 1.5e-8
-# A second projection that takes less than this from any column's square leaves them orthonormal.
+# Columns whose squares may be off by less than this are not made orthonormal a second time.
 _UNCHANGED = 1e-6
 
 
