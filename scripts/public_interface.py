@@ -14,7 +14,7 @@ MODULES = (instrusim, instrusim_strategies, instrusim.testing)
 
 # What instrusim's own packages call on public classes, and users are not promised.
 INTERNAL = {
-    "Analysis": "data total inverse label reported result",
+    "Analysis": "data total inverse label reported result shared hand_to",
     "Bands": "chosen division resolved",
     "Binning": "bin_data bin_weight",
     "Calendar": "book summary",

@@ -87,6 +87,8 @@ class Analysis:
         self._shapes = _shapes_of(design)
         self._groups = [(group.fields, group.response) for group in design.groups]
         self._cache: dict[Hashable, Any] = {}
+        self._plugin_cache: dict[Hashable, Any] = {}
+        self._plugin: object = None
         with located(table="bands"):
             # This refuses spectra that are not measured, before any work is done.
             self._axis = spectra_axis(bands.chosen(design.stokes))
@@ -207,7 +209,8 @@ class Analysis:
         Parameters
         ----------
         key
-            Names the work. It must hold every setting that the work depends on.
+            Names the work. It must hold every setting that the work depends on. instrusim's own keys are separate, and
+            so are those of the other estimators in a sweep.
         make
             Does the work. It is called only the first time that `key` is seen.
 
@@ -215,11 +218,23 @@ class Analysis:
         -------
         What `make` returned.
         """
+        if key not in self._plugin_cache:
+            self._plugin_cache[key] = make()
+        return self._plugin_cache[key]
+
+    # The rest serves the built-in estimators, which work on `parts`: the blocks, as complex visibilities.
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The same as `cached`, for instrusim's own work, which all estimators share."""
         if key not in self._cache:
             self._cache[key] = make()
         return self._cache[key]
 
-    # The rest serves the built-in estimators, which work on `parts`: the blocks, as complex visibilities.
+    def hand_to(self, estimator: object) -> None:
+        """Drop what another estimator has `cached`, since this one may use the same keys."""
+        if estimator is not self._plugin:
+            self._plugin_cache.clear()
+        self._plugin = estimator
 
     @cached_property
     def parts(self) -> tuple[IndependentPart, ...]:
@@ -243,6 +258,7 @@ class Analysis:
         profiles[fitted] *= amplitudes[:, None, None]
         scaled = copy(self)
         scaled.model, scaled.sphere, scaled._cache = evolve(model, fiducial=fiducial, profiles=profiles), None, {}
+        scaled._plugin_cache = {}
         vars(scaled).pop("blocks", None)
         return scaled
 
@@ -250,6 +266,7 @@ class Analysis:
         """The same bands and nuisances, on fields that are not cut into strips."""
         twin = copy(self)
         twin.on_sphere, twin._cache = True, {}
+        twin._plugin_cache = {}
         return twin
 
     def data(self, visibilities: Visibilities) -> list[Complexes]:

@@ -124,7 +124,7 @@ class EigenmodeEstimator(Iterated):
 
     def _cut(self, analysis: Analysis) -> _Cut:
         key = ("eigenmodes", self.keep_fraction, self.min_signal_to_noise)
-        return analysis.cached(key, lambda: self._make_cut(analysis))
+        return analysis.shared(key, lambda: self._make_cut(analysis))
 
     def _make_cut(self, analysis: Analysis) -> _Cut:
         self.check(analysis)

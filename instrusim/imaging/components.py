@@ -61,7 +61,7 @@ def component_maps(survey: Filter, field: int, seed: int) -> dict[str, Component
     """Each emission of a field, with east to the left. `seed` keys the mocks."""
     own = FieldFilter(survey, field)
     variances = [
-        survey.analysis.cached(("map errors", each.name, seed), partial(_error_variance, each, seed))
+        survey.analysis.shared(("map errors", each.name, seed), partial(_error_variance, each, seed))
         for each in alike_fields(survey, [field])
     ]
     if not variances:

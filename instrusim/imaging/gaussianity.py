@@ -54,11 +54,11 @@ def gaussianity_of(survey: Filter, fields: Iterable[int] | None, mocks: int, see
     if not sets:
         raise InputError("names none that has any data left once the nuisances are taken out.", "fields")
     key = ("gaussianity", seed, tuple(fields))
-    gauges = survey.analysis.cached(key, lambda: [_Gauge(each, fields, seed) for each in sets])
+    gauges = survey.analysis.shared(key, lambda: [_Gauge(each, fields, seed) for each in sets])
     if not any(gauge.scales for gauge in gauges):
         raise InputError("has no power in what these fields measure, so their Wiener maps are blank.", "sky.spectrum")
 
-    of_mocks = survey.analysis.cached(
+    of_mocks = survey.analysis.shared(
         (*key, mocks), lambda: _per_area(gauges, [gauge.mock_sums(mocks, seed) for gauge in gauges])
     )
     values = _per_area(gauges, [gauge.sums(each.data()) for gauge, each in zip(gauges, sets, strict=True)])

@@ -131,6 +131,7 @@ def forecast(pipeline: Pipeline, estimator: Estimator, seed: int) -> Fit:
     """The errors that the design would give."""
     heard: list[str] = []
     with noting_warnings(heard):
+        pipeline.analysis.hand_to(estimator)
         result = _checked(estimator.forecast(pipeline.analysis, seed))
         effects = {id(effect): effect for survey in pipeline.surveys for effect in survey.keys.effects}
         left_out = cautions.left_out_of_forecast(pipeline.survey.sky, tuple(effects.values()))
@@ -143,6 +144,7 @@ def run(pipeline: Pipeline, estimator: Estimator, observe: Callable[[], Visibili
     """Simulate and fit. An estimator that cannot do the job says so before anything is observed."""
     heard: list[str] = []
     with noting_warnings(heard):
+        pipeline.analysis.hand_to(estimator)
         estimator.check(pipeline.analysis)
         observed = observe()
         analysis = pipeline.analysis_for(observed)

@@ -120,7 +120,7 @@ class FastUnbiasedEstimator(Estimator):
             kind = DenseStatistics if use_dense(analysis.parts, analysis.model, self.solver) else MatrixFreeStatistics
             return [kind(part, analysis.model, self.diagonal, self.precision) for part in analysis.parts]
 
-        return analysis.cached(("fast", self.diagonal, self.solver, self.precision), make)
+        return analysis.shared(("fast", self.diagonal, self.solver, self.precision), make)
 
     def _result(self, analysis: Analysis, measured: Floats | None, seed: int) -> BandPowers:
         """The band powers from the survey's statistics q, or with none their forecast."""
@@ -144,7 +144,7 @@ class FastUnbiasedEstimator(Estimator):
         quoted = covariances[self.errors] + survey.monte_carlo_covariance
         result = analysis.result(estimates, quoted, survey.sensitivity, noise_bias)
         if estimates is not None and survey.is_dense:
-            at_fiducial = analysis.cached(
+            at_fiducial = analysis.shared(
                 ("fast, fiducial", self.diagonal), lambda: survey.closed_form_covariance(model.fiducial)
             )
             result = evolve(result, fiducial_covariance=at_fiducial[:reported, :reported])

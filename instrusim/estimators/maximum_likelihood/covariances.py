@@ -19,11 +19,11 @@ def settled_solver(analysis: Analysis, solver: str) -> str:
     """The solver to use: "dense", "modes", "iterative" or "sphere". What would not fit raises an InputError."""
     if analysis.on_sphere:
         return "sphere"
-    return analysis.cached(("solver", solver), lambda: _solvers(analysis).settle(solver))
+    return analysis.shared(("solver", solver), lambda: _solvers(analysis).settle(solver))
 
 
 def _solvers(analysis: Analysis) -> FlatSolvers:
-    return analysis.cached("solvers", lambda: FlatSolvers(analysis.parts, analysis.model))
+    return analysis.shared("solvers", lambda: FlatSolvers(analysis.parts, analysis.model))
 
 
 def covariances(analysis: Analysis, solver: str, settings: SolverSettings, *, fitting: bool) -> list[Covariance]:
@@ -35,13 +35,13 @@ def covariances(analysis: Analysis, solver: str, settings: SolverSettings, *, fi
     model, parts = analysis.model, analysis.parts
     if analysis.on_sphere:
         plans = sphere_plans(analysis, solver)
-        return analysis.cached(("sphere", solver), lambda: [plan.covariance() for plan in plans])
+        return analysis.shared(("sphere", solver), lambda: [plan.covariance() for plan in plans])
     solver = settled_solver(analysis, solver)
     if solver == "dense":
-        return analysis.cached(solver, lambda: [DenseCovariance(part, model) for part in parts])
+        return analysis.shared(solver, lambda: [DenseCovariance(part, model) for part in parts])
     if solver == "modes":
         worths = zip(parts, _solvers(analysis).worths, strict=True)
-        return analysis.cached(solver, lambda: [flat_mode_covariance(part, model, own) for part, own in worths])
+        return analysis.shared(solver, lambda: [flat_mode_covariance(part, model, own) for part, own in worths])
 
     def matrix_free() -> list[Covariance]:
         reference = model.power(model.start if fitting else None)
@@ -51,7 +51,7 @@ def covariances(analysis: Analysis, solver: str, settings: SolverSettings, *, fi
             for part in parts
         ]
 
-    return analysis.cached((settings, fitting), matrix_free)
+    return analysis.shared((settings, fitting), matrix_free)
 
 
 def _for_share(settings: SolverSettings, share: float) -> SolverSettings:

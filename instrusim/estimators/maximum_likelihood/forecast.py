@@ -50,7 +50,7 @@ def fiducial_covariance(analysis: Analysis, covariances: Sequence[Covariance]) -
         fisher = analysis.total([each.given(None, 0).at(None).fisher() for each in covariances])
         return analysis.inverse(fisher)[: analysis.reported, : analysis.reported]
 
-    return analysis.cached((*covariances, "fiducial covariance"), inverse_fisher)
+    return analysis.shared((*covariances, "fiducial covariance"), inverse_fisher)
 
 
 def solver_report(

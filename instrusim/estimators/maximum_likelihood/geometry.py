@@ -15,12 +15,12 @@ def in_geometry(analysis: Analysis, geometry: str, solver: str) -> Analysis:
     """`analysis`, or its twin on the sphere, for `geometry`: "auto", "flat" or "sphere"."""
     if analysis.on_sphere or geometry == "flat":
         return analysis
-    return analysis.cached(("geometry", geometry, solver), lambda: _settled(analysis, geometry, solver))
+    return analysis.shared(("geometry", geometry, solver), lambda: _settled(analysis, geometry, solver))
 
 
 def sphere_plans(sphere: Analysis, solver: str) -> list[SpherePlan]:
     """How each part of an analysis on the sphere is solved."""
-    return sphere.cached(
+    return sphere.shared(
         ("plans", solver), lambda: [SpherePlan(part, sphere.model, sphere.reported, solver) for part in sphere.parts]
     )
 

@@ -119,7 +119,7 @@ def _ascend(
 ) -> _Summit:
     point = starting_point(analysis.model, likelihoods)
     # The first Fisher matrix does not depend on the data, so realizations share it.
-    curvature = analysis.cached((*covariances, point.values.tobytes()), lambda: _rough_fisher(analysis, point))
+    curvature = analysis.shared((*covariances, point.values.tobytes()), lambda: _rough_fisher(analysis, point))
     information: list[Information] | None = None  # at `point`, once it has been found
     has_come_near, steps_taken = False, 0
 

@@ -83,7 +83,7 @@ def _step_from(
     trace_covariance = point.refine_traces()
     if power is None and all(isinstance(each, DenseCovariance) for each in covariances):
         # It depends on neither the data nor the seed, so realizations share it.
-        information = analysis.cached((*covariances, "fiducial information"), point.information)
+        information = analysis.shared((*covariances, "fiducial information"), point.information)
     else:
         information = point.information()
     return LastStep(analysis, covariances, likelihoods, weighting, point.scores, information, trace_covariance)
