@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST_VENV ?= .venv-lowest
 # Each test process gets one thread, so that they do not fight over the cores.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test test-slow validate lint benchmark docs
+.PHONY: demo test test-slow test-lowest validate lint benchmark docs
 
 demo: $(VENV)/.installed
 	$(BIN)/instrusim run amiba-hex-19
@@ -14,6 +15,10 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -q -m 'slow and not validation'
+
+test-lowest: BIN = $(LOWEST_VENV)/bin
+test-lowest: $(LOWEST_VENV)/.installed-lowest
+	$(PYTEST) -q -m 'not validation'
 
 validate: $(VENV)/.installed-dev
 	$(PYTEST) -m validation -rP
@@ -42,3 +47,9 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(LOWEST_VENV)/.installed-lowest: setup.cfg scripts/lowest_versions.py
+	$(PYTHON) -m venv $(LOWEST_VENV)
+	$(PYTHON) scripts/lowest_versions.py > $(LOWEST_VENV)/constraints.txt
+	$(LOWEST_VENV)/bin/python -m pip install -q -c $(LOWEST_VENV)/constraints.txt -e '.[dev]'
+	touch $@
