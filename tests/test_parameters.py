@@ -1,5 +1,9 @@
 """Parameters' errors and best fits, against closed forms. Quick tests use a formula in CAMB's place."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from attrs import evolve
@@ -119,18 +123,46 @@ def test_shifts_give_the_move_of_the_best_fit(calls):
         forecast.parameters.shifts([1.0])
 
 
-def test_derivatives_are_kept_on_disk_and_made_anew_if_damaged(calls, tmp_path):
+def test_derivatives_are_kept_on_disk(calls):
     first = shape_derivatives(PLANCK, "ns")
     ell = np.arange(2, 7001)
     assert first[0] == pytest.approx(formula(PLANCK)(ell) * np.log(ell / 700), rel=1e-3)
-    for damaged in (False, True):
-        if damaged:
-            next((tmp_path / "cache" / "instrusim").glob("*.npy")).write_bytes(b"\x93NUMPY")
-        shape_derivatives.cache_clear()
-        calls.clear()
-        assert (shape_derivatives(PLANCK, "ns") == first).all()
-        assert bool(calls) == damaged
+    shape_derivatives.cache_clear()
+    calls.clear()
+    assert (shape_derivatives(PLANCK, "ns") == first).all()
+    assert not calls
     assert not np.allclose(shape_derivatives(evolve(PLANCK, ns=0.9), "ns"), first)
+
+
+def test_damaged_derivatives_are_made_anew(calls, tmp_path):
+    first = shape_derivatives(PLANCK, "ns")
+    shape_derivatives(PLANCK, "tau")
+    file, other = sorted((tmp_path / "cache" / "instrusim").iterdir())
+    whole = file.read_bytes()
+    one_bit = whole[:935] + bytes([whole[935] ^ 1]) + whole[936:]
+    zeroed = whole[:128] + bytes(4096) + whole[4224:]
+    for damaged in (b"", whole[:-8], one_bit, zeroed, other.read_bytes()):
+        file.write_bytes(damaged)
+        shape_derivatives.cache_clear()
+        assert (shape_derivatives(PLANCK, "ns") == first).all()
+        assert file.read_bytes() == whole
+
+
+def test_threads_take_turns_in_camb(monkeypatch):
+    import camb
+
+    inside, met = threading.Barrier(2), []
+
+    def get_results(_):
+        with suppress(threading.BrokenBarrierError):
+            met.append(inside.wait(timeout=0.5))
+        raise camb.CAMBError("This stands in for the calculation.")
+
+    monkeypatch.setattr(camb, "get_results", get_results)
+    with ThreadPoolExecutor(2) as pool:
+        futures = [pool.submit(Cosmology(H0=hubble, YHe=0.24).spectrum) for hubble in (61.5, 71.5)]
+    assert all("stands in" in str(future.exception()) for future in futures)
+    assert not met
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ spectra themselves, and only the lensing is left to depend on it.
 import hashlib
 import json
 import os
-from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +22,9 @@ from instrusim.base.version import package_version
 from instrusim.running.atomic import atomic
 from instrusim.running.progress import inform
 from instrusim.sky.cosmology import Cosmology
+
+_STORED_TYPE = "<f8"
+_CHECKSUM_BYTES = 32
 
 
 class Varied(NamedTuple):
@@ -58,18 +60,39 @@ def shape_of(cosmology: Cosmology, amplitude: float) -> Floats:
 def shape_derivatives(cosmology: Cosmology, name: str) -> Floats:
     """The first and second derivatives of the shape by one parameter, (2, 4, multipoles from 2)."""
     file = _cache_file(cosmology, name)
-    with suppress(OSError, ValueError, EOFError):  # a missing or damaged file is made anew
-        stored: Floats = np.load(file, allow_pickle=False)
-        if stored.shape == (2, len(EVEN_SPECTRA), cosmology.ell_max - 1) and np.isfinite(stored).all():
-            return stored
-    inform(f"Differentiating CAMB's spectra by {name}. The result is kept in {file.parent}.")
-    derivatives = _differenced(cosmology, name)
+    values = _stored(file)
+    if values is None:
+        inform(f"Differentiating CAMB's spectra by {name}. The result is kept in {file.parent}.")
+        values = _differenced(cosmology, name).astype(_STORED_TYPE).tobytes()
+        _store(values, file)
+    # The array is read-only, as one that all callers share should be.
+    return np.frombuffer(values, _STORED_TYPE).reshape(2, len(EVEN_SPECTRA), -1)
+
+
+def _checksum(values: bytes, file: Path) -> bytes:
+    """It covers the file's name too, which says what the values are of."""
+    return hashlib.sha256(file.name.encode() + values).digest()
+
+
+def _stored(file: Path) -> bytes | None:
+    """The values in a file of the cache. None if the file is missing or damaged."""
+    try:
+        content = file.read_bytes()
+    except OSError:
+        return None
+    checksum, values = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    if checksum != _checksum(values, file):
+        inform(f"{file} is damaged, and is made again.")
+        return None
+    return values
+
+
+def _store(values: bytes, file: Path) -> None:
     try:
         with atomic(file) as scratch:
-            np.save(scratch, derivatives)
+            scratch.write_bytes(_checksum(values, file) + values)
     except InputError:
         warn(f"CAMB's derivatives cannot be kept in {file.parent}. Set XDG_CACHE_HOME to a folder that can be written.")
-    return derivatives
 
 
 def _differenced(cosmology: Cosmology, name: str) -> Floats:
@@ -85,6 +108,7 @@ def _differenced(cosmology: Cosmology, name: str) -> Floats:
 
 def _cache_file(cosmology: Cosmology, name: str) -> Path:
     versions = import_extra("camb", "camb").__version__, package_version()
-    described = json.dumps([asdict(cosmology), name, VARIED[name].step, versions], sort_keys=True)
+    accuracy = cosmology._accuracy() | cosmology._tensor_accuracy()
+    described = json.dumps([asdict(cosmology), name, VARIED[name], accuracy, versions], sort_keys=True)
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 (never raises)
-    return folder / "instrusim" / f"camb-{name}-{hashlib.sha256(described.encode()).hexdigest()[:20]}.npy"
+    return folder / "instrusim" / f"camb-{name}-{hashlib.sha256(described.encode()).hexdigest()[:20]}.bin"

@@ -1,5 +1,6 @@
 """Spectra from cosmological parameters, through CAMB."""
 
+import threading
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,9 @@ from instrusim.base.physics import CMB_TEMPERATURE
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import flag, integer, number
 from instrusim.sky.spectrum import Spectrum
+
+# CAMB keeps its state in Fortran globals, and crashes if two threads call it at once, as a Dask worker's would.
+_CAMB_LOCK = threading.Lock()
 
 
 @frozen(kw_only=True)
@@ -32,7 +36,8 @@ class Cosmology(HasKeys):
 
     def spectrum(self) -> Spectrum:
         """The Spectrum (D_ℓ in µK²) from ℓ = 2 to `ell_max`. It needs the extra `camb`, and is computed only once."""
-        return _computed(self)
+        with _CAMB_LOCK:
+            return _computed(self)
 
     def _accuracy(self) -> dict[str, int]:
         """The damping tail is mostly lensing, which needs small scales and a margin in ℓ."""
