@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tarfile
 
 import h5py
 import numpy as np
@@ -80,6 +81,27 @@ def test_visibilities_of_version_2(name):
     folder = V1.parent / "v2"
     found = Campaign.load(folder / "real.toml").estimate(folder / name)
     assert abs(found.power[0] - 2797.6) < 0.01 * found.error[0]
+
+
+def unpacked(sample, folder):
+    """A Measurement Set is stored as an archive."""
+    if sample.suffix != ".gz":
+        return sample
+    with tarfile.open(sample) as archive:
+        archive.extractall(folder, filter="data")
+    return folder / sample.name.removesuffix(".tar.gz")
+
+
+@pytest.mark.parametrize(
+    ("sample", "twin"), [("raw.ms.tar.gz", "raw.uvh5"), ("real.ms.tar.gz", "raw.h5"), ("real.uvfits", "raw.h5")]
+)
+def test_measurement_sets_and_uvfits_of_version_2(tmp_path, sample, twin):
+    folder = V1.parent / "v2"
+    campaign = Campaign.load(folder / "real.toml") if sample.startswith("real") else CAMPAIGN
+    campaign = campaign.changed({"bands.spectra": ["TT", "EE"]})
+    found, wanted = campaign.estimate(unpacked(folder / sample, tmp_path)), campaign.estimate(folder / twin)
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.01 * wanted.error)
+    np.testing.assert_allclose(found.error, wanted.error, rtol=0.005)
 
 
 def test_a_later_version_is_refused_by_name(tmp_path):
