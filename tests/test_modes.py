@@ -58,3 +58,17 @@ def test_modes_that_would_not_fit_are_refused(monkeypatch):
     monkeypatch.setenv("INSTRUSIM_MEMORY_GB", "2")
     with pytest.raises(InputError, match="covariance of the modes"):
         Campaign.load("amiba-square-28", {"estimator.solver": "modes"}).forecast()
+
+
+@pytest.mark.parametrize("stokes", [["T"], ["T", "Q", "U"]])
+def test_rings_and_products_with_no_modes_worth_keeping(stokes):
+    """No band fits the long baselines, nor Q and U, and all are far below the noise. The survey has no symmetry."""
+    changes = {
+        "instrument.array": {"type": "positions", "unit": "m", "positions": [[0, 0], [0.65, 0], [0, 4]]},
+        "instrument.correlator.stokes": stokes,
+        "strategy": LOPSIDED | {"time_per_field": "10 s"},
+        "bands": {"spectra": ["TT"], "u_edges": [10, 300], "outside": "fiducial"},
+    }
+    dense, modes = (campaign.run() for campaign in both("amiba-single", changes))
+    np.testing.assert_allclose(modes.error, dense.error, rtol=0.03)
+    np.testing.assert_array_less(np.abs(modes.power - dense.power), 0.2 * dense.error)

@@ -76,6 +76,8 @@ class Samples:
 def _sampled(kernels: Kernels, w: Floats) -> sparse.csr_array:
     from scipy.spatial import KDTree
 
+    if not len(w):  # a product that no band fits has no modes if its signal is far below the noise
+        return sparse.csr_array((len(kernels), 0))
     near = KDTree(w).query_ball_point(kernels.centre, kernels.radius)
     counts = np.array([len(each) for each in near])
     values = []
@@ -121,7 +123,7 @@ def gram(
     if symmetric:
         return [total.real, difference.real]
     real = np.array([[total.real, -difference.imag], [total.imag, difference.real]])
-    return [real.transpose(2, 0, 3, 1).reshape(2 * len(w), -1)]
+    return [real.transpose(2, 0, 3, 1).reshape(2 * len(w), 2 * len(other_w))]
 
 
 def _pointing_sum(phases: Complexes, other_phases: Complexes, symmetric: bool) -> FloatsOrComplexes:
