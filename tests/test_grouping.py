@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from instrusim.numerics.grouping import label_close, label_rows
+from instrusim.numerics.grouping import first_of_each, label_close, label_rows
 
 
 @pytest.mark.parametrize("spread", [3, 10**4, 10**15])
@@ -17,3 +17,7 @@ def test_close_values_share_a_label(count):
     random = np.random.default_rng(1)
     whole = random.permutation(count) // 3
     assert np.array_equal(label_close(whole + random.uniform(0, 1e-6, count), 1e-5), whole)
+
+
+def test_a_missing_label_points_at_no_row():
+    assert first_of_each(np.array([3, 0, 3, 0, 1])).tolist() == [1, 4, 5, 0]

@@ -68,6 +68,18 @@ def test_halves_that_share_no_sky_have_all_its_power_as_their_residue():
     assert np.abs(pulls(found)).max() < 3.5
 
 
+@pytest.mark.parametrize("lost", [{"dead_dishes": [0]}, {"flagged_baselines": [[0, 1], [0, 2], [0, 3]]}])
+def test_orientations_are_split_as_if_a_lost_dish_had_never_been_built(lost):
+    def errors(positions, **keys):
+        array = {"type": "positions", "unit": "m", "positions": positions}
+        changes = {f"instrument__correlator__{key}": value for key, value in keys.items()}
+        campaign = small(TURNED, fields=2, instrument__array=array, **ONE_BAND, **changes)
+        return null_test(campaign, split="orientations").error
+
+    working = [[0, 0], [0.65, 0], [0.2, 0.7]]
+    np.testing.assert_allclose(errors([[-0.7, 0.1], *working], **lost), errors(working), rtol=0.01)
+
+
 @pytest.mark.validation
 @pytest.mark.parametrize("split", SPLITS)
 def test_the_ptes_of_clean_skies_are_uniform(split):

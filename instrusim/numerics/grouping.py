@@ -42,8 +42,8 @@ def label_points(points: Floats, tolerance: float) -> Indices:
 
 
 def first_of_each(label: Indices) -> Indices:
-    """Where each of the labels 0, 1, ... first occurs."""
-    first = np.empty(label.max() + 1, np.intp)
+    """Where each of the labels 0, 1, ... first occurs. One that is missing gets an index past the end."""
+    first = np.full(label.max() + 1, len(label), np.intp)
     first[label[::-1]] = np.arange(len(label))[::-1]
     return first
 

@@ -110,6 +110,7 @@ def _by_channel(field: LabelledField, cell: Indices) -> Mask:
 def _by_orientation(field: LabelledField, cell: Indices) -> Mask:
     """Every other orientation: the angle by which a pair's baseline has turned on the sky since it was first seen."""
     time, pair = _labels(field)
+    pair = label_rows(pair)  # dead dishes and flags leave gaps in the numbers
     direction = field.group.response.uv @ np.array([1j, 1])
     in_order = np.argsort(time, kind="stable")
     earliest = in_order[first_of_each(pair[in_order])]
