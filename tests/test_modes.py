@@ -64,7 +64,7 @@ def test_modes_that_would_not_fit_are_refused(monkeypatch):
 def test_rings_and_products_with_no_modes_worth_keeping(stokes):
     """No band fits the long baselines, nor Q and U, and all are far below the noise. The survey has no symmetry."""
     changes = {
-        "instrument.array": {"type": "positions", "unit": "m", "positions": [[0, 0], [0.65, 0], [0, 4]]},
+        "instrument.array": {"type": "positions", "unit": "m", "positions": [[0, 0], [0.65, 0], [0, 2.5]]},
         "instrument.correlator.stokes": stokes,
         "strategy": LOPSIDED | {"time_per_field": "10 s"},
         "bands": {"spectra": ["TT"], "u_edges": [10, 300], "outside": "fiducial"},
