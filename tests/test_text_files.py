@@ -199,6 +199,11 @@ LAYOUTS = {
     " 9  0  -0.25  2.0  0.0\n",
     "casa": "# observatory=X\n# coordsys=LOC (local tangent plane)\n# x y z diam pad#\n0.0\t0.0\t0.0  1. "
     " A1\t\n1.5\t0.0\t0.0  1.  A2\t\n-0.25\t2.0\t0.0  1.  B7\t\n",
+    "casa-with-asides": "# coordsys=LOC\n# converted from coordsys=XYZ; errors in mm\n0.0 0 0 1. A\n1.5 0 0 1. B\n"
+    "-0.25 2 0 1. C\n",
+    "unit-beside-an-aside": "# Diameters in m. Positions in cm\nx y\n0 0\n150 0\n-25 200\n",
+    "unit-of-both": "# positions and diameters in cm\nx y\n0 0\n150 0\n-25 200\n",
+    "rare-unit-in-row": "east north delay\ncm cm ns\n0 0 1\n150 0 2\n-25 200 3\n",
     "oskar": "0,0\n1.5,0\n-0.25,2\n",
     "oskar-with-errors": "0.0, 0, 0, 0, 0, 0\n1.5, 0, 0, 0, 0, 0\n-0.25, 2, 0, 0, 0, 0\n",
     "centimetres": "dish;North (cm);East (cm)\na;0;0\nb;0;150\nc;200;-25\n",
@@ -215,11 +220,45 @@ def test_each_form_of_layout_is_read_right(tmp_path, form):
     )
 
 
-def test_geocentric_positions_become_east_and_north(tmp_path):
-    (tmp_path / "itrf.cfg").write_text("# coordsys=XYZ\n0.0 6378137 0 1 A\n-3.0 6378137 0 1 B\n0.0 6378137 6 1 C\n")
+@pytest.mark.parametrize(
+    "comment", ["", "# made from a coordsys=UTM file\n", "# coordsys=LOC would do too\n", "# original was in feet\n"]
+)
+def test_geocentric_positions_become_east_and_north(tmp_path, comment):
+    rows = "0.0 6378137 0 1 A\n-3.0 6378137 0 1 B\n0.0 6378137 6 1 C\n"
+    (tmp_path / "itrf.cfg").write_text(f"# coordsys=XYZ\n{comment}{rows}")
     np.testing.assert_allclose(
         ListedArray(file=tmp_path / "itrf.cfg").baselines().to_value(u.m)[:2], [[3, 0], [0, 6]], atol=1e-6
     )
+
+
+UTM_ROWS = "500000.5 6350000 80 1 A\n500003.5 6350000 80 1 B\n"
+
+
+def test_a_utm_northing_is_not_the_earths_radius(tmp_path):
+    (tmp_path / "utm.cfg").write_text(f"# observatory=X coordsys=UTM\n# not coordsys=XYZ\n{UTM_ROWS}")
+    np.testing.assert_allclose(np.abs(ListedArray(file=tmp_path / "utm.cfg").baselines().to_value(u.m)), [[3, 0]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (UTM_ROWS, "geocentric or UTM"),
+        (f"# coordsys=XYZ\n# coordsys=UTM\n{UTM_ROWS}", "Keep the right one"),
+        ("# dish diameters in cm\nx y\n0 0\n1.5 0\n", "key unit"),
+        ("# converted from a survey in feet\nx y\n0 0\n1.5 0\n", "key unit"),
+    ],
+)
+def test_a_layout_whose_comments_leave_a_doubt_is_refused(tmp_path, content, message):
+    (tmp_path / "layout.txt").write_text(content)
+    with pytest.raises(InputError, match=message):
+        ListedArray(file=tmp_path / "layout.txt")
+
+
+def test_an_aside_does_not_give_a_profile_its_unit(tmp_path):
+    rows = "".join(f"{x} {0.5 ** (x / 10) ** 2:.6f}\n" for x in range(40))
+    (tmp_path / "beam.txt").write_text(f"# pointing offsets in arcsec were removed\nangle power\n{rows}")
+    dish = TabulatedDish(diameter="120 cm", frequency="95 GHz", file=tmp_path / "beam.txt", unit="arcmin")
+    assert np.degrees(dish.fwhm(95e9)) * 60 == pytest.approx(20, rel=1e-4)
 
 
 def test_a_beam_profile_is_read_from_a_table(tmp_path):

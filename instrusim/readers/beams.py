@@ -12,6 +12,7 @@ from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Floats
 from instrusim.declarations.units import parse_unit
 from instrusim.readers.reading import Reading
+from instrusim.readers.text.comments import mentions
 from instrusim.readers.text.headings import FREQUENCY, frequencies_in, name_and_unit
 from instrusim.readers.text.tables import TextTable, read_table
 
@@ -26,6 +27,9 @@ _MEANINGS = {
 }
 _NOT_A_PROFILE = re.compile(r"err|sigma|phase|cross|x-?pol|freq", re.I)
 _DECIBELS = re.compile(r"(?<![a-z])(?:db[im]?|decibels?)(?![a-z])", re.I)
+_UNIT_IN_COMMENT = re.compile(
+    r"\b(?:angles?|theta|offsets?|radius)\s+(?:(?:is|are)\s+)?(?:in\s+|[\[(])(deg\w*|arc\w+|rad\w*)", re.I
+)
 _NAME_THEM = 'Name them with the key columns, such as columns = ["angle", "power"].'
 _SCALES = 'scale = "power", "amplitude" or "dB"'
 # A profile whose stated frequency is further than this from the key's is worth a warning.
@@ -98,8 +102,9 @@ def _angle_unit(label: str, notes: list[str], key: UnitBase | None) -> UnitBase:
     if not spelling and re.fullmatch(r"deg(rees)?|arcmin|arcsec|rad", name):
         spelling = name
     if not spelling:
-        comment = r"\b(?:angles?|theta|offsets?|radius)\s+(?:(?:is|are)\s+)?(?:in\s+|[\[(])(deg\w*|arc\w+|rad\w*)"
-        spelling = next(iter(re.findall(comment, "\n".join(notes), re.I)), "")
+        noted = [match[1] for match in mentions(_UNIT_IN_COMMENT, notes)[0]]
+        # Comments that disagree settle nothing.
+        spelling = noted[0] if len(set(map(parse_unit, noted))) == 1 else ""
     if not spelling:
         if key is None:
             raise InputError('does not give the unit of its angles. Add a key such as unit = "arcmin".')

@@ -12,6 +12,7 @@ from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Floats
 from instrusim.declarations.units import parse_unit
 from instrusim.readers.reading import Reading
+from instrusim.readers.text.comments import mentions
 from instrusim.readers.text.headings import name_and_unit
 from instrusim.readers.text.tables import TextTable, read_table
 
@@ -30,6 +31,8 @@ _UNIT_IN_COMMENT = re.compile(
     r"(m|mm|cm|km|ft|feet|\w*met(?:er|re)s?|inch(?:es)?|wavelengths|lambda|ns|nanoseconds)\b",
     re.I,
 )
+# CASA's header line. Other settings may share it, and words in brackets may explain it.
+_COORDSYS = re.compile(r"(?:\w+\s*=\s*\S+\s+)*coordsys\s*=\s*(\w+)\s*(?:[(#].*|\w+\s*=.*|(?P<prose>.+))?", re.I)
 _EARTH_RADII = (6.3e6, 6.4e6)  # m
 # Heights beyond this share of the array's width are worth a warning.
 _FLAT = 0.01
@@ -48,10 +51,11 @@ def read_layout(
         table = read_table(path, _axis).renamed(columns)
         axes = _named_axes(table) or _first_numbers(table, reading)
         spellings = [name_and_unit(table.labels[axis])[1] if table.written else table.units[axis] for axis in axes]
-        units = _units(spellings, table.notes, unit, reading)
+        system = _casa_system(table.notes)
+        units = _units(spellings, table.notes, unit, bool(system), reading)
         places = np.column_stack([table.numbers(axis) * each.to(u.m) for axis, each in zip(axes, units, strict=True)])
         contents = f"east and north in {units[0]} from columns {axes[0] + 1} and {axes[1] + 1}"
-        if _is_geocentric(places, table):
+        if _is_geocentric(places, table, system):
             places, contents = _from_geocentric(places), "geocentric X, Y and Z, turned to east and north"
         else:
             axes = axes if on_ground else axes[:2]
@@ -59,6 +63,8 @@ def read_layout(
                 contents += f", and heights from column {axes[2] + 1}"
             if table.written and _axis(table.labels[axes[0]]) == "x":
                 reading.assume("x is east and y is north")
+            if system == "UTM":
+                reading.assume("the north of the UTM grid is true north, from which it may differ by up to 3°")
     reading.leave("column", table.unused(axes))
     if not on_ground and places.shape[1] == 3 and np.ptp(places[:, 2]) > _FLAT * np.ptp(places[:, :2], axis=0).max():
         warn(
@@ -124,14 +130,33 @@ def _may_count_dishes(table: TextTable) -> bool:
     return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all() and np.ptp(table.numbers(third)) > 0)
 
 
-def _units(spellings: list[str], notes: list[str], key: UnitBase | None, reading: Reading) -> list[UnitBase]:
+def _casa_system(notes: list[str]) -> str:
+    """XYZ, UTM or LOC, as CASA's header line says, or "". A comment that merely mentions a coordsys does not count."""
+    found = [match for note in notes if (match := _COORDSYS.fullmatch(note.strip()))]
+    headers = [match for match in found if not match["prose"]] or found
+    systems = list(dict.fromkeys(match[1].upper()[:3] for match in headers))
+    if len(systems) > 1:
+        raise InputError(f"has header lines with coordsys={' and coordsys='.join(systems)}. Keep the right one.")
+    return systems[0] if systems else ""
+
+
+def _units(
+    spellings: list[str], notes: list[str], key: UnitBase | None, is_casa: bool, reading: Reading
+) -> list[UnitBase]:
     """The key, or else a column's own unit, another column's, one in a comment, or the metres of the named formats."""
-    stated = [each for each in spellings if each] or _UNIT_IN_COMMENT.findall("\n".join(notes))
+    statements, asides = mentions(_UNIT_IN_COMMENT, notes)
+    stated = [each for each in spellings if each] or [match[1] for match in statements]
     if key is not None:
         if other := next((each for each in stated if parse_unit(each.lower()) != key), None):
             warn(f'{reading.path.name} gives lengths in "{other}". The key unit overrules it with {key}.')
         return [key] * len(spellings)
     if not stated:
+        doubts = [match.string.strip() for match in asides if parse_unit(match[1].lower()) != u.m]
+        if doubts and not is_casa:
+            raise InputError(
+                f'has a comment that says "{doubts[0]}", which may not be about its positions. Give their unit with '
+                'the key unit, such as unit = "m".'
+            )
         reading.assume("lengths in m (the key unit overrules it)")
     elif not any(spellings):
         if len({parse_unit(each.lower()) for each in stated}) > 1:
@@ -146,12 +171,18 @@ def _units(spellings: list[str], notes: list[str], key: UnitBase | None, reading
     return units
 
 
-def _is_geocentric(places: Floats, table: TextTable) -> bool:
+def _is_geocentric(places: Floats, table: TextTable, system: str) -> bool:
     words = "\n".join([*table.notes, *table.written])
     local_names = {"east", "e"} & set(map(_axis, table.labels))
-    if places.shape[1] < 3 or local_names or re.search(r"coordsys\s*=\s*(utm|loc)", words, re.I):
+    if places.shape[1] < 3 or local_names or system in ("UTM", "LOC"):
         return False
     if _EARTH_RADII[0] < np.linalg.norm(places.mean(axis=0)) < _EARTH_RADII[1]:
+        # A UTM northing can be as large as the Earth's radius. Its easting is under 1,000 km, and its z is a height.
+        easting, _, height = places.mean(axis=0)
+        if not system and 0 < easting < 1e6 and abs(height) < 1e4:
+            raise InputError(
+                'has places that may be geocentric or UTM. Add the header line "# coordsys=XYZ" or "# coordsys=UTM".'
+            )
         return True
     if re.search(r"coordsys\s*=\s*xyz|ecef|itrf|geocentric", words, re.I):
         raise InputError(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from instrusim.base.errors import InputError
+from instrusim.declarations.units import parse_unit
 from instrusim.readers.text.numerals import is_number
 
 # A spreadsheet's errors, such as #DIV/0!, are damaged cells and not comments.
@@ -82,6 +83,8 @@ def find_header(
     described = {note[1]: note[2] for note in notes if note}
     if set(described) == {str(column + 1) for column in range(width)}:
         candidates.insert(0, ([described[str(column + 1)] for column in range(width)], "#"))
+    if not units and _has_units_below_header(candidates, knows):
+        units = candidates.pop(0)[0]
     units = [unit if unit.strip("-") else "" for unit in units] or [""] * width
     if not candidates:
         return [], units, ""
@@ -126,6 +129,18 @@ def _brackets_joined(text: str) -> str:
 def _are_units(cells: list[str]) -> bool:
     words = [cell for cell in cells if cell.strip("-")]
     return all(word[0] in "[(" or _UNIT_WORD.fullmatch(word) for word in words) or len(set(words)) == 1
+
+
+def _has_units_below_header(candidates: list[tuple[list[str], str]], knows: Callable[[str], object]) -> bool:
+    """Whether the line nearest to the data is a row of units, some of which are rare ones such as s, mag or 10-7W."""
+    if len(candidates) < 2:
+        return False
+    (lower, _), (upper, _) = candidates[:2]
+    others = [cell for cell in lower if not _UNIT_WORD.fullmatch(cell)]
+    # A unit's symbol may be a heading too: s is the second, or a flux.
+    has_headings = any(knows(cell) and parse_unit(cell) is None for cell in others)
+    known_above, known_below = (sum(bool(knows(cell)) for cell in set(cells)) for cells in (upper, others))
+    return len(others) < len(lower) and not has_headings and known_above > known_below
 
 
 def _words(line: str) -> list[str]:
