@@ -89,6 +89,13 @@ def test_a_template_is_its_map_times_its_law(tmp_path):
         assert rms(found[:, channel::2] - wanted) < 1e-4 * rms(wanted)
 
 
+def test_a_templates_header_is_not_overruled_in_silence(tmp_path):
+    file = write_template(tmp_path / "dust.fits", extra_header=[("NU_REF", "545 GHz")])
+    dust = {"type": "dust", "map": file, "frequency": "353 GHz"}
+    with pytest.warns(InstrusimWarning, match="NU_REF = 545 GHz.*353 GHz"):
+        samples(horns(MOSAIC, sky__spectrum=NO_CMB, sky__components=[dust]))
+
+
 @pytest.mark.validation
 def test_a_template_comes_back_in_the_files_of_its_component(tmp_path):
     file = write_template(tmp_path / "dust.fits")

@@ -85,9 +85,12 @@ def test_a_real_apertures_profile_is_kept_and_a_narrower_one_gets_a_warning():
         (SKY_IMAGE[:, ::-1].T, axes("NORTH", "EAST", 4), {}),
         (3 * np.sqrt(SKY_IMAGE), axes("AZ", "EL", 4), {"scale": "amplitude"}),
         (SKY_IMAGE[:, ::-1], axes("X", "Y", 4), {"east": "right"}),
+        (SKY_IMAGE[::-1], axes("-L", "-M", 4), {}),
+        (SKY_IMAGE[::-1].T, axes("SOUTH", "WEST", 4), {}),
+        (SKY_IMAGE[::-1], axes("-X", "-Y", 4), {}),
         (np.where(SKY_IMAGE > 1e-7, SKY_IMAGE, np.nan), {}, {"pixel": "4 arcmin", "frequency": "95 GHz"}),
     ],
-    ids=["sky", "dB", "transposed", "azimuth", "plain", "bare"],
+    ids=["sky", "dB", "transposed", "azimuth", "plain", "minus", "opposites", "plain-minus", "bare"],
 )
 def test_an_image_reads_the_same_on_any_axes(tmp_path, image, cards, keys):
     dish = from_image(tmp_path, image, cards, **keys)
@@ -104,6 +107,12 @@ def test_an_image_reads_the_same_on_any_axes(tmp_path, image, cards, keys):
         (SKY_IMAGE, axes("L", "M", 4, "deg"), {}, "too coarse"),
         (SKY_IMAGE[:36], axes("L", "M", 4), {}, "where it ends"),
         (SKY_IMAGE, axes("L", "M", 4) | {"CRPIX1": 1}, {}, "on its axis"),
+        (np.where(SKY_IMAGE > 0.5, SKY_IMAGE, 0), axes("L", "M", 4), {}, "where it ends"),
+        (np.maximum(SKY_IMAGE, 0.2), axes("L", "M", 4), {}, "still 0.2 of its peak"),
+        (SKY_IMAGE, axes("L", "M", 4) | {"FREQ": 95000.0}, {}, "unit is not clear"),
+        (SKY_IMAGE[None], axes("L", "M", 4) | {"CTYPE3": "STOKES", "CRVAL3": 2}, {}, "needs I"),
+        (np.array([SKY_IMAGE] * 2), axes("L", "M", 4) | {"CTYPE3": "FREQ", "GFREQ1": HERTZ}, {}, "GFREQn"),
+        (SKY_IMAGE, axes("L", "M", 4) | {f"GL{n + 1}": x**3 for n, x in enumerate(STEPS)}, {}, "even grid"),
     ],
 )
 def test_an_unclear_image_is_refused(tmp_path, image, cards, keys, message):
@@ -117,6 +126,85 @@ def test_a_cube_is_mixed_between_its_frequencies(tmp_path):
     east, north = PROBES
     wanted = 0.2 * lopsided(east * 0.92, north * 0.92) + 0.8 * lopsided(east * 92 / 90, -north * 92 / 90)
     np.testing.assert_allclose(dish.beam_2d(east, north, 92e9), wanted, atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CTYPE3": "FREQ", "CRVAL3": 80e9, "CDELT3": 1e9, "GFREQ1": 80e9, "GFREQ2": HERTZ, "GFREQ3": 99e9},
+        {"CTYPE3": "FREQ", "CRVAL3": 90, "CDELT3": 1, "PC3_3": 5, "CUNIT3": "GHZ"},
+        {"CTYPE3": "FREQ-LOG", "CRVAL3": 50e9, "CDELT3": 50e9 * np.log(1.9)},
+        {"CTYPE3": "VRAD", "CRVAL3": 0, "CDELT3": 0.05 * C, "CUNIT3": "m/s", "RESTFRQ": 100e9},
+    ],
+    ids=["listed", "scaled", "logarithmic", "velocity"],
+)
+def test_a_cubes_planes_are_at_the_frequencies_of_its_header(tmp_path, cards):
+    cube = np.array([SKY_IMAGE[::-1], SKY_IMAGE, np.full_like(SKY_IMAGE, np.nan)])
+    dish = from_image(tmp_path, cube, axes("L", "M", -4) | {"CRPIX3": 1} | cards)
+    np.testing.assert_allclose(dish.beam_2d(*PROBES, HERTZ), lopsided(*PROBES), atol=2e-4)
+
+
+@pytest.mark.parametrize("card", [(95.0, "[GHz]"), (95000, "in MHz"), "95 GHz", 95])
+def test_a_frequency_card_has_its_own_unit(tmp_path, card):
+    image = fits.PrimaryHDU(SKY_IMAGE)
+    image.header.update(axes("L", "M", -4) | {"FREQ": card})
+    image.writeto(tmp_path / "beam.fits")
+    dish = MeasuredDish(diameter="0.6 m", file=tmp_path / "beam.fits")
+    np.testing.assert_allclose(dish.beam_2d(*PROBES, HERTZ), lopsided(*PROBES), atol=2e-4)
+
+
+def test_a_peak_off_the_axis_is_warned_of(tmp_path):
+    image = 0.5 ** ((STEPS**2 + (STEPS[:, None] - 8) ** 2) / 16**2)
+    with pytest.warns(InstrusimWarning, match=r"peak (7\.[89]|8\.[012]?)\d?′ from its axis.*gain of 1.19"):
+        from_image(tmp_path, image, axes("L", "M", 4))
+    ring = [[x, (1 + (x / 25) ** 2) * 0.5 ** (x / 35) ** 2] for x in np.arange(0, 200.0, 2)]
+    with pytest.warns(InstrusimWarning, match="from its axis"):
+        TabulatedDish(diameter="2 m", frequency="31 GHz", unit="arcmin", profile=ring)
+
+
+@pytest.mark.parametrize(("level", "outside", "margin"), [(0.2, np.nan, 0), (0.2, 0, 0), (0.05, np.nan, 0), (0, 0, 24)])
+def test_a_gaussian_that_is_cut_off_is_continued(tmp_path, caplog, level, outside, margin):
+    """By a level, as CASA cuts it, or by the edge of the image."""
+
+    def gaussian(east, north):
+        return 0.5 ** (((east + 0.3 * north) / 14) ** 2 + (north / 16) ** 2)
+
+    image = gaussian(STEPS, STEPS[:, None])
+    image = np.where(image > level, image, outside)[margin:]
+    with caplog.at_level("INFO", "instrusim"):
+        dish = from_image(tmp_path, image, axes("L", "M", 4) | {"CRPIX2": 31 - margin})
+    assert "continued by a fit" in caplog.text
+    np.testing.assert_allclose(dish.beam_2d(*PROBES, HERTZ), gaussian(*PROBES / ARCMIN), atol=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.2, 0.01])
+def test_an_airy_beam_that_is_cut_off_loses_little_but_its_sidelobes(tmp_path, level):
+    airy = AiryDish(diameter="0.6 m")
+    image = airy.beam(np.hypot(STEPS, STEPS[:, None]) * ARCMIN, HERTZ)
+    dish = from_image(tmp_path, np.where(image > level, image, np.nan), axes("L", "M", 4))
+    found = dish.beam_2d(STEPS * ARCMIN, STEPS[:, None] * ARCMIN, HERTZ)
+    # The first sidelobe is 0.0175, and the signal's variance goes as the integral of A².
+    assert np.abs(found - image).max() < 0.0175
+    assert (found**2).sum() == pytest.approx((image**2).sum(), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_real_power_beam_of_two_feeds_is_read_as_their_mean(tmp_path):
+    pyuvdata = pytest.importorskip("pyuvdata")
+    azimuth, zenith_angle = np.radians(np.arange(0, 360, 10.0)), np.arange(0, 120, 2.0) * ARCMIN
+    beam = pyuvdata.GaussianBeam(sigma=0.01).to_uvbeam(
+        freq_array=np.array([HERTZ, 2 * HERTZ]), beam_type="efield", axis1_array=azimuth, axis2_array=zenith_angle
+    )
+    beam.efield_to_power(calc_cross_pols=False)
+    widths = np.array([[16, 9], [20, 12]]) * ARCMIN  # feed, frequency
+    beam.data_array = 0.5 ** (zenith_angle[:, None] / widths[None, :, :, None, None]) ** 2 * np.ones(len(azimuth))
+    beam.write_beamfits(str(tmp_path / "power.fits"))
+    dish = MeasuredDish(diameter="0.6 m", file=tmp_path / "power.fits")
+    wanted = np.mean(0.5 ** (np.hypot(*PROBES) / widths[:, :1]) ** 2, axis=0)
+    np.testing.assert_allclose(dish.beam_2d(*PROBES, HERTZ), wanted, atol=2e-4)
+    fits.setval(tmp_path / "power.fits", "CTYPE3", value=3)
+    with pytest.raises(InputError, match="not a beamfits file that pyuvdata can read"):
+        MeasuredDish(diameter="0.6 m", file=tmp_path / "power.fits")
 
 
 @pytest.mark.slow

@@ -214,6 +214,68 @@ def test_a_stokes_axis_and_a_frequency_axis_are_followed(read, first, step, orde
     np.testing.assert_allclose(read(cube, channel=1).values, wanted, rtol=1e-5)
 
 
+def beams_table(major, minor, channels, products):
+    columns = [fits.Column(name, "E", "arcsec", array=each) for name, each in (("BMAJ", major), ("BMIN", minor))]
+    columns += [fits.Column(name, "J", array=each) for name, each in (("CHAN", channels), ("POL", products))]
+    return fits.BinTableHDU.from_columns(columns, name="BEAMS")
+
+
+@pytest.mark.parametrize(
+    "spectral",
+    [
+        {"CTYPE3": "FREQ", "CRVAL3": 90e9, "CDELT3": 10e9},
+        {"CTYPE3": "FREQ", "CRVAL3": 90e9, "CDELT3": 1e9, "GFREQ1": 90e9, "GFREQ2": 100e9},
+        {"CTYPE3": "VRAD", "CRVAL3": 0, "CDELT3": -299792458 / 9, "CUNIT3": "m/s", "RESTFRQ": 90e9},
+    ],
+    ids=["frequency", "listed", "velocity"],
+)
+def test_each_plane_of_a_casa_cube_has_its_own_beam_and_frequency(read, said, spectral):
+    major = np.array([[150, 100], [160, 110], [170, 120]])  # Stokes parameter, channel
+    area = 2 * np.pi * np.radians(major[:, 1] / 3600) * np.radians(80 / 3600) / 2.354820**2
+    planes = np.stack([0 * PLANES, PLANES * planck_slope(100e9) * area[:, None, None]], axis=1)
+    cube = image(planes, BUNIT="Jy/beam", CRPIX3=1, CTYPE4="STOKES", CRVAL4=1, CRPIX4=1, **spectral)
+    products, channels = np.indices((3, 2)).reshape(2, -1)[:, ::-1]
+    beams = beams_table(major[products, channels], [80] * 6, channels, products)
+    np.testing.assert_allclose(read(cube, beams, channel=1).values, PLANES, rtol=1e-5)
+    assert "BEAMS" not in said()
+    with pytest.raises(InputError, match="no beam for this plane"):
+        read(cube, beams_table([100, 100], [80, 80], [0, 2], [0, 0]), channel=1)
+
+
+def test_aips_gives_its_beam_in_the_history(read):
+    hdu = image(PLANES[0], BUNIT="JY/BEAM", FREQ=9e10)
+    hdu.header.add_history("AIPS   CLEAN BMAJ=  9.0000E-02 BMIN=  9.0000E-02 BPA=   0.00")
+    hdu.header.add_history("AIPS   CLEAN BMAJ=  3.0000E-02 BMIN=  2.0000E-02 BPA= -15.06")
+    found = read(hdu).values
+    np.testing.assert_allclose(found, read(image(PLANES[0], BUNIT="JY/BEAM", FREQ=9e10, BMAJ=0.03, BMIN=0.02)).values)
+
+
+def healpix(**cards):
+    return table({"T": TQU[0], "Q": TQU[1]}, **cards)
+
+
+@pytest.mark.parametrize(
+    ("hdu", "key", "agreeing", "differing"),
+    [
+        (healpix(unit="uK_RJ", NU_REF="545 GHz"), "frequency", "545 GHz", "353 GHz"),
+        (healpix(FREQ=408), "frequency", "408 MHz", "353 GHz"),
+        (image(PLANES[:1], CTYPE3="FREQ", CRVAL3=9e10), "frequency", "90 GHz", "95 GHz"),
+        (healpix(unit="K", FREQ=30), "unit", "K_RJ", "mK"),
+        (healpix(unit="K", TEMPTYPE="THERMO", FREQ=30), "unit", "K_CMB", "K_RJ"),
+        (healpix(unit="MJy/sr", FREQ=30), "unit", "1e6 Jy/sr", "uK"),
+        (healpix(), "ordering", "ring", "nested"),
+        (healpix(), "coordinates", "equatorial", "galactic"),
+        (image(PLANES[0]), "coordinates", "equatorial", "galactic"),
+        (healpix(POLCCONV="COSMO"), "polarization", "cosmo", "iau"),
+        (image(PLANES[0], BUNIT="Jy/beam", FREQ=9e10, BMAJ=0.04, BMIN=0.01), "beam_fwhm", "0.02 deg", "2 arcmin"),
+    ],
+)
+def test_a_key_that_contradicts_the_header_is_warned_of(read, hdu, key, agreeing, differing):
+    read(hdu, **{key: agreeing})
+    with pytest.warns(InstrusimWarning, match=f"The key {key} overrules"):
+        read(hdu, **{key: differing})
+
+
 def test_an_axis_without_crpix_starts_at_its_crval(read, said):
     np.testing.assert_allclose(read(image(PLANES, CTYPE3="STOKES", CRVAL3=1)).values, PLANES)
     assert "CRPIX3 = 1" in said()

@@ -20,6 +20,8 @@ from instrusim.running.progress import inform
 _RIM_POWER = 32
 # A Gaussian as narrow as the beam of an evenly lit aperture loses a little more than this.
 _WORTH_A_WARNING = 0.03
+# A peak of this gain lies 0.06 FWHM from the axis of a Gaussian beam.
+_OFF_AXIS_GAIN = 1.01
 # How far the limited beams are tabulated, in units of 1/(the uv radius), which is λ/D.
 _PROFILE_REACH, _LONGEST_PROFILE, _PATTERN_REACH = 100.0, 400.0, 40.0
 _UV_NODES = 256
@@ -136,3 +138,13 @@ def report_cut(cut: float, frequency: float) -> None:
         )
     else:
         inform(f"{beam} is limited to its aperture, D/λ, which cuts off {abs(cut):.2%} of its uv-beam.")
+
+
+def report_peak(gain: float, angle: float, frequency: float) -> None:
+    """Warn if a beam that is 1 on its axis has a higher `gain` at its peak, which is at `angle` in radians."""
+    if gain > _OFF_AXIS_GAIN:
+        warn(
+            f"The measured beam at {frequency / 1e9:g} GHz has its peak {np.degrees(angle) * 60:.3g}′ from its axis. "
+            f"It is scaled to 1 on the axis, so the peak has a gain of {gain:.3g}. Unless the dish is meant to point "
+            "off its peak, centre the pattern on the peak: in a FITS image, with CRPIX1 and CRPIX2."
+        )

@@ -13,7 +13,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.keys import choice, column_names, number, one_of_group, path, quantity, unit_name
 from instrusim.declarations.units import shown
-from instrusim.hardware.aperture_limit import LimitedProfile, report_cut
+from instrusim.hardware.aperture_limit import LimitedProfile, report_cut, report_peak
 from instrusim.hardware.dish import NEGLIGIBLE, Dish
 from instrusim.hardware.transforms import hankel
 from instrusim.numerics.quadrature import gauss, panels
@@ -191,7 +191,11 @@ class TabulatedDish(Dish):
     columns: tuple[str, ...] | None = column_names(doc="The file's columns, if it does not name them.")
 
     def __attrs_post_init__(self) -> None:
-        report_cut(self._limited.cut, float(self.frequency.to_value(u.Hz)))
+        hertz = float(self.frequency.to_value(u.Hz))
+        report_cut(self._limited.cut, hertz)
+        angle = np.linspace(0, 10 / self._limited.radius, 1001)
+        gain = self._limited.beam(angle)
+        report_peak(float(gain.max()), float(angle[gain.argmax()]), hertz)
 
     def beam(self, angle: Floats, frequency: float) -> Floats:
         return self._limited.beam(np.abs(angle) * self._ratio(frequency))

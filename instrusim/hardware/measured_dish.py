@@ -12,18 +12,20 @@ from attrs import frozen
 from instrusim.base.errors import InputError, located
 from instrusim.base.types import Complexes, Floats
 from instrusim.declarations.keys import choice, number, one_of_group, path, quantity, unit_name
-from instrusim.hardware.aperture_limit import LimitedPattern, report_cut
+from instrusim.hardware.aperture_limit import LimitedPattern, report_cut, report_peak
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dishes import AiryDish
-from instrusim.readers.beam_images import Pattern, even_grid, image_pattern, is_beamfits, read_beam_image
+from instrusim.readers.beam_axes import even_grid
+from instrusim.readers.beam_images import Pattern, image_pattern, is_beamfits, read_beam_image
 from instrusim.readers.beams import to_power
+from instrusim.readers.cut_beams import HIGHEST_CUT, SIDELOBE
 from instrusim.readers.reading import Reading
 from instrusim.readers.uvbeams import read_beamfits, uvbeam_patterns
 
 # In λ/D: a pattern is sampled at this step and out to this angle, and where it ends it fades over this much more.
 _STEP, _REACH, _FADE = 0.25, 32.0, 2.0
-# Shares of the peak: the most that may be left where a pattern ends, and the most that noise may take it below zero.
-_AT_EDGE, _BELOW_ZERO = 0.01, 0.02
+# The fraction of the peak by which noise may take a pattern below zero.
+_BELOW_ZERO = 0.02
 _EXAMPLE = [[0.5 ** ((x / 3) ** 2 + (y / 3.5) ** 2) for x in range(-15, 16)] for y in range(-15, 16)]
 
 
@@ -121,6 +123,7 @@ class MeasuredDish(Dish):
             with located(table="file" if self.file else "patterns"):
                 self._ready[index] = LimitedPattern(_sampled(pattern, self.wavelengths(pattern.frequency)), _STEP)
             report_cut(self._ready[index].cut, pattern.frequency)
+            _check_peak(self._ready[index], pattern.frequency, self.wavelengths(pattern.frequency))
         return self._ready[index]
 
     @cached_property
@@ -170,6 +173,15 @@ class MeasuredDish(Dish):
         ]
 
 
+def _check_peak(pattern: LimitedPattern, frequency: float, size: float) -> None:
+    """Find the peak on the limited beam, where the noise of single pixels is smoothed away. `size` is D/λ."""
+    steps = np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(_REACH / 0.3)) * 0.3  # finest near the axis
+    east, north = np.meshgrid(steps, steps)
+    gain = pattern.beam(east, north)
+    angle = np.hypot(east, north).flat[gain.argmax()] / size
+    report_peak(float(gain.max()), float(angle), frequency)
+
+
 def _sampled(pattern: Pattern, size: float) -> Floats:
     """A square (east, north) of the power about the axis, which is 1 there and fades to 0. `size` is D/λ."""
     from scipy.ndimage import binary_erosion, distance_transform_edt
@@ -189,10 +201,11 @@ def _sampled(pattern: Pattern, size: float) -> Floats:
         raise InputError(f'falls to {least:.3g} {at}, so it is not linear power. Add scale = "dB" or "amplitude".')
     if not power[half, half] > peak / 2:
         raise InputError(f"has under half of its peak, or nothing, on its axis {at}. Centre it on the beam.")
-    if (edge := power[known & ~binary_erosion(known)].max() / peak) > _AT_EDGE:
+    if (edge := power[known & ~binary_erosion(known)].max() / peak) > SIDELOBE:
         raise InputError(
-            f"is still {edge:.2g} of its peak {at} where it ends or is blank. It must fall below {_AT_EDGE:g} "
-            f"within {_REACH:g} λ/D. Extend it, or check the diameter and the units."
+            f"is still {edge:.2g} of its peak {at} where it ends or is blank. It must fall below {SIDELOBE:g} "
+            f"within {_REACH:g} λ/D, or be an image of a smooth main lobe down to {HIGHEST_CUT:g}. Extend it, or "
+            "check the diameter and the units."
         )
     # A step would ring through the uv-plane, so the last values are carried outwards and fade.
     outside, nearest = distance_transform_edt(~known, sampling=_STEP, return_indices=True)

@@ -6,23 +6,33 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.units import UnitBase
 from attrs import frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
-from instrusim.declarations.units import parse_unit
+from instrusim.readers.beam_axes import Projection, image_projection
 from instrusim.readers.beams import to_power
+from instrusim.readers.cut_beams import CutBeam, without_cut_zeros
 from instrusim.readers.fits import open_fits
+from instrusim.readers.fits_headers import (
+    AGREEMENT,
+    FREQUENCY_CARDS,
+    axis_frequencies,
+    card_frequency,
+    further_axes,
+    is_spectral,
+)
 from instrusim.readers.reading import Reading
+from instrusim.running.progress import inform
 
-# From direction cosines east and north to an image's column and row, counted from 0.
-Projection = Callable[[Floats, Floats], tuple[Floats, Floats]]
-
-_EASTWARD, _NORTHWARD = r"l|east|ra|xi", r"m|north|dec|eta"
-_AZIMUTH, _ELEVATION = r"az\w*|xel", r"el\w*|alt\w*"
+_LOWEST_FREQUENCY, _MOST_GIGAHERTZ = 1e6, 1000
+_GIVE_FREQUENCY = 'Add a key such as frequency = "31 GHz".'
+# On a STOKES axis these are Q, U, V, RL, LR, XY and YX.
+_POLARIZED_CODES = (2, 3, 4, -3, -4, -7, -8)
+# The row and column of a direction that the projection cannot place.
+_NOWHERE = -1e9
 
 
 @frozen(eq=False)
@@ -45,12 +55,7 @@ def image_pattern(image: Floats, project: Projection, frequency: float) -> Patte
     if not (np.isfinite(pixels_per_radian).all() and np.linalg.det(pixels_per_radian)):
         raise InputError("has axes that do not place its pixels about the beam's axis. Correct its header.")
     pixel = 1 / np.linalg.svd(pixels_per_radian, compute_uv=False).min()
-    return Pattern(frequency, float(pixel), partial(_interpolated, image, project))
-
-
-def even_grid(shape: tuple[int, ...], east_step: float, north_step: float) -> Projection:
-    """That of an image centred on the beam's axis, with these steps in radians between columns and between rows."""
-    return partial(_on_even_grid, (shape[1] - 1) / 2, (shape[0] - 1) / 2, east_step, north_step)
+    return Pattern(frequency, float(pixel), partial(_interpolated, image, project, frequency))
 
 
 def is_beamfits(path: Path) -> bool:
@@ -77,9 +82,9 @@ def read_beam_image(
             raise InputError('holds no image. For a table of angle and power, use the dish type = "tabulated".')
         reading.leave("extension", [hdu.name or hdus.index(hdu) for hdu in hdus[1:] if hdu is not images[0]])
         header = images[0].header
-        planes, frequencies = _planes(header, np.array(images[0].data, float), frequency, reading)
+        planes, frequencies = _planes(images[0], hdus[0].header, frequency, reading)
         scale = _scale(header, scale, reading)
-        project, axes = _projection(header, planes.shape[1:], pixel, unit, east, reading)
+        project, axes = image_projection(header, planes.shape[1:], pixel, unit, east, reading)
         patterns = [
             image_pattern(_linear(plane, scale), project, hertz)
             for plane, hertz in zip(planes, frequencies, strict=True)
@@ -89,16 +94,25 @@ def read_beam_image(
     return patterns
 
 
-def _on_even_grid(
-    column: float, row: float, east_step: float, north_step: float, east: Floats, north: Floats
-) -> tuple[Floats, Floats]:
-    return column + east / east_step, row + north / north_step
+def _interpolated(image: Floats, project: Projection, frequency: float, east: Floats, north: Floats) -> Floats:
+    places = np.nan_to_num(np.array(project(east, north))[::-1], nan=_NOWHERE)
+    image = without_cut_zeros(image)
+    cut_beam = CutBeam.of(image)
+    if cut_beam is None:
+        return _between_pixels(image, places)
+    inform(
+        f"The measured beam at {frequency / 1e9:g} GHz is cut off at {cut_beam.level:.2g} of its peak. Its main lobe "
+        "is continued by a fit, and the sidelobes that were cut off are left out."
+    )
+    padded, corner = cut_beam.with_margin()
+    inside = _between_pixels(padded, places - corner.reshape(2, *[1] * east.ndim))
+    return np.where(np.isnan(inside), cut_beam.beyond(places), inside)
 
 
-def _interpolated(image: Floats, project: Projection, east: Floats, north: Floats) -> Floats:
+def _between_pixels(image: Floats, places: Floats) -> Floats:
+    """At rows and columns, (2, ...). It is NaN beside a blank pixel, and outside the image."""
     from scipy.ndimage import map_coordinates
 
-    places = np.nan_to_num(np.array(project(east, north))[::-1], nan=-1)
     measured = map_coordinates(np.isfinite(image).astype(float), places, order=1) > 0.999
     return np.where(measured, map_coordinates(np.nan_to_num(image), places, order=5, mode="mirror"), np.nan)
 
@@ -106,41 +120,84 @@ def _interpolated(image: Floats, project: Projection, east: Floats, north: Float
 def _linear(plane: Floats, scale: str) -> Floats:
     # A null is −∞ in dB, and no blank.
     known = np.isfinite(plane) | (np.isneginf(plane) & (scale == "dB"))
-    if not np.isfinite(plane).any():
-        raise InputError("has an image that is all blank.")
     power = np.full(plane.shape, np.nan)
     power[known] = to_power(plane[known], scale)
     return power
 
 
-def _planes(header: Any, data: Floats, key: float | None, reading: Reading) -> tuple[Floats, Floats]:
+def _planes(hdu: Any, primary: Any, key: float | None, reading: Reading) -> tuple[Floats, Floats]:
     """The images, (frequencies, rows, columns), and their frequencies in Hz."""
-    stated = next((np.array([float(header[name])]) for name in ("FREQ", "RESTFRQ", "RESTFREQ") if name in header), None)
+    data = np.array(hdu.data, float)
+    stated = None
     chosen: list[slice | int] = []
-    for axis in range(data.ndim, 2, -1):
-        name, count = str(header.get(f"CTYPE{axis}", "")).upper(), header[f"NAXIS{axis}"]
-        step = header.get(f"CDELT{axis}", header.get(f"CD{axis}_{axis}", 1))
-        values = header.get(f"CRVAL{axis}", 0) + (np.arange(count) + 1 - header.get(f"CRPIX{axis}", 1)) * step
-        if name.startswith("FREQ"):
-            stated = values * u.Unit(header.get(f"CUNIT{axis}") or "Hz").to(u.Hz)
-            chosen.append(slice(None))
-        elif count == 1:
-            chosen.append(0)
-        elif name == "STOKES" and 1 in values:
-            reading.leave("Stokes plane", [f"{each:g}" for each in values if each != 1])
-            chosen.append(int(np.argmax(values == 1)))
-        else:
-            raise InputError(f'has {count} planes along axis {axis}, "{name}". Only FREQ, and STOKES with I, are read.')
+    for axis, kind, values in further_axes(hdu):
+        planes: slice | int = 0
+        if is_spectral(kind):
+            stated = axis_frequencies(hdu.header, axis, kind, values)
+            planes = slice(None)
+        elif kind == "STOKES":
+            planes = _intensity_plane(values, reading)
+        elif len(values) > 1:
+            raise InputError(f'has {len(values)} planes along axis {axis}, "{kind}". Only FREQ and STOKES are read.')
+        if axis <= data.ndim:
+            chosen.insert(0, planes)
+    images = data[tuple(chosen)].reshape(-1, *data.shape[-2:])
+    if stated is not None and not (stated >= _LOWEST_FREQUENCY).all():
+        if len(images) > 1:
+            raise InputError(
+                "has a spectral axis that does not give each plane a radio frequency. Check its CRVAL, CDELT and "
+                "CUNIT, and that any cards GFREQn are there for every plane."
+            )
+        stated = None
+    frequencies = _frequencies(_of_card([hdu.header, primary], key, reading) if stated is None else stated, key)
+    # CASA leaves the channels blank that have no data.
+    filled = np.isfinite(images).any(axis=(1, 2)) & np.nan_to_num(images).any(axis=(1, 2))
+    if not filled.any():
+        raise InputError("has an image that is all blank or zero.")
+    reading.leave("blank plane", (f"at {hertz / 1e9:g} GHz" for hertz in frequencies[~filled]))
+    return images[filled], frequencies[filled]
+
+
+def _intensity_plane(codes: Floats, reading: Reading) -> int:
+    """Which plane of a STOKES axis is the response to unpolarized light."""
+    if 1 in codes:
+        reading.leave("Stokes plane", [f"{each:g}" for each in codes if each != 1])
+        return int(np.argmax(codes == 1))
+    if len(codes) > 1 or codes[0] in _POLARIZED_CODES:
+        listed = ", ".join(f"{each:g}" for each in codes)
+        raise InputError(f"has the STOKES planes {listed}. It needs I, which is 1, or else one feed's plane alone.")
+    return 0
+
+
+def _of_card(headers: list[Any], key: float | None, reading: Reading) -> Floats | None:
+    """The one frequency in Hz that a card gives. If its unit is not clear, the key settles it."""
+    cards = ((word, header) for header in headers for word in FREQUENCY_CARDS if header.get(word))
+    word, header = next(cards, ("", None))
+    if header is None:
+        return None
+    stated = str(header[word]).strip()
+    hertz, assumed_unit = card_frequency(stated, header.comments[word], _MOST_GIGAHERTZ)
+    if np.isnan(hertz):
+        if key is None:
+            raise InputError(f'has {word} = "{stated}", whose value or unit is not clear. {_GIVE_FREQUENCY}')
+        reading.leave("card", [word])
+        return None
+    if assumed_unit == "GHz":
+        reading.assume(f"{word} = {stated} is in GHz")
+    return np.array([hertz])
+
+
+def _frequencies(stated: Floats | None, key: float | None) -> Floats:
     if stated is None:
         if key is None:
-            raise InputError('does not give its frequency. Add a key such as frequency = "31 GHz".')
-        stated = np.array([key])
-    elif key is not None and not (len(stated) == 1 and np.isclose(stated[0], key, rtol=0.01)):
+            raise InputError(f"does not give its frequency. {_GIVE_FREQUENCY}")
+        return np.array([key])
+    if key is not None and not (len(stated) == 1 and np.isclose(stated[0], key, rtol=AGREEMENT)):
         raise InputError(
             f"is for {', '.join(f'{hertz / 1e9:g}' for hertz in stated)} GHz, and the key frequency says "
             f"{key / 1e9:g} GHz. Remove the key, or correct the file."
         )
-    return data[tuple(chosen)].reshape(-1, *data.shape[-2:]), stated
+    return stated
 
 
 def _scale(header: Any, key: str | None, reading: Reading) -> str:
@@ -153,97 +210,3 @@ def _scale(header: Any, key: str | None, reading: Reading) -> str:
     if not (key or stated):
         reading.assume("the values are linear power, not the field's amplitude (the key scale overrules it)")
     return key or stated or "power"
-
-
-def _projection(
-    header: Any, shape: tuple[int, ...], pixel: float | None, unit: UnitBase | None, east: str | None, reading: Reading
-) -> tuple[Projection, str]:
-    """Where each direction is on the image, and the kind of its axes in words."""
-    from astropy.wcs import WCS
-
-    if not any(name in header for name in ("CDELT1", "CD1_1", "CD1_2")):
-        if pixel is None:
-            raise InputError('does not give the size of its pixels. Add a key such as pixel = "1 arcmin".')
-        reading.assume("the beam's axis is the middle of the image, and north is up")
-        if east is None:
-            reading.assume("east is to the left, as on the sky (the key east overrules it)")
-        return even_grid(shape, pixel if east == "right" else -pixel, pixel), "bare pixels"
-    if pixel is not None:
-        raise InputError("gives the size of its pixels. Remove the key pixel.")
-    wcs = WCS(header, naxis=2)
-    if not wcs.has_celestial:
-        return _plain_axes(header, wcs, shape, unit, east, reading), "plain axes"
-    if unit is not None or east is not None:
-        raise InputError("has sky coordinates, which settle the unit and where east is. Remove the keys unit and east.")
-    reading.assume("the beam's axis is the reference point, CRVAL")
-    return partial(_on_sky_axes, wcs), "sky coordinates"
-
-
-def _on_sky_axes(wcs: Any, east: Floats, north: Floats) -> tuple[Floats, Floats]:
-    from astropy.coordinates import offset_by
-
-    order = [wcs.wcs.lng, wcs.wcs.lat]
-    longitude, latitude = wcs.wcs.crval[order] * u.deg
-    away = np.arcsin(np.minimum(np.hypot(east, north), 1))
-    lon, lat = offset_by(longitude, latitude, np.arctan2(east, north) * u.rad, away * u.rad)
-    world = lon.wrap_at(longitude + 180 * u.deg).deg, lat.deg
-    return tuple(wcs.wcs_world2pix(world[order[0]], world[order[1]], 0))
-
-
-def _plain_axes(
-    header: Any, wcs: Any, shape: tuple[int, ...], unit: UnitBase | None, east: str | None, reading: Reading
-) -> Projection:
-    """Axes of offsets, which are zero on the beam's axis."""
-    names = [re.sub(r"[-_ ]*(offset|off)?$", "", str(header.get(f"CTYPE{axis}", "")).lower()) for axis in (1, 2)]
-    swapped = bool(re.fullmatch(f"{_NORTHWARD}|{_ELEVATION}|y", names[0]))
-    across = names[swapped]
-    if "CRPIX1" not in header and "CRVAL1" not in header:
-        reading.assume("the beam's axis is the middle of the image")
-        wcs.wcs.crpix = (np.array(shape[::-1]) + 1) / 2
-    rises_to_right = wcs.pixel_scale_matrix[0, 0] > 0
-
-    if re.fullmatch(f"{_EASTWARD}|{_AZIMUTH}", across) and east is not None:
-        raise InputError(f'has the axis "{across}", which settles where east is. Remove the key east.')
-    if re.fullmatch(_EASTWARD, across):
-        sign = 1
-    elif re.fullmatch(_AZIMUTH, across):
-        reading.assume("the dish's north is towards the zenith, so that its east is towards lower azimuth")
-        sign = -1
-    elif swapped:
-        raise InputError(f'has "{names[0]}" as its first axis. Name the axes NORTH and EAST, or transpose the image.')
-    elif east is None and rises_to_right:
-        raise InputError(
-            "has a first axis that rises to the right, and does not say whether that is east or west. Add the key "
-            'east = "right", or "left" if the image shows the beam as it lies on the sky.'
-        )
-    else:
-        if east is None:
-            reading.assume("east is to the left, as on the sky (the key east overrules it)")
-        sign = 1 if rises_to_right == (east == "right") else -1
-
-    are_cosines = sorted(names) == ["l", "m"] and not (unit or header.get("CUNIT1"))
-    radians = [1.0 if are_cosines else _unit_of(header, axis, unit).to(u.rad) for axis in (1, 2)]
-    return partial(_on_plain_axes, wcs, sign, swapped, radians, are_cosines)
-
-
-def _on_plain_axes(
-    wcs: Any, sign: int, swapped: bool, radians: list[float], are_cosines: bool, east: Floats, north: Floats
-) -> tuple[Floats, Floats]:
-    sine = np.clip(np.hypot(east, north), 1e-12, 1)
-    stretch = 1 if are_cosines else np.arcsin(sine) / sine
-    first, second = (north, sign * east) if swapped else (sign * east, north)
-    return tuple(wcs.wcs_world2pix(first * stretch / radians[0], second * stretch / radians[1], 0))
-
-
-def _unit_of(header: Any, axis: int, key: UnitBase | None) -> UnitBase:
-    spelling = str(header.get(f"CUNIT{axis}", "")).strip()
-    if not spelling:
-        if key is None:
-            raise InputError('does not give the unit of its axes. Add a key such as unit = "arcmin".')
-        return key
-    stated = parse_unit(spelling.lower())
-    if stated is None or not stated.is_equivalent(u.rad):
-        raise InputError(f'has CUNIT{axis} = "{spelling}", which is no unit of angle. Correct it.')
-    if key is not None and key != stated:
-        raise InputError(f'has axes in {stated}, and the key unit says "{key}". Remove the key, or correct the file.')
-    return stated

@@ -1,7 +1,10 @@
 """Reading a beam's 2-D pattern from pyuvdata's UVBeam, whose zenith is the dish's axis."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ from instrusim.base.errors import InputError, located
 from instrusim.base.extras import import_extra
 from instrusim.base.types import Floats
 from instrusim.readers.beam_images import Pattern, image_pattern
+from instrusim.readers.fits import open_fits
 from instrusim.readers.reading import Reading
 
 # pyuvdata's numbers for pseudo-Stokes I, and for a feed with itself: rr, ll, xx and yy.
@@ -20,10 +24,12 @@ def read_beamfits(path: Path) -> list[Pattern]:
     """A pattern for each frequency of a beamfits file."""
     with located(source=str(path)):
         pyuvdata = import_extra("pyuvdata", "uvdata")
-        try:
-            beam = pyuvdata.UVBeam.from_file(str(path), file_type="beamfits")
-        except (OSError, ValueError, KeyError, IndexError) as error:
-            raise InputError(f"is not a beamfits file that pyuvdata can read ({error}).") from error
+        with _repaired(path) as readable:
+            try:
+                beam = pyuvdata.UVBeam.from_file(str(readable), file_type="beamfits")
+            # pyuvdata meets a header that it does not expect with errors of every kind.
+            except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+                raise InputError(f"is not a beamfits file that pyuvdata can read ({error}).") from error
         return uvbeam_patterns(beam, Reading(path))
 
 
@@ -47,6 +53,40 @@ def uvbeam_patterns(beam: Any, reading: Reading) -> list[Pattern]:
     where = f"{low:g} GHz" if beam.Nfreqs == 1 else f"{beam.Nfreqs} frequencies from {low:g} to {high:g} GHz"
     reading.report(f"a UVBeam of {kind} on {beam.pixel_coordinate_system} pixels, at {where}")
     return patterns
+
+
+@contextmanager
+def _repaired(path: Path) -> Iterator[Path]:
+    """The file, or a temporary copy that pyuvdata can read.
+
+    pyuvdata 3.2.8 writes the products of a real power beam along the axis IF, and gives STOKES a length of 1.
+    Exchanging the two lengths leaves the data in the same order.
+    """
+    from astropy.io import fits
+
+    with open_fits(path) as hdus:
+        shape = _shape_with_products_moved(hdus[0])
+    if shape is None:
+        yield path
+        return
+    with TemporaryDirectory() as folder, fits.open(path) as hdus:
+        copy = Path(folder) / "repaired.beamfits"
+        hdus[0].data = hdus[0].data.reshape(shape)
+        hdus.writeto(copy, output_verify="ignore")
+        yield copy
+
+
+def _shape_with_products_moved(hdu: Any) -> list[int] | None:
+    """The right shape of the data, if pyuvdata wrote their products along IF."""
+    shape = list(hdu.shape)
+    kinds = [str(hdu.header.get(f"CTYPE{axis}", "")).strip().upper() for axis in range(len(shape), 0, -1)]
+    if "IF" not in kinds or "pyuvdata" not in str(hdu.header.get("HISTORY", "")):
+        return None
+    window = kinds.index("IF")
+    if kinds[window + 1 : window + 2] != ["STOKES"] or shape[window] == 1 or shape[window + 1] > 1:
+        return None
+    shape[window : window + 2] = 1, shape[window]
+    return shape
 
 
 def _pattern(beam: Any, channel: int) -> Pattern:

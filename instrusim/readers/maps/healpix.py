@@ -144,7 +144,7 @@ def _pixels(keys: SkyMap, hdus: Any, chosen: dict[str, Layer], reading: Reading)
     maps, forms, units, signs = {}, [], [], ""
     for stokes, layer in chosen.items():
         header, column = MapHeader(keys, hdus, layer.number, reading), hdus[layer.number].columns[layer.index]
-        values, form = _column(keys, hdus[layer.number], layer.index, header)
+        values, form = _column(hdus[layer.number], layer.index, header)
         stated = column.unit or hdus[layer.number].header.get("BUNIT")
         if not (keys.unit or stated) and shared_unit:
             reading.assume(f"{layer.name} has the unit of {first.name}")
@@ -168,16 +168,12 @@ def _pixels(keys: SkyMap, hdus: Any, chosen: dict[str, Layer], reading: Reading)
     return stacked, f"a {forms[0]}, of {described(chosen)}, in {'; '.join(dict.fromkeys(units))}{signs}"
 
 
-def _column(keys: SkyMap, table: Any, place: int, header: MapHeader) -> tuple[Floats, str]:
+def _column(table: Any, place: int, header: MapHeader) -> tuple[Floats, str]:
     """One column as a whole RING map, and the form that it had."""
     import healpy
     from astropy.io import fits
 
-    ordering = keys.ordering or {"RING": "ring", "NEST": "nested"}.get(header.text("ORDERING").upper()[:4])
-    if header.text("ORDERING").upper() == "NUNIQ":
-        raise InputError("is a multi-order map (NUNIQ). Flatten it to one NSIDE.")
-    if not ordering:
-        raise InputError('does not say how its pixels are ordered. Add the key ordering: "ring" or "nested".')
+    ordering = header.ordering()
     size, numbered = table.data.field(place).size, _pixel_column(table)
     if numbered is not None and not header.text("NSIDE"):
         raise InputError("numbers its pixels, and has no NSIDE. Add that to its header.")

@@ -1,17 +1,16 @@
 """Reading FITS images."""
 
-from collections.abc import Iterator
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 
 from instrusim.base.errors import InputError, warn
 from instrusim.base.physics import STOKES
-from instrusim.base.types import Floats
-from instrusim.readers.maps.headers import MapHeader
+from instrusim.readers.fits_headers import axis_frequencies, further_axes, is_spectral
+from instrusim.readers.maps.headers import MapHeader, warn_of_overruling
 from instrusim.readers.maps.keys import SkyMap
 from instrusim.readers.maps.layers import Layer, choose_layers, described, extension_name, leave_extensions, role_of
+from instrusim.readers.maps.restoring_beams import beams_extension, listed_beam
 from instrusim.readers.reading import Reading
 from instrusim.running.memory import require_memory
 from instrusim.sky.images import FlatImage, Projection
@@ -25,7 +24,6 @@ def read_image(keys: SkyMap, hdus: Any, numbers: list[int], lmax: int, reading: 
     """The sky in the image HDUs of these numbers, and what it is."""
     layers = [layer for number in numbers for layer in _layers(keys, hdus, number, reading)]
     chosen = choose_layers(keys, layers, "image", reading)
-    leave_extensions(hdus, numbers, reading)
     if keys.ordering:
         reading.leave("key", ["ordering"])
     first = min(chosen.values(), key=lambda layer: layer.number)
@@ -43,7 +41,8 @@ def read_image(keys: SkyMap, hdus: Any, numbers: list[int], lmax: int, reading: 
         if not (keys.unit or header.text("BUNIT")) and shared_unit:
             reading.assume(f"{layer.name} has the unit of {first.name}")
         hertz = _axis_frequency(hdu, layer.index)
-        factor, per_pixel[place], unit = header.to_microkelvin(header.text("BUNIT") or shared_unit, hertz)
+        stated = header.text("BUNIT") or shared_unit
+        factor, per_pixel[place], unit = header.to_microkelvin(stated, hertz, listed_beam(hdus, layer))
         if stokes != "T":
             convention = header.convention("iau")
             signs = f", with the {convention.upper()} sign of U"
@@ -54,6 +53,9 @@ def read_image(keys: SkyMap, hdus: Any, numbers: list[int], lmax: int, reading: 
         values[place], blanks = np.where(blank, 0, plane) * factor, blanks + int(blank.sum())
         units.append(unit)
 
+    beams = beams_extension(hdus)
+    uses_beams = keys.beam_fwhm is None and "beam" in units[0].lower()
+    leave_extensions(hdus, [*numbers, beams] if beams is not None and uses_beams else numbers, reading)
     if blanks == len(chosen) * values[0].size:
         raise InputError("has no pixel with a value.")
     if blanks:
@@ -101,6 +103,8 @@ def _system(keys: SkyMap, wcs: Any, header: Any, reading: Reading) -> Any:
 
     stated = _SYSTEMS.get(wcs.wcs.lngtyp.strip())
     system = keys.coordinates or stated
+    if stated and system != stated:
+        warn_of_overruling(keys, "coordinates", f"{stated} axes", system)
     if system == "galactic":
         return Galactic()
     if system == "supergalactic":
@@ -119,19 +123,6 @@ def _system(keys: SkyMap, wcs: Any, header: Any, reading: Reading) -> Any:
     )
 
 
-def _further_axes(hdu: Any) -> Iterator[tuple[int, str, Floats]]:
-    """For each axis after the first two, its FITS number, its kind and its values. It may be in the header alone."""
-    header, lengths = hdu.header, hdu.shape[::-1]
-    for axis in range(3, max(len(lengths), 4) + 1):
-        if axis <= len(lengths) or f"CTYPE{axis}" in header:
-            pixels = np.arange(lengths[axis - 1] if axis <= len(lengths) else 1) + 1.0
-            step = header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1) * header.get(f"PC{axis}_{axis}", 1))
-            # Whoever gives CRVAL alone means the first plane, though the standard's default is the one before it.
-            reference = header.get(f"CRPIX{axis}", 1 if f"CRVAL{axis}" in header else 0)
-            values = header.get(f"CRVAL{axis}", 0) + step * (pixels - reference)
-            yield axis, str(header.get(f"CTYPE{axis}", "")).strip().upper(), values
-
-
 def _layers(keys: SkyMap, hdus: Any, number: int, reading: Reading) -> list[Layer]:
     """One for each Stokes plane of an HDU."""
     hdu, name = hdus[number], extension_name(hdus, number)
@@ -143,7 +134,7 @@ def _layers(keys: SkyMap, hdus: Any, number: int, reading: Reading) -> list[Laye
         return [Layer(name, role, plain, number, tuple(index))]
 
     stokes_axis, roles = 0, [role]
-    for axis, kind, values in _further_axes(hdu):
+    for axis, kind, values in further_axes(hdu):
         if f"CRVAL{axis}" in hdu.header and f"CRPIX{axis}" not in hdu.header:
             reading.assume(f"CRPIX{axis} = 1")
         if kind == "STOKES":
@@ -171,13 +162,13 @@ def _layers(keys: SkyMap, hdus: Any, number: int, reading: Reading) -> list[Laye
 
 
 def _axis_frequency(hdu: Any, index: tuple[int, ...]) -> float | None:
-    """In Hz, of one plane, if the image has a frequency axis."""
-    for axis, kind, values in _further_axes(hdu):
-        if kind.startswith("FREQ"):
-            unit = str(hdu.header.get(f"CUNIT{axis}", "")).strip().lower() or "hz"
-            scale = {each.name.lower(): each.to(u.Hz) for each in (u.Hz, u.kHz, u.MHz, u.GHz, u.THz)}.get(unit, np.nan)
-            linear = not kind.endswith(("-LOG", "-TAB"))
-            return float(values[index[2 - axis] if len(values) > 1 else 0] * scale) if linear else np.nan
+    """In Hz, of one plane, if the image has a spectral axis."""
+    for axis, kind, values in further_axes(hdu):
+        if is_spectral(kind):
+            plane = index[2 - axis] if len(values) > 1 else 0
+            hertz = float(axis_frequencies(hdu.header, axis, kind, values)[plane])
+            # One plane at a velocity, with no rest frequency, leaves it to the other cards.
+            return None if np.isnan(hertz) and len(values) == 1 and not kind.startswith("FREQ") else hertz
     return None
 
 
