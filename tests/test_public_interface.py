@@ -23,7 +23,7 @@ from instrusim import Dish, number
 from instrusim.campaign.catalogue import entries, keys
 from instrusim.cli import app
 from instrusim.declarations.documented import keys_of, written_doc
-from instrusim.sweeps.fingerprint import code_of
+from instrusim.sweeps.fingerprint import fingerprint
 
 RELEASED = json.loads(Path(__file__).with_name("released_interface.json").read_text(encoding="utf-8"))
 PUBLIC = runpy.run_path(str(Path(__file__).parent.parent / "scripts" / "public_interface.py"))
@@ -243,11 +243,12 @@ def test_help_shows_each_key_of_a_plugin_once_with_what_it_takes_and_its_default
 
 
 def test_rewording_a_plugin_leaves_its_fingerprint_alone():
-    def fingerprint(words):
+    def worded(words):
         depth = number(default=1, doc=words)
-        return code_of(attrs.frozen(kw_only=True)(type("Rippled", (Dish,), {"__doc__": words, "depth": depth})))
+        cls = attrs.frozen(kw_only=True)(type("Rippled", (Dish,), {"__doc__": words, "depth": depth}))
+        return fingerprint(cls(diameter="1 m"))
 
-    assert fingerprint("One wording.") == fingerprint("Another.")
+    assert worded("One wording.") == worded("Another.")
 
 
 def test_show_prints_each_key_once(capsys):

@@ -235,7 +235,8 @@ campaign = instrusim.Campaign.load("amiba-single", {"strategy.type": Shorter})
 
 @pytest.mark.slow
 def test_a_setting_changes_with_the_code_that_its_plugins_name_and_with_no_other(tmp_path):
-    ending = "from instrusim.sweeps.tasks import Setting; print(Setting.of(campaign, {}, True).identity)"
+    ending = "from instrusim.sweeps.tasks import Origin, Setting\n"
+    ending += "print(Setting.of(campaign, {}, True, Origin.new(is_only_worker=False)).identity)"
 
     def identity(old="", new="", factor="1"):
         (tmp_path / "helper.py").write_text(f"def factor():\n    return {factor}\n")

@@ -37,13 +37,25 @@ class InstrusimWarning(UserWarning):
 
 
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+_withheld: ContextVar[bool] = ContextVar("withheld", default=False)
 
 
 def warn(message: str) -> None:
     for heard in _listeners.get():
         if message not in heard:
             heard.append(message)
-    warnings.warn(message, InstrusimWarning, stacklevel=3)
+    if not _withheld.get():
+        warnings.warn(message, InstrusimWarning, stacklevel=3)
+
+
+@contextmanager
+def withholding_warnings() -> Iterator[None]:
+    """Only note this thread's warnings. Python's filters belong to all threads, which would leave them changed."""
+    token = _withheld.set(True)
+    try:
+        yield
+    finally:
+        _withheld.reset(token)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """A sweep's folder: one file for each finished task, named after everything that went into it."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +9,10 @@ from typing import Any
 
 from instrusim.base.errors import InputError
 from instrusim.running.atomic import atomic, check_writable
+from instrusim.running.progress import inform
 from instrusim.running.scratch import clear_abandoned
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the checksum
 
 # What a stored file must hold, and of which types. Intervals and the pte came later, and may be missing.
 _NUMBER, _ABSENT = (int, float), type(None)
@@ -76,15 +78,20 @@ class Store:
 
     def _read(self, name: str) -> dict[str, Any] | None:
         """A file that is cut short or garbled counts as missing."""
-        try:
-            stored = json.loads((self.folder / name).read_text("utf-8")) if self.folder else None
-        except (FileNotFoundError, ValueError, RecursionError):
+        if self.folder is None:
             return None
+        try:
+            stored = json.loads((self.folder / name).read_text("utf-8"))
+        except FileNotFoundError:
+            return None
+        except (ValueError, RecursionError):
+            stored = None
         except OSError as error:
             raise InputError(
                 f"cannot be read ({error.strerror}). Move it away.", source=f"{self.folder}/{name}"
             ) from error
-        if not (isinstance(stored, dict) and stored.get("format") == "instrusim-sweep"):
+        if not _is_whole(name, stored):
+            inform(f"{self.folder / name} is damaged, and is not used.")
             return None
         self._check(name, stored, {"format_version": (int,)})
         if stored["format_version"] > FORMAT_VERSION:
@@ -95,11 +102,24 @@ class Store:
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
         if self.folder:
+            stored = {"format": "instrusim-sweep", "format_version": FORMAT_VERSION, **content}
             # The folders were tidied when they were locked, and may hold very many files.
             with atomic(self.folder / name, tidy=False) as scratch:
-                scratch.write_text(
-                    json.dumps({"format": "instrusim-sweep", "format_version": FORMAT_VERSION, **content}), "utf-8"
-                )
+                scratch.write_text(json.dumps(stored | {"checksum": _checksum(name, stored)}), "utf-8")
+
+
+def _checksum(name: str, stored: dict[str, Any]) -> str:
+    """It covers the file's name too, which says what task the results are of."""
+    content = {key: value for key, value in stored.items() if key != "checksum"}
+    return hashlib.sha256((name + json.dumps(content)).encode()).hexdigest()
+
+
+def _is_whole(name: str, stored: Any) -> bool:
+    if not (isinstance(stored, dict) and stored.get("format") == "instrusim-sweep"):
+        return False
+    if "checksum" in stored:
+        return bool(stored["checksum"] == _checksum(name, stored))
+    return stored.get("format_version") != FORMAT_VERSION
 
 
 @contextmanager

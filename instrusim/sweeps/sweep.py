@@ -3,7 +3,7 @@
 import math
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import CancelledError, Future
 from itertools import product
 from numbers import Integral
 from os import PathLike
@@ -23,11 +23,11 @@ from instrusim.running.atomic import staged
 from instrusim.running.memory import require_memory
 from instrusim.running.progress import inform, track
 from instrusim.running.random_streams import derived_seed, was_drawn
-from instrusim.sweeps.executors import executor_for
+from instrusim.sweeps.executors import Workers, executor_for
 from instrusim.sweeps.parameters import aimed_at, tabulate_parameters
 from instrusim.sweeps.results import SweepResult, tabulate
 from instrusim.sweeps.store import locked_store
-from instrusim.sweeps.tasks import Setting, perform
+from instrusim.sweeps.tasks import Origin, Setting, perform
 
 _BYTES_PER_TASK = 30_000
 _BYTES_PER_WORKER = 100_000_000  # an interpreter with the libraries loaded
@@ -114,13 +114,16 @@ def sweep(
     if output is not None:
         check_outputs(Path(output), _SUMMARIES | _OF_PARAMETERS | {"sweep.json": SWEEP}, campaigns)
 
+    origin = Origin.new(is_only_worker=scheduler is None and workers == 1)
     with locked_store(None if output is None else Path(output)) as store:
         seed, tasks = store.seed(campaign.seed, was_drawn(campaign.seed)), []
         for number, (changes, each) in enumerate(zip(grid, campaigns, strict=True)):
             own = each.seed if "seed" in changes else seed
-            setting = Setting.of(each.changed({"seed": own}), changes, forecast)
+            setting = Setting.of(each.changed({"seed": own}), changes, forecast, origin)
             seeds = [own, *(derived_seed(own, index, "realization") for index in range(1, realizations))]
             tasks += [_Task(number, setting, index, None if forecast else key) for index, key in enumerate(seeds)]
+        if store.folder:
+            _warn_of_doubts(tasks)
 
         outcomes = {task.name: found for task in tasks if (found := store.finished(task.name, fitted=not forecast))}
         missing = list({task.name: task for task in tasks if task.name not in outcomes}.values())
@@ -129,8 +132,8 @@ def sweep(
         if others := store.count() - len(outcomes):
             inform(f"{others:,} stored tasks are of other settings, input files or versions, and are not used.")
         if missing:
-            with executor_for(workers, scheduler) as (executor, window):
-                for task, outcome in track(_completed(executor, window, missing), "Sweeping", len(missing)):
+            with executor_for(workers, scheduler) as executor:
+                for task, outcome in track(_completed(executor, missing), "Sweeping", len(missing)):
                     outcomes[task.name] = outcome | _place(task)
                     store.keep(task.name, outcomes[task.name])
 
@@ -140,6 +143,14 @@ def sweep(
     return result
 
 
+def _warn_of_doubts(tasks: list[_Task]) -> None:
+    for doubt in dict.fromkeys(doubt for task in tasks for doubt in task.setting.plugins.doubts):
+        warn(
+            f"{doubt}, so a sweep cannot tell whether it has changed. Its tasks are never reused, and an interrupted "
+            "sweep starts them again. Give it its input as an array, or as a key made by instrusim.path."
+        )
+
+
 def _place(task: _Task) -> dict[str, Any]:
     return {
         "settings": {key: label(value) for key, value in task.setting.values.items()},
@@ -147,28 +158,29 @@ def _place(task: _Task) -> dict[str, Any]:
     }
 
 
-def _completed(executor: Executor, window: int, tasks: list[_Task]) -> Iterator[tuple[_Task, dict[str, Any]]]:
+def _completed(executor: Workers, tasks: list[_Task]) -> Iterator[tuple[_Task, dict[str, Any]]]:
     """A worker's death takes the tasks beside it too, so each of those is tried once more, by itself."""
     waiting, suspects, running = deque(tasks), list[_Task](), dict[Future[Any], _Task]()
     while waiting or running:
-        while waiting and len(running) < window:
+        while waiting and len(running) < executor.window:
             task = waiting.popleft()
             running[_submitted(executor, task)] = task
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
+        for future in executor.finished(running):
             task = running.pop(future)
             if future.cancelled() or future.exception():
                 suspects.append(task)
             else:
                 yield task, future.result()
     for task in suspects:
+        (future,) = executor.finished([_submitted(executor, task)])
         try:
-            outcome = _submitted(executor, task).result()
+            outcome = future.result()
         except (Exception, CancelledError) as error:
             outcome = {"failure": f"Its worker was lost, perhaps for want of memory ({type(error).__name__})."}
         yield task, outcome
 
 
-def _submitted(executor: Executor, task: _Task) -> Future[Any]:
+def _submitted(executor: Workers, task: _Task) -> Future[Any]:
     try:
         return executor.submit(perform, task.setting, task.seed)
     except Exception as error:

@@ -2,25 +2,44 @@
 
 import hashlib
 import json
+import re
 import threading
 import traceback
-import warnings
+import uuid
 from copy import deepcopy
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 from attrs import frozen
 
-from instrusim.base.errors import InputError, InstrusimWarning
-from instrusim.base.version import package_version
+from instrusim.base.errors import InputError, withholding_warnings
+from instrusim.base.version import source_digest
 from instrusim.campaign.campaign import Campaign
 from instrusim.campaign.stages.cache import Cache
 from instrusim.declarations.config import parts_of, to_table
-from instrusim.declarations.plugins import Plugin
-from instrusim.sweeps.fingerprint import code_of
+from instrusim.sweeps.fingerprint import Fingerprint, file_digest, fingerprint
 
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_THIS_PROCESS = uuid.uuid4().hex
 _worker = threading.local()
+# The digest that each imported plugin had when this process first ran it.
+_first_imported: dict[str, str] = {}
+
+
+@frozen
+class Origin:
+    """The sweep that a task comes from, with the process and the copy of instrusim that run that sweep."""
+
+    sweep: str
+    process: str
+    source: str
+    is_only_worker: bool
+
+    @classmethod
+    def new(cls, *, is_only_worker: bool) -> "Origin":
+        return cls(uuid.uuid4().hex, _THIS_PROCESS, source_digest(), is_only_worker)
 
 
 @frozen
@@ -30,31 +49,47 @@ class Setting:
     values: dict[str, Any]
     identity: str
     files: dict[str, str]
+    plugins: Fingerprint
+    origin: Origin
     packed: bytes
     # Unpacking where it was packed would tie the user's own classes to copies of their script's names.
     at_home: Campaign | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Setting, (self.values, self.identity, self.files, self.packed)
+        return Setting, (self.values, self.identity, self.files, self.plugins, self.origin, self.packed)
 
     @classmethod
-    def of(cls, campaign: Campaign, values: dict[str, Any], forecast: bool) -> "Setting":
-        parts = list(parts_of(campaign))
-        files = {str(part): _digest(part) for part in parts if isinstance(part, Path)}
-        classes: set[type] = {type(part) for part in parts if isinstance(part, Plugin)}
-        code = sorted(map(code_of, classes))
-        described = [to_table(campaign.changed({"description": None})), files, code, forecast, package_version()]
+    def of(cls, campaign: Campaign, values: dict[str, Any], forecast: bool, origin: Origin) -> "Setting":
+        bare = campaign.changed({"description": None})
+        files = {str(part): file_digest(part) for part in parts_of(bare) if isinstance(part, Path)}
+        plugins = fingerprint(bare)
+        # TOML has only the repr of a function, with an address that differs from run to run. The fingerprint has more.
+        keys = _ADDRESS.sub("", json.dumps(to_table(bare), sort_keys=True))
+        camb = metadata.version("camb") if campaign.sky.cosmology else None
+        described = [keys, files, plugins.digest, forecast, origin.source, camb]
+        if plugins.doubts:
+            described += [origin.sweep, repr(values)]
         identity = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:20]
         # It travels to the workers like this, so that a class from the user's script arrives too. It is never stored.
-        return cls(values, identity, files, cloudpickle.dumps(campaign), campaign)
+        packed = b"" if origin.is_only_worker else _packed(campaign)
+        return cls(values, identity, files, plugins, origin, packed, campaign)
+
+
+def _packed(campaign: Campaign) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(campaign))
+    except Exception as error:  # an object's own __reduce__ may raise anything
+        raise InputError(
+            f"A plugin cannot be sent to the workers ({error}). Have it make that object when it runs, or run the "
+            "sweep in this process."
+        ) from error
 
 
 def perform(setting: Setting, seed: int | None) -> dict[str, Any]:
     """The result of a run, or with no seed of a forecast, as plain data. A failure is returned, not raised."""
     try:
-        with warnings.catch_warnings():
-            # They come back with the result.
-            warnings.simplefilter("ignore", InstrusimWarning)
+        # They come back with the result.
+        with withholding_warnings():
             campaign = _campaign(setting)
             result = campaign.forecast() if seed is None else campaign.run(seed=seed)
         _check_files(setting, _worker.stamps)
@@ -72,6 +107,7 @@ def _campaign(setting: Setting) -> Campaign:
     """A worker keeps its latest campaign, with the work that realizations and neighbouring settings share."""
     last: tuple[Setting, Campaign] | None = getattr(_worker, "last", None)
     if last is None or last[0].identity != setting.identity:
+        _check_code(setting)
         _worker.stamps = {}
         _check_files(setting, _worker.stamps)
         campaign = deepcopy(setting.at_home) if setting.at_home else cloudpickle.loads(setting.packed)
@@ -81,11 +117,10 @@ def _campaign(setting: Setting) -> Campaign:
 
 
 def _cache_for(setting: Setting) -> Cache:
-    """The worker's cache. It knows a file by its path alone, so it is dropped when a file's content has changed."""
-    digests: dict[str, str] | None = getattr(_worker, "digests", None)
-    if digests is None or any(digests.get(name, digest) != digest for name, digest in setting.files.items()):
-        _worker.cache, _worker.digests = Cache(), {}
-    _worker.digests.update(setting.files)
+    """The worker's cache. It compares plugins by their keys and files by their paths, so it serves only one sweep."""
+    scope = setting.origin.sweep, setting.plugins.uncompared
+    if getattr(_worker, "scope", None) != scope:
+        _worker.scope, _worker.cache = scope, Cache()
     cache: Cache = _worker.cache
     return cache
 
@@ -99,7 +134,7 @@ def _check_files(setting: Setting, stamps: dict[str, Any]) -> None:
     """A file is hashed again only if it has been touched."""
     for name, digest in setting.files.items():
         status = Path(name).stat()
-        if stamps.get(name) != (stamp := (status.st_size, status.st_mtime_ns)) and _digest(Path(name)) != digest:
+        if stamps.get(name) != (stamp := (status.st_size, status.st_mtime_ns)) and file_digest(Path(name)) != digest:
             forget()
             raise InputError(
                 "has changed since the sweep began, or differs on this worker. Run the sweep again.", source=name
@@ -107,6 +142,12 @@ def _check_files(setting: Setting, stamps: dict[str, Any]) -> None:
         stamps[name] = stamp
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _check_code(setting: Setting) -> None:
+    """A cluster's workers outlive a sweep, and keep the code that they imported for an earlier one."""
+    if setting.origin.process == _THIS_PROCESS:
+        return
+    if setting.origin.source != source_digest():
+        raise InputError("This worker has another instrusim than the sweep. Install the same, and restart the workers.")
+    for name, digest in setting.plugins.imported.items():
+        if _first_imported.setdefault(name, digest) != digest:
+            raise InputError(f"{name} has changed since this worker imported it. Restart the workers.")

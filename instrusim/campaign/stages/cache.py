@@ -38,7 +38,7 @@ class Cache:
         `inputs` are compared by value, and must hold all that the result and its warnings depend on. The user is
         warned only when the work is done, but every caller has the messages added to its `warnings`.
         """
-        if stage not in self._entries or self._entries[stage].inputs != inputs:
+        if stage not in self._entries or not _are_equal(self._entries[stage].inputs, inputs):
             # The old result is freed before the new one needs its memory.
             self._entries.pop(stage, None)
             raised: list[str] = []
@@ -48,3 +48,10 @@ class Cache:
         warnings.extend([message for message in entry.warnings if message not in warnings])
         result: T = entry.result
         return result
+
+
+def _are_equal(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    try:
+        return first == second
+    except ValueError:  # a plugin holds a bare array, which has no single truth value
+        return False
