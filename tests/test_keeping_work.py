@@ -21,9 +21,8 @@ from matplotlib.figure import Figure
 
 import instrusim
 from instrusim import Campaign, InputError, InstrusimWarning
-from instrusim.campaign.authorship import FIGURE, signed_png, written_as
+from instrusim.campaign.authorship import written_as
 from instrusim.estimators.quadratic import QuadraticEstimator
-from instrusim.figures.style import png
 from instrusim.io.ecsv import write_table
 from instrusim.io.hdf5 import VISIBILITIES, creating, put
 from instrusim.running.atomic import atomic, staged
@@ -231,10 +230,6 @@ def test_the_first_releases_results_are_known_as_ours(tmp_path):
     for file in FIRST_RELEASE.rglob("*.*"):
         if file.suffix not in (".gz", ".toml") and file.name != "printed.json":
             assert written_as(file), file
-    image = png(Figure(figsize=(1, 1)))
-    for content in (image, signed_png(image)):
-        (tmp_path / "a.png").write_bytes(content)
-        assert written_as(tmp_path / "a.png") == FIGURE
 
     shutil.copy(FIRST_RELEASE / "bandpowers.h5", tmp_path)
     heading = "# Resolved by instrusim 0.1.0. `instrusim run` on this file repeats the job.\n"

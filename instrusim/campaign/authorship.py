@@ -1,5 +1,6 @@
 """Telling the files that instrusim wrote, in this release or an earlier one, from all others."""
 
+import base64
 import hashlib
 import re
 import struct
@@ -24,7 +25,8 @@ _FITS_BLOCK = 2880  # bytes
 _TOML_SEAL = "# instrusim replaces this file only while it is unedited. Checksum: {}\n"
 _HTML_SEAL = "<!-- instrusim replaces this file only while it is unedited. Checksum: {} -->\n"
 _PNG_HEADER = 33  # bytes: the signature and the chunk IHDR
-_PNG_MARK = b"tEXtSource\0instrusim"
+_PNG_SOURCE, _PNG_CHECKSUM = b"Source\0instrusim", b"Checksum\0"
+_DRAWING_TIME = 10.0  # s
 _COPYING_TIME = 0.1  # s
 
 
@@ -38,13 +40,14 @@ def sealed_html(text: str) -> bytes:
 
 
 def signed_png(image: bytes) -> bytes:
-    """The image, with a text chunk that names instrusim as its source."""
-    chunk = struct.pack(">I", len(_PNG_MARK) - len(b"tEXt")) + _PNG_MARK + struct.pack(">I", zlib.crc32(_PNG_MARK))
-    return image[:_PNG_HEADER] + chunk + image[_PNG_HEADER:]
+    """The image, with text chunks that name instrusim as its source and show whether it has been edited."""
+    checksum = hashlib.sha256(image).hexdigest()[:16].encode()
+    signature = _text_chunk(_PNG_SOURCE) + _text_chunk(_PNG_CHECKSUM + checksum)
+    return image[:_PNG_HEADER] + signature + image[_PNG_HEADER:]
 
 
 def written_as(path: Path) -> str | None:
-    """The format in which instrusim wrote this file. None if it did not, or if a campaign or report has been edited."""
+    """The format in which instrusim wrote this file. None if it did not, or if a sealed file has been edited."""
     try:
         if path.is_dir():
             return _uv_data(untouched_history(path).encode())
@@ -58,6 +61,17 @@ def written_as(path: Path) -> str | None:
         return _campaign(path) if path.suffix == ".toml" else None
     except (InputError, OSError, KeyError, ValueError, TypeError):
         return None
+
+
+def table_meta(path: Path, key: str) -> str | None:
+    """A word among the metadata of an ECSV file."""
+    with path.open("rb") as file:
+        found = re.search(rb"^#.*\b" + key.encode() + rb": '?([\w-]+)", file.read(_HEAD), re.M)
+    return found[1].decode() if found else None
+
+
+def _text_chunk(text: bytes) -> bytes:
+    return struct.pack(">I", len(text)) + b"tEXt" + text + struct.pack(">I", zlib.crc32(b"tEXt" + text))
 
 
 def _sealed(content: bytes, seal: str) -> bytes:
@@ -87,7 +101,8 @@ def _fits(path: Path, head: bytes) -> str | None:
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - _HEAD, 0))
         ends = head + file.read()
-    return SACC if b"SACC" in ends and re.search(rb"creator", ends, re.I) and b"instrusim " in ends else None
+    is_ours = re.search(rb"creator", ends, re.I) and re.search(rb"instrusim \d+\.\d", ends)
+    return SACC if b"SACC" in ends and is_ours else None
 
 
 def _uv_data(history: bytes) -> str | None:
@@ -101,12 +116,28 @@ def _ecsv(_: Path, head: bytes) -> str | None:
     return found[1].decode() if found else None
 
 
-def _png(_: Path, head: bytes) -> str | None:
-    if _PNG_MARK in head:
-        return FIGURE
-    # The first release signed none. Its figures are Matplotlib's, packed at zlib's fast level and not its default.
-    packed_fast = head.partition(b"IDAT")[2].startswith(b"\x78\x5e")
-    return FIGURE if packed_fast and b"Software\0Matplotlib" in head else None
+def _png(path: Path, _: bytes) -> str | None:
+    image = path.read_bytes()
+    header, rest = image[:_PNG_HEADER], image[_PNG_HEADER:]
+    if _PNG_CHECKSUM in rest:
+        return FIGURE if image == signed_png(header + rest[len(signed_png(b"")) :]) else None
+    # The second release gave its figures a source but no checksum, and the first gave them neither.
+    return FIGURE if rest.startswith(_text_chunk(_PNG_SOURCE)) or _is_first_figure(path, image) else None
+
+
+def _is_first_figure(path: Path, image: bytes) -> bool:
+    """A run's figure is also in its report. Any other was drawn just after the table of the same name."""
+    if path.name == "spectra.png":
+        return base64.b64encode(image) in path.with_name("report.html").read_bytes()
+    table = path.with_suffix(".ecsv")
+    # They are Matplotlib's, packed at zlib's fast level and not its default.
+    packed_fast = image.partition(b"IDAT")[2].startswith(b"\x78\x5e")
+    return (
+        packed_fast
+        and b"Software\0Matplotlib" in image
+        and written_as(table) in ("instrusim-search", "instrusim-comparison", "instrusim-sweep-summary")
+        and abs(path.stat().st_mtime - table.stat().st_mtime) < _DRAWING_TIME
+    )
 
 
 def _report(path: Path, _: bytes) -> str | None:

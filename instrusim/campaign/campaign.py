@@ -383,7 +383,7 @@ class Campaign(HasKeys):
             warn("The visibilities have no noise and the mocks do, so a Gaussian sky may fail. Simulate the noise.")
         result = gaussianity_of(filter_for(self.estimator, analysis, visibilities), fields, mocks, self.seed)
         if output is not None:
-            write_folder(result, Path(output))
+            write_folder(result, Path(output), self)
         return result
 
     def find_sources(
@@ -499,7 +499,7 @@ class Campaign(HasKeys):
             from instrusim.campaign.outputs import check_output
 
             changed = self._changed or seed != self.seed
-            check_output(Path(output), job, self, self._file if changed else None, files)
+            check_output(Path(output), job, self, seed, self._file if changed else None, files)
 
     def _finish(self, job: str, found: fit.Fit, seed: int, output: Place | None) -> BandPowers:
         """Add the parameters and the provenance to a job's band powers, and write its folder."""

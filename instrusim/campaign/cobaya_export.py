@@ -9,10 +9,11 @@ import numpy as np
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.physics import CMB_TEMPERATURE
-from instrusim.campaign.authorship import COBAYA, sealed_toml
+from instrusim.campaign.authorship import COBAYA, sealed_toml, written_as
+from instrusim.campaign.leftovers import COBAYA_DATA, COBAYA_INPUT, check_same_campaign, refuse_leftovers
 from instrusim.campaign.overwriting import check_outputs
 from instrusim.declarations.config import build
-from instrusim.io.bandpowers_hdf5 import write_band_powers
+from instrusim.io.bandpowers_hdf5 import read_band_powers, write_band_powers
 from instrusim.io.hdf5 import BAND_POWERS
 from instrusim.parameters.derivatives import VARIED
 from instrusim.parameters.fisher import whitening
@@ -23,11 +24,10 @@ from instrusim.running.atomic import staged
 from instrusim.running.progress import inform
 from instrusim.sky.cosmology import Cosmology
 
-# Not bandpowers.h5, so that the export can go into the folder of its run.
-INPUT, DATA = "cobaya.yaml", "cobaya-bandpowers.h5"
 _HEADING = "# Written by instrusim. Run it with: cobaya-run cobaya.yaml\n"
 # A flat prior reaches this many errors beyond the best fit and the sky's value.
 _PRIOR_REACH = 10
+_SAME_WITHIN = 1e-3  # errors
 _RANGES = {name: (each.least, each.most) for name, each in VARIED.items()} | {
     "birefringence": (-45.0, 45.0),
     "calibration": (0.0, np.inf),
@@ -55,14 +55,36 @@ def export_cobaya(result: BandPowers, folder: str | PathLike[str]) -> Path:
     import yaml
 
     place = Path(folder).absolute()
-    check_outputs(place, {INPUT: COBAYA, DATA: BAND_POWERS})
+    check_outputs(place, {COBAYA_INPUT: COBAYA, COBAYA_DATA: BAND_POWERS})
     with located(table="parameters"):
         whitening(result)  # refuses a covariance that Cobaya could not use
     text = yaml.safe_dump(_cobaya_input(result, place), sort_keys=False, default_flow_style=None, width=120)
+    _check_leftovers(result, place)
     with staged(place) as scratch:
-        write_band_powers(result, scratch / DATA)
-        (scratch / INPUT).write_bytes(sealed_toml(_HEADING + text))  # YAML's comments are TOML's
-    return place / INPUT
+        write_band_powers(result, scratch / COBAYA_DATA)
+        (scratch / COBAYA_INPUT).write_bytes(sealed_toml(_HEADING + text))  # YAML's comments are TOML's
+    return place / COBAYA_INPUT
+
+
+def _check_leftovers(result: BandPowers, folder: Path) -> None:
+    """A run's files must be those of these band powers, and so must any chains, which Cobaya would resume."""
+    of_run = folder / "bandpowers.h5"
+    if written_as(of_run) == BAND_POWERS and not _holds(of_run, result):
+        refuse_leftovers(folder, [of_run], "another job")
+    if any(folder.glob("chains/instrusim.*.txt")) and not (
+        (folder / COBAYA_DATA).is_file() and _holds(folder / COBAYA_DATA, result)
+    ):
+        refuse_leftovers(folder, [folder / "chains"], "other band powers")
+    check_same_campaign(folder, result.provenance.get("campaign", ""), {COBAYA_DATA})
+
+
+def _holds(file: Path, result: BandPowers) -> bool:
+    """Whether the file has these band powers, to a small fraction of their errors."""
+    stored = read_band_powers(file)
+    if stored.spectrum != result.spectrum:
+        return False
+    ours, theirs = ([each.expected if each.power is None else each.power, each.error] for each in (result, stored))
+    return bool((np.abs(np.subtract(ours, theirs)) <= _SAME_WITHIN * result.error).all())
 
 
 def _cobaya_input(result: BandPowers, folder: Path) -> dict[str, Any]:
@@ -73,7 +95,7 @@ def _cobaya_input(result: BandPowers, folder: Path) -> dict[str, Any]:
         del fixed["tau"]
     likelihood: dict[str, Any] = {
         "class": "instrusim.cobaya_likelihood.BandPowerLikelihood",
-        "file": str(folder / DATA),
+        "file": str(folder / COBAYA_DATA),
         "lensed": cosmology.lensed,
         **{name: name for name in ("calibration", "birefringence") if name in sampled},
     }
@@ -94,7 +116,10 @@ def _cosmology_of(result: BandPowers) -> Cosmology:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"The campaign stored with these band powers is damaged ({error}).") from None
     if keys is None:
-        warn(f"The sky of these band powers had no sky.cosmology. {INPUT} holds what is not sampled at Planck 2018.")
+        warn(
+            f"The sky of these band powers had no sky.cosmology. {COBAYA_INPUT} holds what is not sampled at "
+            "Planck 2018."
+        )
     with located(table="sky.cosmology"):
         return build(Cosmology, keys or {})
 
@@ -132,7 +157,7 @@ def _sampled(fit: ParameterFit) -> dict[str, Any]:
 
 
 def _amplitude_and_tilt(cosmology: Cosmology) -> dict[str, Any]:
-    inform(f"These band powers have no fitted parameters, so {INPUT} samples As and ns.")
+    inform(f"These band powers have no fitted parameters, so {COBAYA_INPUT} samples As and ns.")
     return {
         "As": {"prior": {"min": cosmology.As / 5, "max": cosmology.As * 5}, "ref": cosmology.As, "proposal": 5e-11},
         "ns": {"prior": {"min": 0.0, "max": 2.0}, "ref": cosmology.ns, "proposal": 0.02},

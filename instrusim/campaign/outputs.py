@@ -1,7 +1,9 @@
 """The folder that a run, a forecast or an estimate leaves."""
 
 import json
+import tomllib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from instrusim.campaign.authorship import (
     signed_png,
     written_as,
 )
+from instrusim.campaign.leftovers import check_derived_files, check_same_campaign, stored_job
 from instrusim.campaign.overwriting import (
     BAND_TABLE,
     check_campaign_kept,
@@ -32,6 +35,7 @@ from instrusim.campaign.stages.fit import Fit, Pipeline
 from instrusim.campaign.stages.imaging import filter_for
 from instrusim.campaign.stages.joint import apart
 from instrusim.campaign.stages.survey import SurveyStages
+from instrusim.declarations.config import parts_of
 from instrusim.estimators.estimator import Estimator
 from instrusim.figures.style import png
 from instrusim.imaging.maps import FieldMaps, field_maps, foreground_images
@@ -67,7 +71,9 @@ class Outcome:
     needs: str
 
 
-def check_output(folder: Path, job: str, campaign: Any, changed_from: Path | None, files: Sequence[Path]) -> None:
+def check_output(
+    folder: Path, job: str, campaign: Any, seed: int, changed_from: Path | None, files: Sequence[Path]
+) -> None:
     """Refuse a folder before the work is done. The job reads `files`, and those that the `campaign` names."""
     check_outputs(folder, _ALWAYS_WRITTEN | _ALSO_WRITTEN[job], campaign, files)
     if "maps.fits" in _ALSO_WRITTEN[job]:
@@ -82,6 +88,28 @@ def check_output(folder: Path, job: str, campaign: Any, changed_from: Path | Non
                 "files. Choose another folder.",
                 source=str(folder),
             )
+    inputs = [part for part in parts_of([campaign, files]) if isinstance(part, Path)]
+    check_derived_files(folder, partial(_repeats, job, campaign, seed, files, inputs), inputs)
+    check_same_campaign(folder, campaign.to_toml(), {"campaign.toml", *_ALWAYS_WRITTEN})
+
+
+def _repeats(job: str, campaign: Any, seed: int, files: Sequence[Path], inputs: Sequence[Path], stored: Path) -> bool:
+    """Whether this job would give the band powers in the file `stored` again."""
+    earlier_job, provenance = stored_job(stored)
+    written = stored.stat().st_mtime
+    if earlier_job != job or any(not file.exists() or file.stat().st_mtime > written for file in inputs):
+        return False
+    earlier = tomllib.loads(provenance.get("campaign", ""))
+    if job == "estimate":
+        # The data settle the default bands, so only the keys that are given can be compared.
+        keys = tomllib.loads(campaign.to_toml())
+        keys["bands"] = earlier.get("bands", {}) | keys["bands"]
+        if not files or provenance["files"] != [str(file.resolve()) for file in files]:
+            return False
+    else:
+        keys = tomllib.loads(campaign.resolved().to_toml())
+    # Only a run's seed draws its data.
+    return keys | {"seed": seed if job == "run" else earlier.get("seed")} == earlier
 
 
 def write_outputs(outcome: Outcome, folder: Path) -> None:

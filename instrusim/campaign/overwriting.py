@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from instrusim.base.errors import InputError
-from instrusim.campaign.authorship import CAMPAIGN, COBAYA, HEALPIX, MAPS, REPORT, SACC, UV_DATA, written_as
+from instrusim.campaign.authorship import CAMPAIGN, COBAYA, FIGURE, HEALPIX, MAPS, REPORT, SACC, UV_DATA, written_as
 from instrusim.declarations.config import parts_of
 from instrusim.imaging.maps import FieldMaps
 from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES
@@ -83,5 +83,5 @@ def _objection(output: Path, forms: tuple[str, ...]) -> str:
         return ""
     if form:
         return f"holds {form}, which would be lost"
-    since = "has been edited" if {CAMPAIGN, COBAYA, REPORT} & set(forms) else "is damaged"
+    since = "has been edited" if {CAMPAIGN, COBAYA, FIGURE, REPORT} & set(forms) else "is damaged"
     return f"would be overwritten, and instrusim did not write it, or it {since}"

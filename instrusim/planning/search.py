@@ -15,6 +15,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError, located, warn
 from instrusim.campaign.authorship import CAMPAIGN, FIGURE, sealed_toml, signed_png
 from instrusim.campaign.campaign import Campaign
+from instrusim.campaign.leftovers import check_none_left
 from instrusim.campaign.overwriting import check_outputs
 from instrusim.campaign.repeating import needs
 from instrusim.campaign.variations import column_of, holds_text, label, listed
@@ -153,6 +154,7 @@ def optimize(
         raise InputError("needs a campaign with a strategy, and a key to vary.", "optimize")
     if output is not None:
         check_outputs(Path(output), _OUTPUTS, campaign, campaign._file)
+        check_none_left(Path(output), {"instrument.toml": CAMPAIGN, "layout.png": FIGURE}, "a search of layouts")
     totals = {place: each.fields * each.time_per_field for place, each in _strategies(campaign).items()}
     if total_time is not None:
         with located(table="total_time"):

@@ -1,13 +1,12 @@
 """The files of a null test or a budget: a table, a figure, and a section of the folder's report."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
-from instrusim.base.errors import InputError
-from instrusim.campaign.authorship import CAMPAIGN, FIGURE, REPORT, sealed_html, signed_png, written_as
+from instrusim.campaign.authorship import FIGURE, REPORT, sealed_html, signed_png
 from instrusim.campaign.campaign import Campaign
+from instrusim.campaign.leftovers import campaign_digest, check_same_campaign
 from instrusim.campaign.overwriting import check_outputs
 from instrusim.figures.style import png
 from instrusim.io.ecsv import write_table
@@ -17,9 +16,6 @@ from instrusim.running.atomic import staged
 if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
-
-# A run spells these out or draws them, so they may differ between its campaign and the one that it was given.
-_SETTLED_BY_A_RUN = ("seed", "bands", "pixelizer")
 
 
 class Result(Protocol):
@@ -43,10 +39,7 @@ class Result(Protocol):
 def check(folder: Path, name: str, form: str, campaign: Campaign, files: Sequence[Path] = ()) -> None:
     """Refuse a folder before the work is done."""
     check_outputs(folder, {f"{name}.ecsv": form, f"{name}.png": FIGURE, "report.html": REPORT}, campaign, files)
-    resolved = folder / "campaign.toml"
-    is_taken = (folder / "report.html").is_file() and written_as(resolved) == CAMPAIGN
-    if is_taken and _essence(tomllib.loads(resolved.read_text("utf-8"))) != _essence(tomllib.loads(campaign.to_toml())):
-        raise InputError("holds the report of another campaign. Choose another folder.", source=str(folder))
+    check_same_campaign(folder, campaign.to_toml(), {f"{name}.ecsv"})
 
 
 def write(result: Result, folder: Path, name: str) -> None:
@@ -56,11 +49,7 @@ def write(result: Result, folder: Path, name: str) -> None:
     page = with_section(report.read_text("utf-8") if report.is_file() else "", name, new)
     with staged(folder) as scratch:
         notes = {key: provenance[key] for key in ("seed", "files") if key in provenance}
+        notes["campaign_digest"] = campaign_digest(provenance["campaign"])
         write_table(result.to_table(), scratch / f"{name}.ecsv", result._FORMAT, 1, **notes)
         (scratch / f"{name}.png").write_bytes(figure)
         (scratch / "report.html").write_bytes(sealed_html(page))
-
-
-def _essence(keys: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: value for name, value in keys.items() if name not in _SETTLED_BY_A_RUN}
-    return kept | {"surveys": [_essence(survey) for survey in keys.get("surveys", ())]}

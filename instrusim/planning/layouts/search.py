@@ -13,6 +13,7 @@ from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Floats
 from instrusim.campaign.authorship import CAMPAIGN, FIGURE, sealed_toml, signed_png
 from instrusim.campaign.campaign import Campaign
+from instrusim.campaign.leftovers import check_none_left
 from instrusim.campaign.overwriting import check_outputs
 from instrusim.campaign.repeating import needs
 from instrusim.declarations.added_keys import added_value
@@ -83,6 +84,7 @@ def optimize_layout(
     platform, start = platform_of(campaign.instrument, radius, gap, symmetry)
     if output is not None:
         check_outputs(Path(output), _OUTPUTS, campaign, campaign._file)
+        check_none_left(Path(output), {"objective.ecsv": "instrusim-search"}, "a search of keys")
     drawn = _drawn(platform, start, _DRAWS_PER_START * starts, stream(campaign.seed, 0, "layouts"))
 
     # Default bands follow the baselines. They are fixed, so that all layouts are asked the same question.
