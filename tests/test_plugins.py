@@ -30,6 +30,9 @@ class FieldPatternForPower(sim.AiryDish):
     def beam(self, angle, frequency):
         return np.sqrt(super().beam(angle, frequency))
 
+    def uv_beam(self, radius, frequency):
+        return super().uv_beam(radius, frequency)
+
 
 @frozen
 class Unnormalized(sim.Dish):

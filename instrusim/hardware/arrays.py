@@ -101,8 +101,17 @@ class TwoElementArray(Array):
     @property
     def positions(self) -> Quantity:
         """East and north of the two dishes at the first separation, (2, 2)."""
-        return self.configurations[0]
+        return self._on_rail[0] if self._has_own_positions else self.configurations[0]
 
     @property
     def configurations(self) -> tuple[Quantity, ...]:
+        return (self.positions, *self._on_rail[1:]) if self._has_own_positions else self._on_rail
+
+    @property
+    def _on_rail(self) -> tuple[Quantity, ...]:
         return tuple(separation * np.array([[-0.5, 0], [0.5, 0]]) for separation in self.separations)
+
+    @property
+    def _has_own_positions(self) -> bool:
+        """Whether a subclass overrides `positions`, which then stand for the first separation."""
+        return type(self).positions is not TwoElementArray.positions

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import astropy.units as u
 import numpy as np
@@ -14,6 +14,7 @@ from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, FloatsOrComplexes
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.plugins import Plugin
+from instrusim.hardware.overrides import drop_closed_forms
 from instrusim.hardware.transforms import PlaneTransform, faded, hankel, tail_angle
 from instrusim.numerics.quadrature import panels
 
@@ -49,6 +50,10 @@ class Dish(Plugin):
         default=0.8,
         doc="The aperture efficiency η_a: the effective area over πD²/4. It sets the noise, not the beam.",
     )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_closed_forms(cls, Dish)
 
     def beam(self, angle: Floats, frequency: float) -> Floats:
         """The power pattern A, or primary beam, with A(0) = 1.

@@ -59,19 +59,27 @@ class GaussianDish(Dish):
             raise InputError("is missing. Give beam_fwhm and the frequency where it holds, or neither.", missing)
 
     def fwhm(self, frequency: float) -> float:
+        return self._stated_fwhm(frequency)
+
+    def _sigma(self, frequency: float) -> float:
+        # A subclass with another beam measures its `fwhm` on that beam, which may be built on this one.
+        is_measured = type(self).fwhm is Dish.fwhm
+        return (self._stated_fwhm(frequency) if is_measured else self.fwhm(frequency)) / _FWHM_PER_SIGMA
+
+    def _stated_fwhm(self, frequency: float) -> float:
         if self.beam_fwhm is None or self.frequency is None:
             return _AIRY_FWHM / self.wavelengths(frequency)
         return float(self.beam_fwhm.to_value(u.rad) * self.frequency.to_value(u.Hz)) / frequency
 
     def beam(self, angle: Floats, frequency: float) -> Floats:
-        return np.exp(-0.5 * (np.asarray(angle) * _FWHM_PER_SIGMA / self.fwhm(frequency)) ** 2)
+        return np.exp(-0.5 * (np.asarray(angle) / self._sigma(frequency)) ** 2)
 
     def uv_beam(self, radius: Floats, frequency: float) -> Floats:
-        sigma = self.fwhm(frequency) / _FWHM_PER_SIGMA
+        sigma = self._sigma(frequency)
         return 2 * np.pi * sigma**2 * np.exp(-2 * (np.pi * sigma * np.asarray(radius)) ** 2)
 
     def uv_radius(self, frequency: float) -> float:
-        return float(np.sqrt(-np.log(NEGLIGIBLE) / 2) * _FWHM_PER_SIGMA / (np.pi * self.fwhm(frequency)))
+        return float(np.sqrt(-np.log(NEGLIGIBLE) / 2) / (np.pi * self._sigma(frequency)))
 
 
 @frozen(kw_only=True)

@@ -75,6 +75,12 @@ class Effect(Plugin):
         """
         return None
 
+    @property
+    def _is_idle(self) -> bool:
+        """Whether its class defines none of the methods, as when the one that it was meant to is misspelt."""
+        methods = ("distort", "corrupt", "pickup", "_observe")
+        return all(getattr(type(self), name) is getattr(Effect, name) for name in methods)
+
     def _observe(
         self, observe: Callable[[Response], Complexes], observation: Observation, response: Response
     ) -> Complexes:

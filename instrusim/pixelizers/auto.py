@@ -25,10 +25,16 @@ class AutoPixelizer(Pixelizer):
     """A grid with cells of up to half a beam on the sky and a sixth of one in uv, where they compress the data."""
 
     def binning(self, response: Response, weight: Floats) -> Binning:
-        return self.resolved(response).binning(response, weight)
+        resolved = self.resolved(response)
+        return (_grid(response) if resolved is self else resolved).binning(response, weight)
 
-    def resolved(self, response: Response) -> GridPixelizer:
-        return GridPixelizer(uv_cell=_uv_cell(response), sky_cell=_sky_cell(response))
+    def resolved(self, response: Response) -> Pixelizer:
+        # A grid cannot stand in for a subclass that bins in its own way.
+        return _grid(response) if type(self).binning is AutoPixelizer.binning else self
+
+
+def _grid(response: Response) -> GridPixelizer:
+    return GridPixelizer(uv_cell=_uv_cell(response), sky_cell=_sky_cell(response))
 
 
 def _uv_cell(response: Response) -> float | None:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
+from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.plugins import Plugin
 from instrusim.response.response import Binning, Response
@@ -77,5 +78,9 @@ class Compressor:
                 yield group.binned(self._last[1], like=self._last[2])
             else:
                 binning = self._pixelizer.binning(group.response, group.weight)
+                if not (binning.cell >= 0).any():
+                    raise InputError(
+                        f"is a {type(self._pixelizer).__name__}, which drops all of a field's data.", "type"
+                    )
                 self._last = group, binning, group.binned(binning)
                 yield self._last[2]

@@ -10,6 +10,8 @@ from importlib.util import find_spec
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+from instrusim.declarations.members import code_blocks
+
 
 def named_by(function: FunctionType) -> list[Any]:
     """Its code, defaults, globals and closure, and the user's modules that it imports when it is called."""
@@ -17,7 +19,7 @@ def named_by(function: FunctionType) -> list[Any]:
         # What attrs generates differs from run to run. It keeps cached properties among the defaults of one method.
         return [function.__defaults__] if function.__name__ == "__getattr__" else []
     known = function.__globals__
-    blocks = list(_blocks(function.__code__))
+    blocks = list(code_blocks(function.__code__))
     names = {name for block in blocks for name in block.co_names}
     used: list[Any] = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)]
     used += [known[name] for name in sorted(names) if name in known]
@@ -46,14 +48,6 @@ def is_installed(file: str | None) -> bool:
 @cache
 def _libraries() -> tuple[str, ...]:
     return sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()
-
-
-def _blocks(code: CodeType) -> Iterator[CodeType]:
-    """A function's code, and that of the functions and comprehensions within it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _blocks(constant)
 
 
 def _imported_in(code: CodeType, known: dict[str, Any]) -> Iterator[ModuleType]:

@@ -10,6 +10,7 @@ from attrs import evolve
 
 from instrusim.base.types import Floats
 from instrusim.declarations.added_keys import added_value
+from instrusim.declarations.members import is_users
 from instrusim.hardware.array import Array
 from instrusim.hardware.dish import Dish, hankel
 from instrusim.hardware.dish_pair import DishPair
@@ -74,6 +75,8 @@ def uv_beam_ends_at_its_radius(dish: Dish) -> None:
 
 
 def the_two_forms_of_the_beam_agree(dish: Dish) -> None:
+    if is_users(type(dish).beam_2d) and not (is_users(type(dish).beam) or is_users(type(dish).uv_beam)):
+        return  # The next check covers it, and `beam` may be the built-in one on which its `beam_2d` is built.
     for hertz in _FREQUENCIES:
         angle, (radius, weighted) = np.linspace(0, 5 / dish.wavelengths(hertz), 60), _uv_rule(dish, hertz)
         apart = np.abs(hankel(weighted, radius, angle) - dish.beam(angle, hertz))

@@ -7,16 +7,20 @@ import astropy.units as u
 import numpy as np
 from attrs import evolve
 
+from instrusim.campaign.campaign import Campaign
 from instrusim.hardware.instrument import Instrument
 from instrusim.observing.component import SkyComponent
 from instrusim.observing.effect import Effect
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.response.sampling import ModeSampler
+from instrusim.response.visibilities import average_repeats
 from instrusim.survey.schedule import Schedule
 from instrusim.survey.strategy import Strategy
-from instrusim.testing.trials import Scan, demand, mismatch, signal_of, trial
+from instrusim.testing.trials import Nonconformance, Scan, demand, mismatch, signal_of, trial
 
 _EMPTY = {"ell": [2, 7000]}
+# These scale the trial's baselines, which are 180 to 400 wavelengths long.
+_FREQUENCY_FACTORS = (1, 0.45, 2.2, 0.2, 4.5, 0.09, 6.5)
 
 
 def _schedule(strategy: Strategy) -> Schedule:
@@ -75,6 +79,10 @@ def opposite_baselines_are_conjugates(component: SkyComponent) -> None:
     demand(mismatch(found[4:], found[:4].conj()) < 1e-6, "V(−u) is not the conjugate of V(u), so this sky is not real.")
 
 
+def it_defines_a_method(effect: Effect) -> None:
+    demand(not effect._is_idle, "It defines none of distort(), corrupt() and pickup(), so it does nothing.")
+
+
 def chunk_size_changes_nothing(effect: Effect) -> None:
     strategy = Scan(time_per_field="100 s", orientations=["0 deg", "30 deg"])
     whole, pieces = (
@@ -86,8 +94,20 @@ def chunk_size_changes_nothing(effect: Effect) -> None:
     )
 
 
+def _binned_by(pixelizer: Pixelizer, **changes: Any) -> Campaign:
+    """A trial of which the pixelizer keeps some data. One with a uv cut may need longer or shorter baselines."""
+    instrument = Instrument.load("amiba")
+    for factor in _FREQUENCY_FACTORS:
+        correlator = evolve(instrument.correlator, band=instrument.correlator.band * factor)
+        campaign = trial(instrument=evolve(instrument, correlator=correlator), pixelizer=pixelizer, **changes)
+        (group, *_) = campaign._pipeline.survey.layout.unbinned.groups
+        if (pixelizer.binning(group.response, group.weight).cell >= 0).any():
+            return campaign
+    raise Nonconformance("It drops every row of every trial, with baselines from about 15 to 2500 wavelengths.")
+
+
 def response_matches_the_output(pixelizer: Pixelizer) -> None:
-    campaign = trial(pixelizer=pixelizer, simulation={"noise": "none"})
+    campaign = _binned_by(pixelizer, simulation={"noise": "none"})
     engine = campaign._pipeline.engine
     group, sky = pixelizer.pixelize(engine.chunks(1)).groups[0], engine.sky_modes(1, 0)
     assert group.data is not None
@@ -100,7 +120,8 @@ def response_matches_the_output(pixelizer: Pixelizer) -> None:
 
 def weights_match_the_noise(pixelizer: Pixelizer) -> None:
     strategy = evolve(trial().strategy, fields=60)  # type: ignore[misc]
-    group = pixelizer.pixelize(trial(strategy=strategy, sky={"spectrum": _EMPTY})._pipeline.engine.chunks(1)).groups[0]
+    campaign = _binned_by(pixelizer, strategy=strategy, sky={"spectrum": _EMPTY})
+    group = pixelizer.pixelize(campaign._pipeline.engine.chunks(1)).groups[0]
     assert group.data is not None
     ratio = np.mean(np.abs(group.data) ** 2 * group.weight) / 2
     demand(
@@ -110,10 +131,13 @@ def weights_match_the_noise(pixelizer: Pixelizer) -> None:
 
 
 def samples_add_coherently(pixelizer: Pixelizer) -> None:
-    """Differencing keeps half on average, but this sky's own share may be well below that."""
-    choices = ({"type": "grid"}, pixelizer)
-    raw, binned = (trial(pixelizer=each, simulation={"noise": "none"}).observe().groups[0] for each in choices)
-    kept, whole = (np.sum(np.abs(np.asarray(group.data)) ** 2 * group.weight) for group in (binned, raw))
+    """Rows that it drops do not count. Differencing keeps half on average, but may keep well below that of one sky."""
+    campaign = _binned_by(pixelizer, simulation={"noise": "none"})
+    raw = next(iter(average_repeats(campaign._pipeline.engine.chunks(1))))
+    binning = pixelizer.binning(raw.response, raw.weight)
+    binned = raw.binned(binning)
+    whole = np.sum((np.abs(np.asarray(raw.data)) ** 2 * raw.weight)[:, binning.cell >= 0])
+    kept = np.sum(np.abs(np.asarray(binned.data)) ** 2 * binned.weight)
     demand(kept <= whole * (1 + 1e-6), "Its output has a higher signal-to-noise ratio than its input.")
     demand(
         kept > 0.2 * whole,
@@ -129,6 +153,6 @@ CHECKS: dict[str, list[Callable[[Any], None]]] = {
         it_can_be_observed,
     ],
     "component": [it_repeats_with_the_seed, opposite_baselines_are_conjugates],
-    "effect": [it_repeats_with_the_seed, chunk_size_changes_nothing],
+    "effect": [it_defines_a_method, it_repeats_with_the_seed, chunk_size_changes_nothing],
     "pixelizer": [response_matches_the_output, weights_match_the_noise, samples_add_coherently],
 }

@@ -17,6 +17,7 @@ from instrusim.declarations.config import build, to_table
 from instrusim.declarations.plugins import Plugin
 from instrusim.hardware.instrument import Instrument
 from instrusim.testing import analysis, correlators, hardware, observing
+from instrusim.testing.methods import no_method_is_misspelt
 from instrusim.testing.trials import Nonconformance, demand
 
 _CHECKS: dict[str, list[Callable[[Any], None]]] = (
@@ -74,7 +75,7 @@ def check(plugin: Plugin | Instrument) -> Report:
             f"{plugin!r} is not an instance of a plugin. Give one of: {', '.join(b.__name__ for b in kinds.values())}."
         )
     findings = {}
-    for each in (keys_survive_a_toml_file, *_CHECKS[kind]):
+    for each in (keys_survive_a_toml_file, no_method_is_misspelt, *_CHECKS[kind]):
         findings[each.__name__.replace("_", " ")] = _fault(each, plugin)
     return Report(kind, plugin.name if isinstance(plugin, Instrument) else type(plugin).__name__, findings)
 

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from attrs import frozen
 
 from instrusim.analysis.nuisance import Nuisance
-from instrusim.base.errors import InputError, located
+from instrusim.base.errors import InputError, located, warn
 from instrusim.base.physics import SPECTRA
 from instrusim.campaign.stages.cache import Cache
 from instrusim.campaign.stages.pairs import name_pairs
@@ -92,6 +92,9 @@ def merges_redundant_baselines(keys: SurveyKeys, sky: Sky, simulation: Simulatio
 def make_engine(keys: SurveyKeys, sky: Sky, simulation: Simulation, *, merged: bool = False) -> Engine:
     if keys.strategy is None:
         raise InputError("is missing. Add a [strategy] table; `instrusim new` shows one.", "strategy")
+    for effect in keys.effects:
+        if effect._is_idle:
+            warn(f"The effect {type(effect).__name__} defines none of distort, corrupt and pickup, so it does nothing.")
     engine = Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar, merged=merged)
     if keys.by_pair:
         name_pairs(engine.survey)
