@@ -40,6 +40,12 @@ PLACES = {
     "colons": "name ra dec flux[Jy]\nA 12:30:00.0 -00:30:00 2\n",
     "letters": "name,RA (J2000),Dec (J2000),S [mJy]\nA,12h30m00s,-0d30m00s,2000\n",
     "vizier": "RAJ2000;DEJ2000;Flux;e_Flux\nh:m:s;d:m:s;mJy;mJy\n---;---;---;---\n12 30 00.0;-00 30 00;2000;30\n",
+    "vizier-rare-units": "_RAJ2000\t_DEJ2000\te_RAJ2000\tS1.4\tL\ndeg\tdeg\ts\tmJy\t10-7W\n---\t---\t---\t---\t---\n"
+    "187.5\t-0.5\t0.1\t2000\t3\n",
+    "vizier-in-parts": "RAh;RAm;RAs;DE-;DEd;DEm;DEs;S\nh;min;s; ;deg;arcmin;arcsec;Jy\n12;30;0;-;0;30;0;2\n",
+    "vizier-query-offsets": "_x;_y;_RA;_DE;S\narcmin;arcmin;deg;deg;Jy\n1;2;187.5;-0.5;2\n",
+    "pyradiosky-bare": "Source_ID RA_J2000 Dec_J2000 Flux_Density_I_Jy Frequency\nA 187.5 -0.5 2 1e8\n",
+    "b1950-in-passing": "# Positions are J2000. Names are from B1950 positions\nra dec flux[Jy]\n187.5 -0.5 2\n",
     "in-parts": "RAh RAm RAs DE- DEd DEm DEs flux_Jy\n12 30 0 - 0 30 0 2\n",
     "in-signed-parts": "ra_h ra_m ra_s dec_d dec_m dec_s flux_Jy\n12 30 0 -00 30 0 2\n",
     "hours": "ra[h] dec[deg] flux[Jy]\n12.5 -0.5 2\n",
@@ -88,8 +94,17 @@ def test_the_reference_frequency_is_found_wherever_it_is_given(read, content):
     assert found["flux"] * (95e9 / found["frequency"]) ** found["spectral_index"] == pytest.approx((95 / 1.4) ** -0.7)
 
 
-def test_the_key_frequency_overrules_a_comment(read):
-    assert "frequency" not in read("# fluxes at 1.4 GHz\nra dec flux[Jy] alpha\n0 0 1 -0.7\n", frequency="5 GHz")
+def test_the_key_frequency_overrules_a_comment_aloud(read):
+    content = "# fluxes at 1.4 GHz\nra dec flux[Jy] alpha\n0 0 1 -0.7\n"
+    read(content, frequency="1400 MHz")
+    with pytest.warns(InstrusimWarning, match="1.4 GHz. The key frequency overrules"):
+        assert "frequency" not in read(content, frequency="5 GHz")
+
+
+@pytest.mark.parametrize("keys", [{"frequency": "5 GHz"}, {"spectral_index": -1}, {"polarization": 0.1}])
+def test_a_key_that_the_columns_overrule_is_warned_of(read, keys):
+    with pytest.warns(InstrusimWarning, match=f"key {next(iter(keys))}.* is not used"):
+        read("ra dec flux[Jy] freq[GHz] alpha q[Jy] u[Jy]\n0 0 1 1.4 -0.7 0 0\n", **keys)
 
 
 @pytest.mark.parametrize(
@@ -100,6 +115,8 @@ def test_the_key_frequency_overrules_a_comment(read):
         ("ra dec S_1GHz[Jy] S_5GHz[Jy]\n10.5 20.5 7 2\n", {"flux_column": "S_5GHz"}),
         ("# From a 1.4 GHz survey\nra dec flux[Jy] alpha\n10.5 20.5 2 -0.7\n", {"frequency": "1.4 GHz"}),
         ("ra[deg] dec[deg] flux[Jy]\n10:30:00 20:30:00 2\n", {"columns": ["ra [dms]", "dec", "flux"]}),
+        ("# precessed from B1950\nra dec flux[Jy]\n10.5 20.5 2\n", {"columns": ["ra_icrs", "dec_icrs", "flux"]}),
+        ("# Reference: Jones 1998, 5 GHz survey\nra dec flux[Jy] alpha\n10.5 20.5 2 -1\n", {"frequency": "1.4 GHz"}),
         ("# RA in hours\nra dec flux[Jy]\n0.7 20.5 2\n", {"columns": ["ra [h]", "dec", "flux"]}),
     ],
 )
@@ -154,6 +171,13 @@ def test_old_equinoxes_are_precessed(read, header):
     found = read(f"{header}\n12:26:33.25 +02:19:43.3\n", KnownSources)  # 3C 273
     there = SkyCoord(found["ra"], found["dec"], unit="rad")
     assert there.separation(SkyCoord("12h29m06.70s +02d03m08.6s")).arcsec < 1
+
+
+@pytest.mark.parametrize("header", ["ra_fk5_J1975.000 dec_fk5_J1975.000", "# Equinox: J1975\nra dec"])
+def test_any_equinox_is_precessed(read, header):
+    found = read(f"{header}\n0 0\n", KnownSources)
+    # The equinox moves by 46.1″ a year in RA, and 20.04″ in declination.
+    assert np.degrees([found["ra"][0], found["dec"][0]]) * 3600 / 25 == pytest.approx([46.1, 20.04], abs=0.03)
 
 
 def test_the_line_names_what_was_assumed_and_left(read, caplog):

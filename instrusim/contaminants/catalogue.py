@@ -1,4 +1,4 @@
-"""Lists of point sources, given as keys or as a text table."""
+"""Lists of point sources, given as keys or as a catalogue."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -12,7 +12,8 @@ from attrs import frozen
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
 from instrusim.declarations.keys import column_names, path, quantity, text
-from instrusim.readers.catalogues.files import FluxKeys, read_catalogue
+from instrusim.readers.catalogues.files import Catalogue, read_catalogue
+from instrusim.readers.catalogues.spectra import FluxKeys
 
 
 @frozen(kw_only=True)
@@ -28,22 +29,29 @@ class SourceList:
     columns: tuple[str, ...] | None = column_names(doc='The file\'s columns, such as "flux [mJy]", if it does not say.')
     flux_column: str | None = text(default=None, doc="The heading of the fluxes, if the file has several.")
 
-    @cached_property
+    @property
     def _columns(self) -> dict[str, Floats]:
+        return self._catalogue.columns
+
+    @cached_property
+    def _catalogue(self) -> Catalogue:
         if self.file:
             return read_catalogue(self.file, columns=self.columns, fluxes=self._flux_keys())
         for name in ("columns", "flux_column"):
             if getattr(self, name) is not None:
                 raise InputError("describes a file, and none is named. Remove it.", name)
-        return {} if self.offsets is None else dict(zip(("east", "north"), self.offsets.to_value(u.rad).T, strict=True))
+        if self.offsets is None:
+            return Catalogue({})
+        return Catalogue(dict(zip(("east", "north"), self.offsets.to_value(u.rad).T, strict=True)))
 
     def _flux_keys(self) -> FluxKeys | None:
         """None for a list without the key fluxes: it needs places only, and a file's fluxes are left unread."""
         if not hasattr(self, "fluxes"):
             return None
+        frequency = getattr(self, "frequency", None)
         return FluxKeys(
             column=self.flux_column,
-            has_frequency=getattr(self, "frequency", None) is not None,
+            frequency=None if frequency is None else float(frequency.to_value(u.Hz)),
             has_spectral_index=bool(np.any(getattr(self, "spectral_index", 0))),
         )
 

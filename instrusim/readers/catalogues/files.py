@@ -1,4 +1,4 @@
-"""Reading catalogues of point sources: plain tables, pyradiosky's text files and OSKAR's sky models."""
+"""Reading catalogues of point sources, in any of their formats."""
 
 import re
 from collections.abc import Sequence
@@ -10,34 +10,46 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.physics import SPEED_OF_LIGHT
-from instrusim.base.text import read_text
+from instrusim.base.text import read_start, read_text
 from instrusim.base.types import Floats
-from instrusim.readers.catalogues.columns import Columns, Heading, understood
+from instrusim.readers.catalogues.columns import Columns, Heading, has_flux_unit, understood
+from instrusim.readers.catalogues.curves import Curves
+from instrusim.readers.catalogues.declared import DeclaredTable
 from instrusim.readers.catalogues.oskar import fixed_sky_model, named_sky_model
 from instrusim.readers.catalogues.places import read_places
+from instrusim.readers.catalogues.skyh5 import skyh5_table
+from instrusim.readers.catalogues.spectra import FluxKeys, read_flux_table, read_spectra, warn_of_unused_frequency
+from instrusim.readers.catalogues.surveys import fits_table, vizier_table, votable
 from instrusim.readers.reading import Reading
 from instrusim.readers.text.headings import COMMENT, frequencies_in, is_row_of_units, split_unit
 from instrusim.readers.text.numerals import to_number
 from instrusim.readers.text.tables import TextTable, parse_table
 
-_STEEPEST_INDEX = 10  # as for the key spectral_index; catalogues write -99 for "unknown"
 _LONGEST_WAVELENGTH = 0.01  # m: CMB interferometers work at 30 GHz and above
-_REFERENCE = re.compile(r"\bref(erence)?(\b|_|freq)|freq\w*\s*[:=]|\b(nu|ν)_?(0|ref)?\s*[:=]|flux.*(\bat\b|@)", re.I)
+# Columns in Jy that are not Stokes I.
+_NOT_INTENSITY = re.compile(r"^e_|err|sig|rms|unc|noise|res(id|off)|back|bck|pol|^p(?!eak)|(^|_)[quv]($|_)", re.I)
 
 
-@frozen(kw_only=True)
-class FluxKeys:
-    """Which column the keys name for the fluxes, and whether they give a frequency and a spectral index."""
+@frozen(eq=False)
+class Catalogue:
+    """The sources of a file.
 
-    column: str | None = None
-    has_frequency: bool = False
-    has_spectral_index: bool = False
+    Attributes
+    ----------
+    columns
+        One value for every source: east, north (radians) and perhaps field; or else ra and dec (ICRS, radians). Also
+        those that the file gives of flux, q, u (Jy; about the source's own north in ICRS), frequency (Hz) and
+        spectral_index, which is NaN where a survey has none.
+    curves
+        The spectra, if they are no power laws. spectral_index then continues them.
+    """
+
+    columns: dict[str, Floats]
+    curves: Curves | None = None
 
 
-def read_catalogue(
-    path: Path, *, columns: Sequence[str] | None = None, fluxes: FluxKeys | None = None
-) -> dict[str, Floats]:
-    """A catalogue's columns, each with one value for every source.
+def read_catalogue(path: Path, *, columns: Sequence[str] | None = None, fluxes: FluxKeys | None = None) -> Catalogue:
+    """The sources in a file.
 
     Parameters
     ----------
@@ -45,35 +57,46 @@ def read_catalogue(
         Headings that take the place of the file's own.
     fluxes
         None if only the places are wanted.
-
-    Returns
-    -------
-    east, north (radians) and perhaps field; or else ra and dec (ICRS, radians). With `fluxes`, also those that the
-    file gives of flux, q, u (Jy; about the source's own north in ICRS), frequency (Hz) and spectral_index.
     """
-    text, reading = read_text(path), Reading(path)
+    reading = Reading(path)
     with located(source=str(path)):
-        table = _table(text, path, columns, reading)
+        table = _any_table(path, columns, reading)
         if table is None or not table.rows:
             reading.report("a header and no sources")
-            return {name: np.zeros(0) for name in ("east", "north", "flux")}
+            return Catalogue({name: np.zeros(0) for name in ("east", "north", "flux")})
         found = Columns(table.renamed(columns), reading)
+        headings = _flux_headings(found, fluxes.column) if fluxes else []
+        found = _with_fluxes(found, headings)
         sources, north = read_places(found)
-        if fluxes and (flux := _flux_heading(found, fluxes.column)):
-            sources["flux"] = found.values(flux, u.Jy)
-            if flux.unit == "MJy":
-                warn(f"The fluxes in {path.name} are read as megajanskys, as stated. For millijanskys write mJy.")
-            sources |= _spectra(found, flux, fluxes)
-            sources |= _polarization(found, sources, north)
-            _warn_of_what_points_cannot_be(found, sources["flux"])
+        catalogue = Catalogue(sources)
+        if fluxes and headings:
+            catalogue = _with_brightness(found, sources, north, headings, fluxes)
+            _warn_of_what_points_cannot_be(found, catalogue.columns["flux"])
     reading.leave("column", table.unused(found.used))
-    from_column = f", the flux from {flux.label}" if "flux" in sources and flux and flux.rank else ""
-    count = "1 source" if len(table.rows) == 1 else f"{len(table.rows):,} sources"
-    reading.report(f"{count}, with {', '.join(sources)}{from_column}")
-    return sources
+    contents = ", ".join(catalogue.columns)
+    if len(headings) > 1:
+        contents += f", the flux at {len(headings)} frequencies"
+    elif headings and (headings[0].rank or headings[0].meaning != "flux"):
+        contents += f", the flux from {headings[0].label}"
+    count = len(found.table.rows)
+    reading.report(f"{'1 source' if count == 1 else f'{count:,} sources'}, with {contents}")
+    return catalogue
 
 
-def _table(text: str, path: Path, columns: Sequence[str] | None, reading: Reading) -> TextTable | None:
+def _any_table(path: Path, columns: Sequence[str] | None, reading: Reading) -> TextTable | None:
+    """A file's first bytes tell its format, whatever its suffix."""
+    start = read_start(path, 256)
+    if start.startswith(b"\x89HDF"):
+        return skyh5_table(path)
+    if start.startswith(b"SIMPLE  ="):
+        return fits_table(path, reading)
+    if re.match(rb"(?:\xef\xbb\xbf)?\s*<[?!a-z]", start, re.I):
+        return votable(path, reading)
+    text = read_text(path)
+    return vizier_table(text, reading) or _text_table(text, path, columns, reading)
+
+
+def _text_table(text: str, path: Path, columns: Sequence[str] | None, reading: Reading) -> TextTable | None:
     if named := named_sky_model(text, reading):
         return named
     fixed = None if columns else fixed_sky_model(text, path)
@@ -109,93 +132,90 @@ def _has_own_header(table: TextTable, fixed: TextTable) -> bool:
     return any(heading.unit or heading.frame or [heading.meaning] != usual[heading.column :][:1] for heading in own)
 
 
-def _flux_heading(columns: Columns, chosen: str | None) -> Heading | None:
-    labels = columns.table.labels
-    if chosen is None:
-        found = columns.all("flux")
-        rivals = [heading.label for heading in found if heading.rank == found[0].rank]
-        if len(rivals) > 1:
-            raise InputError(f"has several columns of flux: {', '.join(rivals)}. Choose one with the key flux_column.")
-        return found[0] if found else None
-    for column, label in enumerate(labels):
-        name, unit = split_unit(label)
-        if chosen.strip().lower() in (label.lower(), name.lower()):
-            frequency = next(iter(frequencies_in(label)), None)
-            return understood(label, column) or Heading(column, label, "flux", 1, unit, "", frequency)
-    raise InputError(f'has no column "{chosen}", which the key flux_column names. Choose from: {", ".join(labels)}.')
-
-
-def _spectra(columns: Columns, flux: Heading, keys: FluxKeys) -> dict[str, Floats]:
-    """frequency and spectral_index, as far as the file gives them."""
-    found, reading = {}, columns.reading
-    if heading := columns.find("spectral_index"):
-        found["spectral_index"] = _spectral_indices(columns, heading)
-    elif not keys.has_spectral_index:
-        reading.assume("flat spectra (the key spectral_index overrules it)")
-    slopes = bool(found["spectral_index"].any()) if found else keys.has_spectral_index
-    if heading := columns.find("frequency"):
-        hertz = columns.values(heading, u.Hz)
-        if flux.frequency and not np.allclose(hertz, flux.frequency):
-            raise InputError(f'has "{flux.label}", and other frequencies under "{heading.label}". Correct one of them.')
-        if hertz.min() < 0 or (hertz.any() and not hertz.all() and not found and slopes):
-            raise InputError(f'has a frequency of {hertz.min():g} under "{heading.label}". Give one above zero.')
-        if found and not hertz.all():
-            reading.assume("a flat spectrum where the frequency is 0, as in OSKAR")
-            found["spectral_index"] = np.where(hertz > 0, found["spectral_index"], 0)
-        if hertz.any():
-            found["frequency"] = np.where(hertz > 0, hertz, hertz.max())
-    elif stated := flux.frequency or (None if keys.has_frequency else _noted_frequency(columns, flux, slopes)):
-        found["frequency"] = np.full(len(columns.table.rows), stated)
-        reading.assume(f"fluxes at {stated / 1e9:g} GHz, as {'their heading' if flux.frequency else 'a comment'} says")
-    elif slopes and not keys.has_frequency:
-        reading.assume("fluxes at mid-band (the key frequency overrules it)")
-    return found
-
-
-def _spectral_indices(columns: Columns, heading: Heading) -> Floats:
-    indices = columns.values(heading, u.one, "")
-    if np.abs(indices).max() > _STEEPEST_INDEX:
-        worst = np.abs(indices).argmax()
-        raise InputError(f"line {columns.table.lines[worst]} has a spectral index of {indices[worst]:g}. Correct it.")
-    if re.search(
-        r"(nu|ν|freq\w*)[^\n]{0,12}(\^|\*\*)\s*[({]?\s*-\s*\\?(alpha|α)", "\n".join(columns.table.notes), re.I
-    ):
-        columns.reading.assume("flux ∝ ν^−index, as a comment says")
-        return -indices
-    columns.reading.assume("flux ∝ ν^+index")
-    return indices
-
-
-def _noted_frequency(columns: Columns, flux: Heading, is_needed: bool) -> float | None:
-    """The reference frequency in a comment. A mere mention of one is refused, where the fluxes depend on it."""
-    notes = columns.table.notes
-    references = [note for note in notes if _REFERENCE.search(note)]
-    if len(stated := frequencies_in("\n".join(references))) == 1:
-        return stated[0]
-    hints = [
-        note for note in notes if frequencies_in(note) or (note in references and re.search(r"freq.*\d", note, re.I))
-    ]
-    hints += [flux.label] if re.search(r"\d", flux.label) else []
-    hints += [label for label in columns.table.labels if re.search(r"freq|wavelength|lambda", label, re.I)]
-    if is_needed and hints:
+def _flux_headings(columns: Columns, chosen: str | None) -> list[Heading]:
+    """The column of Stokes I, if there is one, or the several that make a spectrum."""
+    table = columns.table
+    if chosen is not None:
+        for column, label in enumerate(table.labels):
+            if chosen.strip().lower() in (label.lower(), split_unit(label)[0].lower()):
+                return [_as_flux(label, column)]
         raise InputError(
-            f'has "{hints[0].strip()}", which may give the frequency of its fluxes. Say where they hold with the '
-            'key frequency, such as frequency = "1.4 GHz".'
+            f'has no column "{chosen}", which the key flux_column names. Choose from: {", ".join(table.labels)}.'
         )
-    return None
+    found = columns.all("flux")
+    rivals = [heading for heading in found if heading.rank == found[0].rank]
+    # pyradiosky's columns are one spectrum. Those of other tables may be from surveys that do not belong together.
+    if rivals and table.headings[0] == "source_id" and all(heading.frequency for heading in rivals):
+        return rivals
+    if len(rivals) != 1 and isinstance(table, DeclaredTable):
+        rivals = [
+            _as_flux(label, column)
+            for column, label in enumerate(table.labels)
+            if has_flux_unit(table.units[column]) and not _NOT_INTENSITY.search(table.written[column])
+        ]
+    if len(rivals) > 1:
+        labels = ", ".join(heading.label for heading in rivals)
+        raise InputError(f"has several columns of flux: {labels}. Choose one with the key flux_column.")
+    return rivals
 
 
-def _polarization(columns: Columns, sources: dict[str, Floats], north: Floats | float) -> dict[str, Floats]:
-    """q and u about the north of ICRS. `north` is the position angle there of the catalogue's own north."""
+def _as_flux(label: str, column: int) -> Heading:
+    frequency = next(iter(frequencies_in(label)), None)
+    return understood(label, column) or Heading(column, label, "flux", 1, split_unit(label)[1], "", frequency)
+
+
+def _with_fluxes(columns: Columns, headings: list[Heading]) -> Columns:
+    """Without the sources for which a survey has no flux."""
+    table, name = columns.table, columns.reading.path.name
+    if not (headings and isinstance(table, DeclaredTable)):
+        return columns
+    unmeasured = np.all([table.empty(heading.column) for heading in headings], axis=0)
+    if unmeasured.all():
+        raise InputError(f'has no value under "{headings[0].label}". Choose another column with the key flux_column.')
+    if not unmeasured.any():
+        return columns
+    warn(f"{unmeasured.sum():,} of the {len(unmeasured):,} sources in {name} have no flux, and are left out.")
+    return Columns(table.with_rows(~unmeasured), columns.reading)
+
+
+def _with_brightness(
+    columns: Columns, places: dict[str, Floats], north: Floats | float, headings: list[Heading], keys: FluxKeys
+) -> Catalogue:
+    if len(headings) > 1:
+        table = read_flux_table(columns, headings, north)
+        last = table.fluxes[:, -1]
+        sources = places | {"flux": last, "frequency": np.full(len(last), table.frequencies[-1])}
+        sources["spectral_index"] = table.slopes
+        if columns.all("q") or columns.all("u"):
+            polarized = last * (0 if table.fractions is None else table.fractions[:, -1])
+            sources |= {"q": polarized.real, "u": polarized.imag}
+        warn_of_unused_frequency(columns, table.frequencies, keys)
+        return Catalogue(sources, table)
+    flux = headings[0]
+    sources = places | {"flux": columns.values(flux, u.Jy)}
+    if flux.unit == "MJy":
+        name = columns.reading.path.name
+        warn(f"The fluxes in {name} are read as megajanskys, as stated. For millijanskys write mJy.")
+    spectra, polynomials = read_spectra(columns, flux, sources["flux"], keys)
+    sources |= spectra
+    return Catalogue(sources | _polarization(columns, sources, north, flux.frequency), polynomials)
+
+
+def _polarization(
+    columns: Columns, sources: dict[str, Floats], north: Floats | float, frequency: float | None
+) -> dict[str, Floats]:
+    """q and u about the north of ICRS. A survey's sources for which none was measured are unpolarized.
+
+    `north` is the position angle in ICRS of the catalogue's own north, and `frequency` that in the flux's heading.
+    """
     polarized = np.zeros(len(sources["flux"]), complex)  # Q + iU
-    stokes = {factor: heading for factor, name in ((1, "q"), (1j, "u")) if (heading := columns.find(name))}
+    stokes = {factor: heading for factor, name in ((1, "q"), (1j, "u")) if (heading := columns.find(name, frequency))}
     for factor, heading in stokes.items():
-        polarized += factor * columns.values(heading, u.Jy)
+        polarized += factor * columns.values(heading, u.Jy, empty=0)
     amount, angle = columns.find("fraction") or columns.find("polarized_flux"), columns.find("angle")
     if amount and angle:
-        from_angle = _polarized_flux(columns, amount, sources["flux"]) * np.exp(
-            2j * columns.values(angle, u.rad, "deg")
-        )
+        angles = columns.values(angle, u.rad, "deg", empty=np.nan)
+        from_angle = np.nan_to_num(_polarized_flux(columns, amount, sources["flux"]) * np.exp(2j * angles))
         polarized = np.where(polarized == 0, from_angle, polarized)
     elif not stokes:
         if amount:
@@ -213,8 +233,8 @@ def _polarization(columns: Columns, sources: dict[str, Floats], north: Floats | 
 
 def _polarized_flux(columns: Columns, heading: Heading, flux: Floats) -> Floats:
     if heading.meaning == "polarized_flux":
-        return columns.values(heading, u.Jy)
-    fraction = columns.values(heading, u.one, "")
+        return columns.values(heading, u.Jy, empty=0)
+    fraction = columns.values(heading, u.one, "", empty=0)
     if fraction.min() < 0 or fraction.max() > 1:
         raise InputError(f'has "{heading.label}" outside 0 to 1. If it is in per cent, head it like `pol_frac [%]`.')
     return fraction * flux
@@ -223,7 +243,7 @@ def _polarized_flux(columns: Columns, heading: Heading, flux: Floats) -> Floats:
 def _faraday_rotation(columns: Columns, sources: dict[str, Floats], is_polarized: Floats) -> Floats | float:
     """The angle RM·λ² at the catalogue's frequency. Without it, the angles are those of the short waves observed."""
     heading, name = columns.find("rotation_measure"), columns.reading.path.name
-    if heading is None or not (measure := columns.values(heading, u.rad / u.m**2, "rad/m2") * is_polarized).any():
+    if heading is None or not (measure := columns.values(heading, u.rad / u.m**2, "rad/m2", 0) * is_polarized).any():
         return 0.0
     if (left := np.degrees(np.abs(measure).max() * _LONGEST_WAVELENGTH**2)) > 1:
         warn(f"Faraday rotation in the band is left out. For a source in {name} it is {left:.2g}° at 30 GHz.")

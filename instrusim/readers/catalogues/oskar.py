@@ -74,15 +74,14 @@ def named_sky_model(text: str, reading: Reading) -> TextTable | None:
                 rows[number] = [cell or default for cell, default in zip(cells, defaults, strict=False)]
     if "spectral_index" in meanings and "frequency" not in meanings:
         reading.assume("the spectral indices apply, though OSKAR ignores them without a reference frequency")
-    names, units = (list(each) for each in zip(*labels, strict=True))
-    cells_by_row = list(rows.values())
-    if "spectral_index" in meanings:
-        _keep_power_law(names, units, cells_by_row, meanings)
-    optional = [column for column, meaning in enumerate(meanings) if meaning not in ("ra", "dec", "flux", "")]
-    for row in cells_by_row:
-        for column in optional:
-            row[column] = row[column] or "0"
-    return TextTable(tuple(names), tuple(units), cells_by_row, list(rows), [], ".")
+    names, units = zip(*labels, strict=True)
+    for row in rows.values():
+        for column, meaning in enumerate(meanings):
+            if meaning == "spectral_index":
+                row[column] = f"[{row[column].strip('[] ')}]"  # the terms of a polynomial
+            elif meaning not in ("ra", "dec", "flux", "logarithmic", ""):
+                row[column] = row[column] or "0"
+    return TextTable(names, units, list(rows.values()), list(rows), [], ".")
 
 
 def _data_lines(text: str) -> dict[int, str]:
@@ -112,24 +111,3 @@ def _with_unit(name: str) -> tuple[str, str]:
     if in_megahertz := re.fullmatch(r"(fint|int_flux_?)(\d+)", name, re.I):
         return f"{in_megahertz[1]} {int(in_megahertz[2])} MHz", "Jy"
     return name, "" if found is None or found.unit else _NAMED_UNITS.get(found.meaning, "")
-
-
-def _keep_power_law(names: list[str], units: list[str], rows: list[list[str]], meanings: list[str]) -> None:
-    """Cut each polynomial down to its slope at the reference frequency, and add a column that marks the curved ones."""
-    index = meanings.index("spectral_index")
-    plain = [name.lower().replace("_", "") for name in names]
-    logarithmic = next((plain.index(name) for name in ("logarithmicsi", "logspecidx") if name in plain), None)
-    curved = []
-    for row in rows:
-        first, *higher = re.split(r"[\s,]+", row[index].strip("[] "))
-        slope = to_number(first, ".")
-        is_linear = logarithmic is not None and row[logarithmic].lower() in ("false", "0") and bool(slope)
-        flux = to_number(row[meanings.index("flux")], ".") if "flux" in meanings else None
-        # A linear polynomial is S₀ + a(ν/ν₀ − 1) + ..., whose logarithmic slope is a/S₀.
-        row[index] = repr(slope / flux) if is_linear and slope and flux else first
-        curved.append(is_linear or any(to_number(term, ".") for term in higher))
-    if any(curved):
-        names.append("Curvature")
-        units.append("")
-        for row, is_curved in zip(rows, curved, strict=True):
-            row.append(str(int(is_curved)))

@@ -11,10 +11,19 @@ from instrusim.base.types import Floats
 from instrusim.declarations.units import parse_unit
 from instrusim.readers.catalogues.columns import Columns, Heading
 from instrusim.readers.catalogues.oskar import DEGREES_UNLESS_STATED, RADIANS_UNLESS_STATED
+from instrusim.readers.text.comments import mentions
 from instrusim.readers.text.numerals import sexagesimal, to_number
 
 # FK5 at J2000 is within 0.03″ of ICRS.
 _AS_ICRS = ("", "icrs", "fk5", "j2000", "2000")
+# As in FITS, an equinox without a letter is Besselian before this year.
+_FIRST_JULIAN_EQUINOX = 1984
+_MODERN_FRAME = re.compile(r"J2000|ICRS|FK5(?!\W+J?(?!2000)\d{4})", re.I)
+# A source's name, such as B1950+08, is no equinox.
+_OTHER_EQUINOX = re.compile(
+    r"\b(?:B1950|FK4(?!\W+B?\d{4})|epoch\W+1950|(?:equinox|(?:eq_)?FK[45])\W+(?!J?2000)(?P<year>[BJ]?\d{4}))(?![\d+-])",
+    re.I,
+)
 _HOURS = re.compile(r"h|hrs?|hours?|hourangle|h+:?m+:?s+", re.I)
 _DEGREES_MINUTES = re.compile(r"d+:?m+:?s+", re.I)
 
@@ -32,10 +41,10 @@ def read_places(columns: Columns) -> tuple[dict[str, Floats], Floats | float]:
     if in_parts:
         longitude = np.radians(15 * _from_parts(columns, ("rah", "ram", "ras"), ()))
         latitude = np.radians(_from_parts(columns, ("ded", "dem", "des"), ("de-", "design")))
-        frame = _noted_frame(columns)
+        frame = _noted_frame(columns, _part_names(columns).index("rah"))
     elif pair:
         longitude, latitude = (_angles(columns, heading) for heading in pair)
-        frame = pair[0].frame or pair[1].frame or _noted_frame(columns)
+        frame = pair[0].frame or pair[1].frame or _noted_frame(columns, pair[0].column)
     elif (first := columns.find("longitude")) and (second := columns.find("latitude")):
         longitude, latitude, frame = _angles(columns, first), _angles(columns, second), "galactic"
     else:
@@ -97,18 +106,22 @@ def _from_parts(columns: Columns, parts: tuple[str, ...], signs: tuple[str, ...]
     return np.where(negative, -size, size)
 
 
-def _noted_frame(columns: Columns) -> str:
-    comments = "\n".join(columns.table.notes)
-    # A source's name, such as B1950+08, is no equinox.
-    old = re.search(r"\b(B1950|FK4|(equinox|epoch)\W+1950)(?![\d+-])", comments, re.I)
-    if old and re.search(r"J2000|ICRS|FK5", comments, re.I):
+def _noted_frame(columns: Columns, column: int) -> str:
+    """The frame that the comments give to the RA in this column. Its own description comes first."""
+    description = columns.table.description(column)
+    is_described = _OTHER_EQUINOX.search(description) or _MODERN_FRAME.search(description)
+    notes = [description] if is_described else columns.table.notes
+    other, other_asides = mentions(_OTHER_EQUINOX, notes)
+    modern, modern_asides = mentions(_MODERN_FRAME, notes)
+    frames = {re.sub(r"^1950$", "b1950", (match["year"] or "1950").lower()) for match in other}
+    if len(frames) > 1 or (other and (modern or modern_asides)) or (other_asides and not (other or modern)):
         raise InputError(
-            "has comments that speak of both B1950 and J2000. Head the columns ra_icrs and dec_icrs, or ra_b1950 and "
-            "dec_b1950, in the file or in the key columns."
+            f'has a comment that says "{(other or other_asides)[0].string.strip()}", which leaves the frame in doubt. '
+            "Head the columns ra_icrs and dec_icrs, or ra_b1950 and dec_b1950, in the file or in the key columns."
         )
-    if not old:
+    if not frames:
         columns.reading.assume("places in ICRS")
-    return "b1950" if old else ""
+    return frames.pop() if frames else ""
 
 
 def _angles(columns: Columns, heading: Heading) -> Floats:
@@ -117,7 +130,7 @@ def _angles(columns: Columns, heading: Heading) -> Floats:
     columns.used.add(heading.column)
     decimal_unit = None
     angles = []
-    for row, line in zip(table.rows, table.lines, strict=True):
+    for index, row in enumerate(table.rows):
         cell = row[heading.column]
         if parts := sexagesimal(cell):
             value, mark = parts
@@ -128,7 +141,7 @@ def _angles(columns: Columns, heading: Heading) -> Floats:
         decimal = to_number(number, table.mark)
         if decimal is None or not np.isfinite(decimal):
             found = f'"{cell}"' if cell else "an empty cell"
-            raise InputError(f"line {line} has {found} where an angle should be. Correct or remove it.")
+            raise InputError(f"{table.place(index)} has {found} where an angle should be. Correct or remove it.")
         if own_unit:
             angles.append(decimal if own_unit.lower() == "rad" else np.radians(decimal))
         else:
@@ -173,8 +186,10 @@ def _to_icrs(longitude: Floats, latitude: Floats, frame: str) -> tuple[dict[str,
 
     if frame == "galactic":
         system = Galactic()
-    elif frame in ("fk4", "1950") or frame.startswith("b"):
-        system = FK4(equinox=frame.upper() if frame.startswith("b") else "B1950")
+    elif frame == "fk4":
+        system = FK4()
+    elif frame.startswith("b") or (frame.isdecimal() and int(frame) < _FIRST_JULIAN_EQUINOX):
+        system = FK4(equinox=f"B{frame.removeprefix('b')}")
     else:
         system = FK5(equinox=f"J{frame.removeprefix('j')}")
     place = SkyCoord(longitude * u.rad, latitude * u.rad, frame=system)

@@ -27,17 +27,19 @@ class TextTable:
     """The headings as `written` have any unit split off into `units`. `notes` are the titles and the comments.
 
     `commented_header` says that the headings come from a comment, which might be mere prose. `passed_over` names
-    the empty columns and the row index, which are not among the cells.
+    the empty columns and the row index, which are not among the cells. `lines` number the rows in the file, and
+    `counted_in` says what they count.
     """
 
     written: tuple[str, ...]
     units: tuple[str, ...]
-    rows: list[list[str]]
+    rows: Sequence[Sequence[str]]
     lines: list[int]
     notes: list[str]
     mark: str
     commented_header: bool = False
     passed_over: tuple[str, ...] = ()
+    counted_in: str = "line"
 
     @property
     def headings(self) -> tuple[str, ...]:
@@ -76,12 +78,23 @@ class TextTable:
         others = [name or str(column + 1) for column, name in enumerate(names) if column not in used]
         return [*others, *self.passed_over]
 
-    def numbers(self, column: int) -> Floats:
+    def place(self, row: int) -> str:
+        """Where a row is in the file, such as "line 7"."""
+        return f"{self.counted_in} {self.lines[row]}"
+
+    def description(self, column: int) -> str:
+        """What the file says of one column. Plain text says nothing."""
+        return ""
+
+    def numbers(self, column: int, empty: float | None = None) -> Floats:
+        """A column's values. `empty` stands for a cell that is declared to have none, which plain text cannot do."""
         values = [to_number(row[column], self.mark) for row in self.rows]
-        for value, row, line in zip(values, self.rows, self.lines, strict=True):
+        for index, (value, row) in enumerate(zip(values, self.rows, strict=True)):
             if value is None or not np.isfinite(value):
                 found = f'"{row[column]}"' if row[column] else "an empty cell"
-                raise InputError(f"line {line} has {found} where a finite number should be. Correct or remove it.")
+                raise InputError(
+                    f"{self.place(index)} has {found} where a finite number should be. Correct or remove it."
+                )
         return np.array(values)
 
 
@@ -157,7 +170,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     return max(_DELIMITERS, key=merit)
 
 
-def _numeric_columns(rows: Sequence[list[str]], counts_as: Callable[[str], bool] = is_number) -> list[int]:
+def _numeric_columns(rows: Sequence[Sequence[str]], counts_as: Callable[[str], bool] = is_number) -> list[int]:
     sample = rows[-_LINES_SAMPLED:]
     counts = Counter(column for row in sample for column, cell in enumerate(row) if counts_as(cell))
     return sorted(column for column, count in counts.items() if 2 * count >= len(sample))
