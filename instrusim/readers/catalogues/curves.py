@@ -120,8 +120,8 @@ class FluxTable(Curves):
     @property
     def slopes(self) -> Floats:
         """The least-squares slope of ln S against ln ν, or 0 where that is undefined or steeper than any source."""
-        is_positive = (self.fluxes > 0).all(axis=1)
-        logarithms = np.log(np.where(is_positive[:, None], self.fluxes, 1))
+        is_positive = (self.fluxes > 0).all(axis=1, keepdims=True)
+        logarithms = np.log(np.where(is_positive, self.fluxes, 1))
         centred = np.log(self.frequencies) - np.log(self.frequencies).mean()
         slopes = logarithms @ centred / (centred @ centred)
         return np.where(np.abs(slopes) <= _STEEPEST_SLOPE, slopes, 0)
