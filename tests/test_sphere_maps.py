@@ -6,8 +6,8 @@ import pytest
 from astropy.coordinates import SkyCoord
 from helpers import NO_CMB, command, json_of, rms
 from horns import GRID, MOSAIC, SCAN, SEEN_SKY, horns
+from scipy import special
 from scipy.ndimage import map_coordinates
-from scipy.special import sph_harm_y
 
 from instrusim import InputError, InstrusimWarning
 from instrusim.running.random_streams import complex_normal
@@ -22,6 +22,13 @@ CASES = {
     "sources": lambda: horns(MOSAIC, nuisances=[{"type": "known-sources", "offsets": [["3 deg", "1 deg"]]}]),
     "flat modes": lambda: horns(GRID, sky__geometry="flat", estimator__solver="modes"),
 }
+
+
+def spherical_harmonic(ell, m, colatitude, longitude):
+    """scipy 1.15 renamed it, and changed the order of its arguments."""
+    if hasattr(special, "sph_harm_y"):
+        return special.sph_harm_y(ell, m, colatitude, longitude)
+    return special.sph_harm(m, ell, longitude, colatitude)
 
 
 @pytest.mark.filterwarnings("ignore:A field is")
@@ -102,7 +109,7 @@ def test_the_residual_is_as_large_as_the_wiener_filter_predicts():
     (ell, m), power = healpy.Alm.getlm(space.lmax), c_ell(space.lmax)
     prior, predicted = power @ (2 * np.arange(space.lmax + 1) + 1) / (4 * np.pi), []
     for place in radius * np.sqrt((np.arange(12) + 0.5) / 12) * np.exp(2.4j * np.arange(12)):  # a sunflower
-        point = sph_harm_y(ell, m, np.pi / 2 - place.imag, place.real).conj()
+        point = spherical_harmonic(ell, m, np.pi / 2 - place.imag, place.real).conj()
         g = np.array([space.observe(plane[:, None] * power[:, ell] * point, None) for plane in np.eye(3)])
         predicted.append(prior - (g.conj() * survey.inverse(0, g)).real.sum(axis=(1, 2)))
     assert (residual < prior / 2).all()
