@@ -106,6 +106,11 @@ def test_a_votable_goes_by_its_ucds_and_its_coordinate_system(tmp_path):
     assert found["flux"] == pytest.approx(2)
 
 
+def test_a_survey_without_a_frequency_is_warned_of(tmp_path):
+    with pytest.warns(InstrusimWarning, match="mid-band"):
+        sources_in(tmp_path / "a.xml", VOTABLE.format(info="", data=ROW), spectral_index=-0.7)
+
+
 def test_a_query_that_was_cut_short_is_warned_of(tmp_path):
     with pytest.warns(InstrusimWarning, match="cut short"):
         sources_in(tmp_path / "a.xml", VOTABLE.format(info='<INFO name="QUERY_STATUS" value="OVERFLOW"/>', data=ROW))

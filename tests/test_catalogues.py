@@ -42,6 +42,7 @@ PLACES = {
     "vizier": "RAJ2000;DEJ2000;Flux;e_Flux\nh:m:s;d:m:s;mJy;mJy\n---;---;---;---\n12 30 00.0;-00 30 00;2000;30\n",
     "vizier-rare-units": "_RAJ2000\t_DEJ2000\te_RAJ2000\tS1.4\tL\ndeg\tdeg\ts\tmJy\t10-7W\n---\t---\t---\t---\t---\n"
     "187.5\t-0.5\t0.1\t2000\t3\n",
+    "vizier-by-spreadsheet": '"RA","DE","e_RA","S"\n"deg","deg","s","Jy"\n"---","---","---","---"\n187.5,-0.5,1,2\n',
     "vizier-in-parts": "RAh;RAm;RAs;DE-;DEd;DEm;DEs;S\nh;min;s; ;deg;arcmin;arcsec;Jy\n12;30;0;-;0;30;0;2\n",
     "vizier-query-offsets": "_x;_y;_RA;_DE;S\narcmin;arcmin;deg;deg;Jy\n1;2;187.5;-0.5;2\n",
     "pyradiosky-bare": "Source_ID RA_J2000 Dec_J2000 Flux_Density_I_Jy Frequency\nA 187.5 -0.5 2 1e8\n",

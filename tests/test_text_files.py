@@ -205,6 +205,7 @@ LAYOUTS = {
     "unit-of-both": "# positions and diameters in cm\nx y\n0 0\n150 0\n-25 200\n",
     "rare-unit-in-row": "east north delay\ncm cm ns\n0 0 1\n150 0 2\n-25 200 3\n",
     "oskar": "0,0\n1.5,0\n-0.25,2\n",
+    "comma-and-space": "x [cm], y [cm]\n0, 0.0\n150, 0.0\n-25, 200.0\n",
     "oskar-with-errors": "0.0, 0, 0, 0, 0, 0\n1.5, 0, 0, 0, 0, 0\n-0.25, 2, 0, 0, 0, 0\n",
     "centimetres": "dish;North (cm);East (cm)\na;0;0\nb;0;150\nc;200;-25\n",
     "suffixes": ",x_mm,y_mm\n0,0,0\n1,1500,0\n2,-250,2000\n",

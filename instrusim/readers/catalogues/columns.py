@@ -62,7 +62,7 @@ class Heading:
 
 def understood(label: str, column: int = 0) -> Heading | None:
     """What a heading such as `ra_icrs [deg]` or `Flux at 1.4 GHz (mJy)` says, or None if it is of no use."""
-    if split_unit(label)[0] in ("_x", "_y"):
+    if split_unit(label)[0].lower() in ("_x", "_y"):
         return None  # VizieR's offsets from the centre of a query, which is no field's centre
     frequency = next(iter(frequencies_in(label)), None)
     text = re.sub(r"(?:\bat\b|@)\s*$", "", re.sub(r"[\[(]\s*[\])]", "", FREQUENCY.sub("", label)).strip("_ "))

@@ -10,6 +10,7 @@ from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Floats
 from instrusim.readers.catalogues.columns import Columns, Heading
 from instrusim.readers.catalogues.curves import POLYNOMIAL_REACH, STEEPEST_INDEX, FluxTable, Polynomials
+from instrusim.readers.catalogues.declared import DeclaredTable
 from instrusim.readers.fits_headers import AGREEMENT
 from instrusim.readers.text.headings import frequencies_in
 from instrusim.readers.text.numerals import to_number
@@ -82,6 +83,9 @@ def read_spectra(
             )
     elif slopes and keys.frequency is None:
         reading.assume("fluxes at mid-band (the key frequency overrules it)")
+        if isinstance(columns.table, DeclaredTable):
+            # A table that was written for this instrument may mean that. A survey hardly does.
+            warn(f"{reading.path.name} does not give its frequency, so mid-band is taken. Give the key frequency.")
     if polynomials:
         warn(
             f"{polynomials.is_curved.sum():,} of the {len(jansky):,} sources in {reading.path.name} are no power laws. "

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Iterable
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ LARGEST_VOTABLE = 200_000_000  # bytes
 
 _VIZIER = re.compile(r"^#(?:\s*VizieR Astronomical Server|Column\t)", re.M)
 _DASHES = re.compile(r"-+(?:([\t;|])-+)(?:\1-+)*")
+_DESCRIPTION = re.compile(r"^#Column\t([^\t]+)\t[^\t]*\t([^\t\n]*)", re.M)
 _TRUNCATED = re.compile(r"truncated result|QUERY_STATUS\W+(?:value\W+)?OVERFLOW", re.I)
 _EXTERNAL_DATA = re.compile(rb"<(?:\w+:)?STREAM\b[^>]*\bhref\s*=|<!(?:ENTITY|ATTLIST)")
 _POSITION_UCDS = {
@@ -36,27 +36,27 @@ def vizier_table(text: str, reading: Reading) -> DeclaredTable | None:
     """The table, if the text is VizieR's: comments, then headings, units and dashes, then the rows. Otherwise None."""
     if not _VIZIER.search(text):
         return None
-    lines = {number: line for number, line in enumerate(text.split("\n"), 1) if line and not line.startswith("#")}
-    rules = [(number, match[1]) for number, line in lines.items() if (match := _DASHES.fullmatch(line.rstrip()))]
-    if not rules or not {rules[0][0] - 2, rules[0][0] - 1} <= set(lines):
-        return None
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _is_in_table(line)]
+    rules = [(place, match[1]) for place, (_, line) in enumerate(lines) if (match := _DASHES.fullmatch(line.rstrip()))]
     if len(rules) > 1:
         raise InputError(f"holds {len(rules)} tables. Save the one with the sources by itself.")
+    if not rules or rules[0][0] < 2:
+        return None
     rule, delimiter = rules[0]
-    width = lines[rule].count(delimiter) + 1
-    cells = {
-        number: _cells(line, number, delimiter, width)
-        for number, line in lines.items()
-        if number in (rule - 2, rule - 1) or (number > rule and line.strip())
-    }
-    names, units = cells.pop(rule - 2), cells.pop(rule - 1)
-    descriptions = dict(re.findall(r"^#Column\t([^\t]+)\t[^\t]*\t([^\t\n]*)", text, re.M))
-    columns = [
-        Column(name, unit, _numbers_if_all([row[place] for row in cells.values()]), descriptions.get(name, ""))
-        for place, (name, unit) in enumerate(zip(names, units, strict=True))
-    ]
+    width = lines[rule][1].count(delimiter) + 1
+    names, units = (_cells(line, number, delimiter, width) for number, line in lines[rule - 2 : rule])
+    rows = {number: _cells(line, number, delimiter, width) for number, line in lines[rule + 1 :] if line.strip(" \t;|")}
+    descriptions = {name.lower(): words for name, words in _DESCRIPTION.findall(text)}
+    columns, empty = [], []
+    for place, (name, unit) in enumerate(zip(names, units, strict=True)):
+        cells = [row[place] for row in rows.values()]
+        if any(cells) or not rows:
+            columns.append(Column(name, unit, _numbers_if_all(cells), descriptions.get(name.lower(), "")))
+        elif name:
+            empty.append(name)
     _warn_if_truncated(text, reading)
-    return DeclaredTable.of(columns, lines=list(cells), notes=re.findall(r"^#(Coosys.*)", text, re.M))
+    notes = re.findall(r"^#((?:Coosys|Title).*)", text, re.M)
+    return DeclaredTable.of(columns, lines=list(rows), notes=notes, passed_over=empty)
 
 
 def votable(path: Path, reading: Reading) -> DeclaredTable:
@@ -97,11 +97,16 @@ def fits_table(path: Path, reading: Reading) -> DeclaredTable:
     return _table_of_sources(tables, reading)
 
 
+def _is_in_table(line: str) -> bool:
+    """A row of units may be no more than tabs."""
+    return bool(line.strip(" ")) and not line.startswith("#")
+
+
 def _cells(line: str, number: int, delimiter: str, width: int) -> list[str]:
     cells = [cell.strip() for cell in line.split(delimiter)]
-    if len(cells) < width or any(cells[width:]):
+    if len(cells) != width:
         raise InputError(f"line {number} has {len(cells)} cells, and the table has {width}. Correct or remove it.")
-    return cells[:width]
+    return cells
 
 
 def _numbers_if_all(cells: list[str]) -> Any:
@@ -131,7 +136,7 @@ def _of_votable(table: Any, systems: dict[str, Any]) -> DeclaredTable | None:
         system = systems.get(field.ref) or (next(iter(systems.values())) if len(systems) == 1 else None)
         column = Column(name, str(field.unit or ""), cells_of(table.array[key]), field.description or "")
         columns.append(_in_frame(column, system.system, system.equinox) if system else column)
-    return _of_columns(columns)
+    return _of_columns(columns, [table.description or ""])
 
 
 def _of_fits(hdu: Any, primary: Any) -> DeclaredTable | None:
@@ -152,10 +157,10 @@ def _of_fits(hdu: Any, primary: Any) -> DeclaredTable | None:
     return _of_columns(columns, notes)
 
 
-def _of_columns(columns: list[Column], notes: Iterable[str] = ()) -> DeclaredTable | None:
+def _of_columns(columns: list[Column], notes: list[str]) -> DeclaredTable | None:
     plain = [column for column in columns if column.values is not None]
     arrays = [column.name for column in columns if column.values is None]
-    return DeclaredTable.of(plain, notes=list(notes), passed_over=arrays) if plain else None
+    return DeclaredTable.of(plain, notes=notes, passed_over=arrays) if plain else None
 
 
 def _in_frame(column: Column, system: object, equinox: object) -> Column:

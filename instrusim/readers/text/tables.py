@@ -16,7 +16,7 @@ from instrusim.readers.text.headings import COMMENT, TRAILING_COMMENT, find_head
 from instrusim.readers.text.numerals import decimal_mark, is_number, sexagesimal, to_number
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_RULE = re.compile(r"[-=_+|:;~\s]{3,}|```\w*")
+_RULE = re.compile(r"[-=_+|:;~\s]{3,}|[-\",;\s]*---[-\",;\s]*|```\w*")
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _INDEX_HEADINGS = ("", "index", "row", "unnamed: 0")
 _LINES_SAMPLED = 50
@@ -165,7 +165,9 @@ def _delimiter(lines: Sequence[str]) -> str:
 
     def merit(delimiter: str) -> int:
         rows = [split_cells(line, delimiter) for line in lines]
-        return sum(len(cell) + 1 for row in rows if len(row) > 1 for cell in row if _is_value(cell))
+        values = (cell for row in rows if len(row) > 1 for cell in row if _is_value(cell))
+        # In "5, 0.8" the comma parts the cells, though "5," could be a number.
+        return sum(len(cell.rstrip(",")) + 1 for cell in values)
 
     return max(_DELIMITERS, key=merit)
 
