@@ -157,7 +157,8 @@ def test_tilted_dishes_lose_flux_but_keep_the_phase():
     changes = {"effects": [{"type": "pointing-errors", "dish_rms": "3 arcmin"}], "instrument__dish": dish}
     found = np.array([samples(only(source(0, 0), seed=seed, **changes))[0, ::2, 0] for seed in range(25)])
     np.testing.assert_allclose(found.imag, 0, atol=1e-12)
-    assert found.real.mean() == pytest.approx(1 / (1 + 4.5 * 8 * np.log(2) / 400), abs=0.01)
+    # Each of the two voltage patterns has twice the variance of the power pattern.
+    assert found.real.mean() == pytest.approx((1 + 4.5 * 8 * np.log(2) / 400) ** -2, abs=0.015)
 
 
 def test_leakage_puts_t_into_q_and_u_and_turns_with_the_platform():

@@ -5,7 +5,8 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import evolve, frozen
 
-from instrusim.base.types import Floats
+from instrusim.base.types import Floats, Indices
+from instrusim.contaminants.effects.beam_overlap import overlap_gain
 from instrusim.declarations.keys import quantity
 from instrusim.numerics.geometry import rotate
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
@@ -20,6 +21,7 @@ class PointingErrors(Effect):
     """The platform misses its aim, which moves the beam and the phase centre; and dishes are askew on it.
 
     On the ground the delays set the phase centre, so only the beams move, and each mount has a scatter of its own.
+    Two dishes that point apart overlap less, so their baseline loses power.
     """
 
     example = {"rms": "20 arcsec", "dish_rms": "30 arcsec"}
@@ -54,14 +56,31 @@ class PointingErrors(Effect):
         if not misses.any():
             return response
 
-        shift = (misses[:, observation.product_pairs] * _shares(observation)[..., None]).sum(axis=2).reshape(-1, 2)
-        kernel = label_rows(response.kernel, label_points(shift, SAME_ANGLE))
+        of_pairs = misses[:, observation.product_pairs]
+        shift = (of_pairs * _shares(observation)[..., None]).sum(axis=2).reshape(-1, 2)
+        apart = rotate(of_pairs[:, :, 0] - of_pairs[:, :, 1], -observation.beam_angles[:, None]).reshape(-1, 2)
+        kernel = label_rows(response.kernel, label_points(np.hstack([shift, apart]), SAME_ANGLE))
         example = first_of_each(kernel)
         kernels = response.kernels[response.kernel[example]]
         terms, shift = kernels.terms, shift[example]
         # A kernel's w-term is centred on its beam. Keeping it on the phase centre leaves a fringe of −w · shift.
         terms = evolve(terms, offset=terms.offset + shift, uv=terms.uv - terms.w[:, None] * shift)
-        return evolve(response, kernels=evolve(kernels, terms=terms), kernel=kernel)
+        pairs = observation.product_pairs[example % len(observation.product_pairs)]
+        weight = kernels.weight * _gains(observation, pairs, apart[example], terms.frequency)
+        return evolve(response, kernels=evolve(kernels, terms=terms, weight=weight), kernel=kernel)
+
+
+def _gains(observation: Observation, pairs: Indices, apart: Floats, frequencies: Floats) -> Floats:
+    """The `overlap_gain` of each of these pairs of dishes, (n, 2), at its own frequency."""
+    each_dish = observation.instrument._baselines.each_dish
+    kind = np.unique([id(dish) for dish in each_dish], return_inverse=True)[1]
+    family = label_rows(*kind[pairs].T, np.unique(frequencies, return_inverse=True)[1])
+    gains = np.ones(len(pairs))
+    for number, example in enumerate(first_of_each(family)):
+        own = family == number
+        first, second = (each_dish[dish] for dish in pairs[example])
+        gains[own] = overlap_gain(first, second, apart[own], float(frequencies[example]))
+    return gains
 
 
 def _shares(observation: Observation) -> Floats:
