@@ -92,12 +92,13 @@ def sources(
             check_outputs(output.parent, {output.name: "instrusim-sources"}, Path(name), campaign, files)
         table = campaign.find_sources(*files or (), threshold=threshold, spectral_index=spectral_index)
         if output:
-            write_table(table, output, "instrusim-sources", 1)
+            write_table(table, output, "instrusim-sources", 2)
     if as_json:
         print_json({"sources": records(table)})
     else:
-        for column in table.colnames[1:]:
-            table[column].format = ".5g"
+        for column in table.itercols():
+            if column.dtype.kind == "f":
+                column.format = ".5g"
         print("\n".join(table.pformat(max_lines=-1, max_width=-1)) if len(table) else "No source was found.")
 
 
