@@ -2,6 +2,8 @@
 
 from instrusim import Campaign
 
+# So wide a beam allows an efficiency of 0.52 at most.
+HORN = {"type": "gaussian", "diameter": "1.2 cm", "beam_fwhm": "14 deg", "frequency": "150 GHz", "efficiency": 0.5}
 GRID = {"type": "mosaic", "pattern": "square", "shape": [2, 2], "spacing": "9 deg"}
 MOSAIC = GRID | {"centres": [["40 deg", "-40 deg"]]}
 SCAN = {"type": "drift-scan", "size": ["32 deg", "16 deg"], "row_spacing": "8 deg", "centres": MOSAIC["centres"]}
@@ -12,12 +14,12 @@ SEEN_SKY = {"ell": [30, 70], "TT": 1000, "EE": 10, "BB": 10}
 def horns(strategy, *, fields=1, correlator=None, **changes):
     """In the names of changes, __ stands for a dot."""
     instrument = {
-        "dish": {"type": "gaussian", "diameter": "1.2 cm", "beam_fwhm": "14 deg", "frequency": "150 GHz"},
+        "dish": HORN,
         "array": {"type": "positions", "unit": "cm", "positions": [[0, 0], [1.3, 0], [0.65, 1.13], [-0.65, 1.13]]},
         "correlator": {
             "type": "dual-polarization",
             "band": ["140 GHz", "160 GHz"],
-            "system_temperature": "2 K",
+            "system_temperature": "1.25 K",
             "accumulation": "900 s",
         }
         | (correlator or {}),

@@ -131,6 +131,7 @@ def test_a_pure_e_map_gives_no_bb_and_te_of_the_right_sign(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Fields overlap")
 def test_a_gaussian_sphere_has_its_spectrum():
     sky = {"spectrum": {"ell": [2, 3000], "TT": 1000, "EE": 100, "BB": 10, "TE": -250}, "geometry": "curved"}
     bands = {"spectra": ["TT", "EE", "BB", "TE"], "u_edges": [1, 70]}

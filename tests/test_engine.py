@@ -19,6 +19,7 @@ DISHES = {
     "tapered": {"type": "tapered", "edge_taper": 12, "blockage": "9 cm"},
     "tabulated": {
         "type": "tabulated",
+        "efficiency": 0.7,
         "frequency": "95 GHz",
         "unit": "arcmin",
         "profile": np.column_stack([ANGLES, np.exp(-((ANGLES / 13) ** 2))]).tolist(),

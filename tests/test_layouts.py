@@ -25,7 +25,13 @@ from instrusim.planning.objectives import objective_from
 
 PLACES = np.array([[0, 0], [0.85, 0.1], [0.2, 0.95], [-0.8, 0.7]])
 OTHER_PLACES = np.array([[0, 0], [0.9, 0], [0.45, 0.8], [1.35, 0.85]])
-GAUSSIAN = {"type": "gaussian", "diameter": "0.6 m", "beam_fwhm": "22 arcmin", "frequency": "95 GHz"}
+GAUSSIAN = {
+    "type": "gaussian",
+    "diameter": "0.6 m",
+    "beam_fwhm": "22 arcmin",
+    "frequency": "95 GHz",
+    "efficiency": 0.75,
+}
 FEEDS = {"band": ["85 GHz", "105 GHz"], "channels": 2, "system_temperature": "70 K"}
 AMIBA = Instrument.load("amiba")
 TWO_SIZES = {

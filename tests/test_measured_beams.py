@@ -246,7 +246,7 @@ def test_a_uvbeam_on_other_pixels(pixels):
 
 
 def test_a_turned_pattern_gives_the_direct_sum(tmp_path):
-    dish = from_image(tmp_path, SKY_IMAGE, axes("L", "M", -4))
+    dish = from_image(tmp_path, SKY_IMAGE, axes("L", "M", -4), efficiency=0.15)
     strategy = {"type": "single-pointing", "orientations": ["35 deg"]}
     campaign = small(strategy, fields=1, instrument__dish=dish, simulation__noise="none")
     x = np.arange(-70, 71) / 2000

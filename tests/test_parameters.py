@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from attrs import evolve
 from helpers import command, json_of, rms, small
+from horns import HORN
 
 import instrusim
 from instrusim import Campaign, Cosmology, InputError, InstrusimWarning, Parameters, Spectrum
@@ -19,9 +20,9 @@ PLANCK = Cosmology()
 HORNS = {
     "seed": 1,
     "instrument": {
-        "dish": {"type": "gaussian", "diameter": "1.2 cm", "beam_fwhm": "14 deg", "frequency": "150 GHz"},
+        "dish": HORN,
         "array": {"type": "positions", "unit": "m", "positions": (0.014 * instrusim.hexagon(2)).tolist()},
-        "correlator": {"type": "dual-polarization", "band": ["148 GHz", "152 GHz"], "system_temperature": "0.5 K"},
+        "correlator": {"type": "dual-polarization", "band": ["148 GHz", "152 GHz"], "system_temperature": "0.3125 K"},
     },
     "strategy": {"type": "single-pointing", "fields": 25, "time_per_field": "2000 h"},
     "bands": {"spectra": ["TT", "EE", "BB", "TE"], "ell_edges": [20, 60, 100, 140, 190]},

@@ -24,6 +24,7 @@ ELLIPSE = {
     "diameter": "0.5 m",
     "beam_fwhm": ["100 arcmin", "70 arcmin"],
     "position_angle": "30 deg",
+    "efficiency": 0.7,
     "frequency": "30 GHz",
 }
 SITE = {"latitude": "-23 deg", "longitude": "-68 deg", "height": "5000 m"}

@@ -81,7 +81,7 @@ def dish_table(name, diameter):
         "gaussian": beam | {"type": "gaussian", "beam_fwhm": 1.1 * unit},
         "tapered": {"type": "tapered", "diameter": 1.3 * size, "edge_taper": 12, "blockage": 0.15 * 1.3 * size},
         "elliptical": beam | {"type": "elliptical", "beam_fwhm": [1.4, 0.95] * unit, "position_angle": "30 deg"},
-        "lopsided": Lopsided(diameter=size),
+        "lopsided": Lopsided(diameter=size, efficiency=0.7),
     }[name]
 
 

@@ -14,12 +14,13 @@ from instrusim.covariance.sphere.orthonormal import Orthonormal
 from instrusim.covariance.sphere.weights import ProjectedWeights
 from instrusim.running.random_streams import complex_normal
 
-pytestmark = pytest.mark.filterwarnings("ignore:The spectrum ends")
+# Each field has a Gaussian sphere of its own, so many of them make good statistics although they overlap.
+pytestmark = pytest.mark.filterwarnings("ignore:The spectrum ends", "ignore:Fields overlap")
 
 MODES, DENSE = {"estimator.solver": "modes"}, {"estimator.solver": "dense"}
 TURNED = {"orientations": [f"{angle} deg" for angle in range(0, 60, 15)]}
 HANDS = {"type": "circular-feeds", "hands": ["R", "L", "R", "L"]}
-NOISY = {"system_temperature": "60 K"}
+NOISY = {"system_temperature": "37.5 K"}
 POLARIZED = NOISY | {"stokes": ["U", "Q"]}
 SOURCES = [{"type": "known-sources", "offsets": [["3 deg", "1 deg"], ["-6 deg", "2 deg"]]}]
 DUST = {"type": "dust", "frequency": "150 GHz", "TT": 1e3, "EE": 1, "BB": 1, "pivot": 50, "fit": True}

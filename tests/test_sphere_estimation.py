@@ -10,6 +10,9 @@ from instrusim import Campaign, InputError, Spectrum
 from instrusim.covariance.sphere.thinning import fewer_samples
 from instrusim.response.real_space import stokes_patterns
 
+# Each field has a Gaussian sphere of its own, so many of them make good statistics although they overlap.
+pytestmark = pytest.mark.filterwarnings("ignore:Fields overlap")
+
 SPECTRA = ["TT", "EE", "BB", "TE"]
 SMALL = {
     "instrument.array": {"type": "hexagonal", "rings": 1, "spacing": "14 mm"},

@@ -181,4 +181,4 @@ def test_a_field_is_wide_with_its_beam_counted(geometry, diameter, spacing, wide
     changes = {"instrument": dishes(diameter), "sky__geometry": geometry, "bands": {"u_edges": [0.5, 3 * diameter]}}
     changes["estimator"] = {"geometry": "flat"}
     with pytest.warns(InstrusimWarning, match="wide with its beam") if wide else nullcontext():
-        small(pair if spacing else SINGLE, **changes).forecast()
+        small(pair if spacing else SINGLE, fields=1, **changes).forecast()

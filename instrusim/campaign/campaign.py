@@ -404,7 +404,9 @@ class Campaign(HasKeys):
         -------
         astropy.table.Table
             A row for each source, which the nuisance known-sources can read: `field`; `east` and `north` of its centre
-            in arcmin; `ra` and `dec` in degrees; `flux` and `flux_error` in Jy at the mean frequency; and `snr`.
+            in arcmin; `ra` and `dec` in degrees; `flux` and `flux_error` in Jy at the mean frequency; `snr`; and
+            whether it is `resolved`. A decrement has a negative `flux` and `snr`. A resolved object has the flux of
+            the point source that fits it best, which is less than its total.
         """
         if not abs(spectral_index) <= _STEEPEST_INDEX:
             raise InputError(f"is {spectral_index:g}. Give a number within ±{_STEEPEST_INDEX}.", "spectral_index")
@@ -480,15 +482,15 @@ class Campaign(HasKeys):
 
     def _provenance(self, seed: int, warnings: list[str], dates: dict[str, Any] | None) -> dict[str, Any]:
         """What every result carries: the campaign that repeats it, its warnings, and its calendar's `dates`."""
-        edges = np.concatenate(
-            [keys["instrument"].correlator.band.to_value(u.GHz).ravel() for keys in self._keys_of_surveys()]
-        )
+        instruments = [keys["instrument"] for keys in self._keys_of_surveys()]
+        edges = np.concatenate([each.correlator.band.to_value(u.GHz).ravel() for each in instruments])
+        cautions = [message for each in instruments for message in each._cautions]
         provenance = {
             "campaign": evolve(self, seed=seed).to_toml(),
             "seed": seed,
             "package_version": package_version(),
             "band_ghz": [float(edges.min()), float(edges.max())],
-            "warnings": list(dict.fromkeys(warnings)),
+            "warnings": list(dict.fromkeys([*cautions, *warnings])),
         }
         if dates:
             provenance["calendar"] = dict(dates)

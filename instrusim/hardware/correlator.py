@@ -141,6 +141,11 @@ class Correlator(Plugin, ABC):
         known = isinstance(temperature, Quantity) and temperature.unit.is_equivalent(u.K)
         return np.broadcast_to(temperature.to_value(u.K), dishes) if known else None  # type: ignore[union-attr]
 
+    @property
+    def _uses_effective_area(self) -> bool:
+        """Whether the noise may follow from the dishes' areas."""
+        return True
+
     def _check_dishes(self, dishes: int) -> None:
         """Refuse keys that do not fit an array of so many dishes."""
         for name in ("dead_dishes", "flagged_baselines"):

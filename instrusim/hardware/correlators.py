@@ -69,6 +69,10 @@ class _Radiometer(Correlator):
         relative = (self.system_temperature / self.system_temperature.mean()).to_value(u.one)
         return noise * np.sqrt(relative[pairs].prod(axis=1))[:, None, None]
 
+    @property
+    def _uses_effective_area(self) -> bool:
+        return self.noise is None
+
     def _check_dishes(self, dishes: int) -> None:
         Correlator._check_dishes(self, dishes)
         if self.system_temperature is not None and self.system_temperature.shape not in ((), (dishes,)):

@@ -48,7 +48,8 @@ class Dish(Plugin):
         positive=True,
         maximum=1,
         default=0.8,
-        doc="The aperture efficiency η_a: the effective area over πD²/4. It sets the noise, not the beam.",
+        doc="The aperture efficiency η_a: the effective area over πD²/4. It sets the noise, not the beam. "
+        "A wide beam needs a low one, since A_eff Ω ≤ λ².",
     )
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -211,6 +212,10 @@ class Dish(Plugin):
     def _tail_angle(self, frequency: float, share: float) -> float:
         """The angle in radians beyond which the beam sees only this share of a white sky's rms."""
         return tail_angle(*_mean_square(self, frequency), share)
+
+    def _measured_frequencies(self) -> list[float]:
+        """Those in Hz at which the beam may stop changing smoothly, because it is interpolated between them."""
+        return []
 
     def _require(self, method: str) -> None:
         if getattr(type(self), method) is getattr(Dish, method):

@@ -86,7 +86,7 @@ class GaussianDish(Dish):
 class EllipticalDish(Dish):
     """A Gaussian power pattern that is not round, whose widths scale with wavelength."""
 
-    example = {"beam_fwhm": ["26 arcmin", "19 arcmin"], "position_angle": "30 deg", "frequency": "95 GHz"}
+    example = {"beam_fwhm": ["24 arcmin", "18 arcmin"], "position_angle": "30 deg", "frequency": "95 GHz"}
 
     beam_fwhm: Quantity = quantity(
         u.rad, positive=True, shape=(2,), doc="The FWHM of the power pattern along its major and its minor axis."
@@ -186,6 +186,7 @@ class TabulatedDish(Dish):
     """A measured radial power pattern, limited to the uv radius D/λ. Its angles scale with wavelength."""
 
     example = {"frequency": "95 GHz", "unit": "arcmin", "profile": [[x, 0.5 ** (x / 13) ** 2] for x in range(0, 60, 2)]}
+    example |= {"efficiency": 0.5}
 
     frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the profile was measured.")
     profile: tuple[tuple[float, float], ...] | None = number(

@@ -29,6 +29,7 @@ from instrusim.hardware.baselines import Baselines
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.site import Site
+from instrusim.hardware.throughput import excess_throughput
 from instrusim.numerics.geometry import length
 from instrusim.running.memory import require_memory
 
@@ -97,6 +98,8 @@ class Instrument(HasKeys):
                 "be at least one: check the units of this and of dish.diameter.",
                 "correlator.band",
             )
+        for message in self._cautions:
+            warn(message)
 
     @classmethod
     def load(cls, name: str | PathLike[str]) -> "Instrument":
@@ -155,6 +158,17 @@ class Instrument(HasKeys):
         count, kinds = len(self.array.configurations[0]), self._kinds
         each_dish = [kinds[name] for name in self.array.dishes or ()] if kinds else [self.dish] * count
         return Baselines(each_dish, self.array.pairs, self.correlator, added_value(self, "atmosphere"))
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        """The warnings that every result of this instrument carries."""
+        if not self.correlator._uses_effective_area:
+            return []
+        dishes = {"dish": self.dish}
+        if kinds := self._kinds:
+            dishes = {f"dishes.{name}": kinds[name] for name in self.array.dishes or ()}
+        found = (excess_throughput(dish, self.correlator, name) for name, dish in dishes.items())
+        return [message for message in found if message]
 
     @property
     def _depends_on_hour_angle(self) -> bool:

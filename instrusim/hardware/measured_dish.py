@@ -36,7 +36,7 @@ class MeasuredDish(Dish):
     Between two measured frequencies it is the linear mix of both patterns, each scaled first.
     """
 
-    example = {"frequency": "95 GHz", "pixel": "4.5 arcmin", "patterns": [_EXAMPLE]}
+    example = {"frequency": "95 GHz", "pixel": "4.5 arcmin", "patterns": [_EXAMPLE], "efficiency": 0.4}
 
     file: Path | None = path(default=None, group="pattern", doc="A FITS image or cube, or pyuvdata's beamfits.")
     patterns: tuple[tuple[tuple[float, ...], ...], ...] | None = number(
@@ -110,9 +110,12 @@ class MeasuredDish(Dish):
     def uv_radius(self, frequency: float) -> float:
         return self.wavelengths(frequency)
 
+    def _measured_frequencies(self) -> list[float]:
+        return [each.frequency for each in self._measured]
+
     def _mix(self, frequency: float) -> list[tuple[float, LimitedPattern]]:
         """The patterns on either side of a frequency with their shares, or beyond the last the nearest."""
-        measured = [each.frequency for each in self._measured]
+        measured = self._measured_frequencies()
         below, share = divmod(float(np.interp(frequency, measured, np.arange(len(measured)))), 1)
         shares = {int(below): 1 - share, int(below) + 1: share}
         return [(part, self._limited(index)) for index, part in shares.items() if part]

@@ -51,7 +51,6 @@ def background_of(sky: Sky, survey: Survey, flat: Callable[[Visits], FlatSky], i
             warn_if_wide(visits.response)
     if sky.map is None:
         return _GaussianSphere(survey, sky.power) if sky.is_curved else _GaussianPatch(survey, sky.power, flat)
-    _check_overlap(survey)
     found = read_map(sky.map, max(highest_multipole(visits.response.kernels) for visits, _ in survey.kinds))
     return _Image(survey, found, interpolated) if isinstance(found, FlatImage) else _MappedSphere(survey, found)
 
@@ -180,16 +179,3 @@ class _MappedSphere(_Sphere):
             ]
             self._ready = dict(zip(fields, harmonics.on_turned_rings(grids), strict=True))
         return self._ready[field]
-
-
-def _check_overlap(survey: Survey) -> None:
-    from scipy.spatial import KDTree
-
-    if len(survey.frames) > 1:
-        centres = basis(*np.array([(frame.ra, frame.dec) for frame in survey.frames]).T)[0]
-        width = max(visits.response.extent.max() + visits.response.kernels.beam_scale for visits, _ in survey.kinds)
-        if KDTree(centres).query(centres, 2)[0][:, 1].min() < width:
-            warn(
-                "Fields overlap on the map, but are analysed as independent, so the errors are too small. "
-                "Move them apart."
-            )

@@ -25,6 +25,7 @@ from instrusim.readers.maps.healpix import SphericalMap
 from instrusim.response.visibilities import Chunk, Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.sky.modes import SkyModes
+from instrusim.survey.overlap import warn_of_overlap
 
 T = TypeVar("T")
 
@@ -66,6 +67,8 @@ class Pipeline:
         def make() -> Analysis:
             for survey in self.surveys:
                 cautions.check_channels(survey.keys.instrument.correlator)
+            cure = "Move them apart with strategy.centres, use fewer, or make neighbours the pointings of one field."
+            warn_of_overlap(design, self._placed_fields(), cure)
             return self.new_analysis(design)
 
         of_surveys = [(survey.design_inputs, survey.keys.nuisances) for survey in self.surveys]
@@ -116,6 +119,11 @@ class Pipeline:
         of_groups = [survey.keys.nuisances for survey, share in shares for _ in share.groups]
         return Analysis(visibilities, self._bands, self.survey.sky.power, _nuisances_of_groups=of_groups)
 
+    def _placed_fields(self) -> set[int]:
+        parts = zip(self.surveys, apart(self.design, len(self.surveys)), strict=True)
+        groups = [group for survey, part in parts if survey.has_places for group in part.groups]
+        return {field for group in groups for field in group.fields}
+
 
 @frozen(eq=False)
 class Fit:
@@ -158,6 +166,8 @@ def estimate(pipeline: Pipeline, estimator: Estimator, gather: Callable[[], Visi
     with noting_warnings(heard):
         stored = gather()
         check_reach(pipeline.survey.sky.power, stored.reach[1])
+        cure = "Each file's fields are counted apart from the others', so put all the data of one place in one file."
+        warn_of_overlap(stored, set(stored.provenance["placed"]), cure)
         analysis = pipeline.new_analysis(stored)
         result = _fitted(estimator, analysis, stored, seed, noiseless=stored.provenance["noiseless"])
         cautions.check_chi_squared(result)

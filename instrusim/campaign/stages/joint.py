@@ -62,9 +62,11 @@ def gathered(
 
     shares = [sources] if len(surveys) == 1 else [[each] for each in _one_each(sources, surveys, conventions)]
     found, first = [], 0
+    placed: list[int] = []
     for share, keys in zip(shares, surveys, strict=True):
         # Nuisances know the fields by their numbers in the whole campaign.
         stored = _renumbered(gather(share, keys, conventions), first)
+        placed += [first + field for field in stored.provenance["placed"]]
         if keys.by_pair:
             stored = pixelized_by_pair(stored, keys.nuisances, keys.pixelizer or AutoPixelizer())
         found.append(_renumbered(stored, -first))
@@ -74,6 +76,7 @@ def gathered(
     whole = joined(found)
     notes: dict[str, Any] = {
         "files": [str(Path(source).resolve()) for source in sources if not isinstance(source, Visibilities)],
+        "placed": placed,
         "left_out": dict(sum((Counter(each.provenance["left_out"]) for each in found), Counter[str]())),
         **{name: any(each.provenance.get(name) for each in found) for name in ("noiseless", "shifting_weights")},
     }

@@ -7,15 +7,17 @@ from contextlib import suppress
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from attrs import evolve
 
 from instrusim.base.errors import InputError, warn
 from instrusim.campaign.stages.survey import SurveyKeys, resolve_pixelizer
 from instrusim.declarations.config import to_table
-from instrusim.io.files import read_stored
+from instrusim.io.files import HDF5, read_stored
 from instrusim.io.time_ordered_hdf5 import time_ordered_provenance
 from instrusim.io.uvdata.conventions import DataConventions
+from instrusim.numerics.sphere import Frame
 from instrusim.pixelizers.pixelizer import Compressor
 from instrusim.response.visibilities import FieldGroup, Visibilities, average_repeats
 from instrusim.results.band_powers import BandPowers
@@ -38,24 +40,46 @@ def gather(sources: Sequence[Source], survey: SurveyKeys, conventions: DataConve
             "Some of the visibilities were simulated with the same seed. Their skies are not independent, "
             "so the errors are too small."
         )
-    groups, first = [], 0
-    for each in found:
+    groups: list[FieldGroup] = []
+    placed: list[int] = []
+    first = 0
+    for source, each in zip(sources, found, strict=True):
         groups += [evolve(group, fields=tuple(first + field for field in group.fields)) for group in each.groups]
+        if _has_places(each, source):
+            placed += [first + field for group in each.groups for field in group.fields]
         first = 1 + max(max(group.fields) for group in groups)
     left_out: Counter[str] = sum((Counter(each.provenance.get("left_out")) for each in found), Counter())
     provenance = {
         "files": files,
         "left_out": dict(left_out),
+        "placed": placed,
         "noiseless": any(map(_is_noiseless, found)),
         "shifting_weights": any(each.provenance.get("shifting_weights") for each in found),
     }
     return evolve(Visibilities.collect(groups), provenance=provenance)
 
 
-def _is_noiseless(visibilities: Visibilities) -> bool:
+def _campaign_of(visibilities: Visibilities) -> dict[str, Any]:
+    """The keys of the campaign that simulated them, if any did. Its plugins and files need not be at hand."""
     with suppress(tomllib.TOMLDecodeError):
-        return tomllib.loads(visibilities.provenance.get("campaign", "")).get("simulation", {}).get("noise") == "none"
-    return False
+        return tomllib.loads(visibilities.provenance.get("campaign", ""))
+    return {}
+
+
+def _is_noiseless(visibilities: Visibilities) -> bool:
+    return bool(_campaign_of(visibilities).get("simulation", {}).get("noise") == "none")
+
+
+def _has_places(visibilities: Visibilities, source: Source) -> bool:
+    """Whether the fields' centres are true ones. A flat simulation that names none stores stand-ins."""
+    if keys := _campaign_of(visibilities):
+        sky = keys.get("sky", {})
+        surveys = [keys | survey for survey in keys.get("surveys") or [{}]]
+        centred = all("calendar" in survey or "centres" in survey.get("strategy", {}) for survey in surveys)
+        return centred or "map" in sky or sky.get("geometry") == "curved"
+    if not isinstance(source, Visibilities) and Path(source).suffix.lower() not in HDF5:
+        return True
+    return any(frame != Frame() for group in visibilities.groups for frame in group.frames)
 
 
 def _pixelized(source: Source, survey: SurveyKeys, conventions: DataConventions) -> Visibilities:

@@ -138,6 +138,12 @@ class SurveyStages:
         """All that `design` depends on."""
         return (*self._geometry, self._merged, self.keys.pixelizer)
 
+    @property
+    def has_places(self) -> bool:
+        """Whether the fields lie somewhere. On a flat Gaussian sky with no centres and no calendar they do not."""
+        centres = self.keys.strategy and self.keys.strategy.centres
+        return centres is not None or bool(self.keys.calendar or self.sky.is_curved or self.sky.map)
+
     @cached_property
     def spectrum_inputs(self) -> tuple[bytes, ...]:
         """The fiducial spectrum's values. Two Spectrum objects are never equal, even if read from one file."""
