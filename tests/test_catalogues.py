@@ -167,7 +167,9 @@ def test_galactic_places_and_angles_are_turned(read):
     assert np.degrees(np.arctan2(found["u"], found["q"])) / 2 == pytest.approx(31.4 - 90, abs=0.05)
 
 
-@pytest.mark.parametrize("header", ["ra_b1950 dec_b1950", "RA(B1950) Dec(B1950)", "# Equinox B1950\nra dec"])
+@pytest.mark.parametrize(
+    "header", ["ra_b1950 dec_b1950", "RA(B1950) Dec(B1950)", "# Equinox B1950\nra dec", "# precessed to B1950\nra dec"]
+)
 def test_old_equinoxes_are_precessed(read, header):
     found = read(f"{header}\n12:26:33.25 +02:19:43.3\n", KnownSources)  # 3C 273
     there = SkyCoord(found["ra"], found["dec"], unit="rad")

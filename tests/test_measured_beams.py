@@ -120,6 +120,12 @@ def test_an_unclear_image_is_refused(tmp_path, image, cards, keys, message):
         from_image(tmp_path, image, cards, **keys)
 
 
+def test_an_image_in_casas_own_format_is_told_how_to_export(tmp_path):
+    (tmp_path / "table.dat").touch()
+    with pytest.raises(InputError, match="exportfits"):
+        MeasuredDish(diameter="0.6 m", file=tmp_path)
+
+
 def test_a_cube_is_mixed_between_its_frequencies(tmp_path):
     cards = axes("L", "M", -4) | {"CTYPE3": "FREQ", "CRVAL3": 100, "CDELT3": -10, "CRPIX3": 1, "CUNIT3": "GHz"}
     dish = from_image(tmp_path, np.array([SKY_IMAGE, SKY_IMAGE[::-1]]), cards)

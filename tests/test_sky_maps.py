@@ -242,6 +242,14 @@ def test_each_plane_of_a_casa_cube_has_its_own_beam_and_frequency(read, said, sp
         read(cube, beams_table([100, 100], [80, 80], [0, 2], [0, 0]), channel=1)
 
 
+def test_units_in_capitals_are_taken_and_a_bad_wcs_is_not_called_damage(read):
+    plain, shouted = read(image(PLANES[0])), read(image(PLANES[0], CUNIT1="DEG", CUNIT2="Degrees"))
+    corner = np.zeros((1, 2))
+    np.testing.assert_allclose(shouted.projection.directions(corner), plain.projection.directions(corner))
+    with pytest.raises(InputError, match=r"WCS that cannot be used \(Unrecognized projection"):
+        read(image(PLANES[0], CTYPE1="RA---XXX", CTYPE2="DEC--XXX"))
+
+
 def test_aips_gives_its_beam_in_the_history(read):
     hdu = image(PLANES[0], BUNIT="JY/BEAM", FREQ=9e10)
     hdu.header.add_history("AIPS   CLEAN BMAJ=  9.0000E-02 BMIN=  9.0000E-02 BPA=   0.00")

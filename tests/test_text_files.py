@@ -46,6 +46,8 @@ FORMS = {
         TRUTH[[0, 1, 3, 2]] * NO_UNIT,
         {},
     ),
+    "asides": ("# D_l. The original was in mK^2; the potential is dimensionless\n# L TT EE BB TE\n", TRUTH, {}),
+    "converted": ("# D_l, converted from uK^2 to K^2\n# L TT EE BB TE\n", TRUTH * 1e-12, {}),
     "cmbfast": ("", np.array([TT, EE, TE]) * NO_UNIT, {"unit": "dimensionless"}),
     "c-ell-by-heading": ("ell Cl_TT[K^2] Cl_EE[K^2] Cl_BB[K^2] Cl_TE[K^2]\n", TRUTH * TO_C * 1e-12, {}),
     "c-ell-by-size": ("ell tt ee bb te\n", TRUTH * TO_C, {}),

@@ -227,6 +227,11 @@ def to_path(value: Any) -> Path:
         given = given.expanduser()
         if (folder / given).is_file():
             return (folder / given).resolve()
+        if (folder / given / "table.dat").is_file():
+            raise InputError(
+                f"is {shown(str(value))}, which is a folder in CASA's own format. Give a file: CASA's exportfits "
+                "writes an image as FITS."
+            )
     raise InputError(f"is {shown(str(value))}, but there is no file {folder / given}. Correct the path.")
 
 

@@ -12,6 +12,7 @@ from astropy.units import UnitBase
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.units import parse_unit
+from instrusim.readers.fits_headers import image_wcs
 from instrusim.readers.reading import Reading
 
 # From direction cosines east and north to an image's column and row, counted from 0.
@@ -31,8 +32,6 @@ def image_projection(
     header: Any, shape: tuple[int, ...], pixel: float | None, unit: UnitBase | None, east: str | None, reading: Reading
 ) -> tuple[Projection, str]:
     """Where each direction is on the image, and the kind of its axes in words."""
-    from astropy.wcs import WCS
-
     if not any(name in header for name in ("CDELT1", "CD1_1", "CD1_2")):
         if pixel is None:
             raise InputError('does not give the size of its pixels. Add a key such as pixel = "1 arcmin".')
@@ -42,7 +41,7 @@ def image_projection(
         return even_grid(shape, pixel if east == "right" else -pixel, pixel), "bare pixels"
     if pixel is not None:
         raise InputError("gives the size of its pixels. Remove the key pixel.")
-    wcs = WCS(header, naxis=2)
+    wcs = image_wcs(header)
     if not wcs.has_celestial:
         return _plain_axes(header, wcs, shape, unit, east, reading), "plain axes"
     if unit is not None or east is not None:

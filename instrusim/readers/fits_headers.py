@@ -1,4 +1,4 @@
-"""What the headers of beams and of sky maps share: axes after the first two, and cards with a unit."""
+"""What the headers of beams and of sky maps share: the WCS, the axes after the first two, and cards with a unit."""
 
 import re
 from collections.abc import Iterator
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
+from instrusim.declarations.units import parse_unit
 
 FREQUENCY_CARDS = ("FREQ", "FREQUENCY", "FREQUENC", "NU_REF", "REF_FREQ", "REFFREQ", "RESTFRQ", "RESTFREQ")
 IN_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
@@ -16,6 +18,19 @@ AGREEMENT = 0.01
 
 # The spectral axes of the FITS standard, and FELO of AIPS.
 _SPECTRAL = ("FREQ", "ENER", "WAVN", "VRAD", "WAVE", "VOPT", "ZOPT", "AWAV", "VELO", "BETA", "FELO")
+
+
+def image_wcs(header: Any, hdus: Any = None) -> Any:
+    """The WCS of the first two axes. `hdus` may hold its tables of distortions."""
+    from astropy.wcs import WCS, WcsError
+
+    try:
+        wcs = WCS(_with_standard_units(header), hdus, naxis=2)
+        wcs.wcs.set()
+    except WcsError as error:
+        cause = " ".join(line for line in str(error).splitlines() if not line.startswith("ERROR")).rstrip(". ")
+        raise InputError(f"has a WCS that cannot be used ({cause}). Correct its header.") from error
+    return wcs
 
 
 def further_axes(hdu: Any) -> Iterator[tuple[int, str, Floats]]:
@@ -80,12 +95,22 @@ def measure(stated: str, comment: str, units: dict[str, float]) -> tuple[float, 
     return float(match[1]), units[found.pop()] if found else None
 
 
+def _with_standard_units(header: Any) -> Any:
+    """wcslib refuses DEG, Degrees and KM/S, which older programs write."""
+    standard = header.copy()
+    for word in header["CUNIT?"]:
+        unit = parse_unit(str(header[word]).lower())
+        if unit is not None and unit.is_equivalent(("rad", "m/s")):
+            standard[word] = unit.to_string().replace(" ", "")
+    return standard
+
+
 def _converted(header: Any, axis: int, count: int) -> Floats:
     """From velocities or wavelengths, by wcslib."""
     from astropy.wcs import WCS
 
     try:
-        spectral = WCS(header).sub([axis])
+        spectral = WCS(_with_standard_units(header)).sub([axis])
         spectral.wcs.sptr("FREQ-???")
         return spectral.wcs_pix2world(np.arange(count), 0)[0]
     except ValueError:  # such as velocities without a rest frequency

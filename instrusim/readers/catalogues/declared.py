@@ -56,14 +56,17 @@ class DeclaredTable(TextTable):
     def description(self, column: int) -> str:
         return self.columns[column].description
 
+    def holds_numbers(self, column: int) -> bool:
+        return self.columns[column].values.dtype.kind == "f"
+
     def empty(self, column: int) -> Mask:
         """Which cells of a column have no value."""
         values = self.columns[column].values
-        return np.isnan(values) if values.dtype.kind == "f" else values == ""
+        return np.isnan(values) if self.holds_numbers(column) else values == ""
 
     def numbers(self, column: int, empty: float | None = None) -> Floats:
         values, is_empty = self.columns[column].values, self.empty(column)
-        if values.dtype.kind != "f":
+        if not self.holds_numbers(column):
             return super().numbers(column)
         faults = np.isinf(values) | (is_empty if empty is None else False)
         if faults.any():

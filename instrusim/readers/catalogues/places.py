@@ -10,6 +10,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.units import parse_unit
 from instrusim.readers.catalogues.columns import Columns, Heading
+from instrusim.readers.catalogues.declared import DeclaredTable
 from instrusim.readers.catalogues.oskar import DEGREES_UNLESS_STATED, RADIANS_UNLESS_STATED
 from instrusim.readers.text.comments import mentions
 from instrusim.readers.text.numerals import sexagesimal, to_number
@@ -128,6 +129,8 @@ def _angles(columns: Columns, heading: Heading) -> Floats:
     """In radians. A cell's own unit (20deg, 12h30m) holds before its column's."""
     table, is_ra = columns.table, heading.meaning == "ra"
     columns.used.add(heading.column)
+    if isinstance(table, DeclaredTable) and table.holds_numbers(heading.column):
+        return table.numbers(heading.column) * _radians_per_unit(columns, heading)
     decimal_unit = None
     angles = []
     for index, row in enumerate(table.rows):

@@ -6,7 +6,7 @@ import numpy as np
 
 from instrusim.base.errors import InputError, warn
 from instrusim.base.physics import STOKES
-from instrusim.readers.fits_headers import axis_frequencies, further_axes, is_spectral
+from instrusim.readers.fits_headers import axis_frequencies, further_axes, image_wcs, is_spectral
 from instrusim.readers.maps.headers import MapHeader, warn_of_overruling
 from instrusim.readers.maps.keys import SkyMap
 from instrusim.readers.maps.layers import Layer, choose_layers, described, extension_name, leave_extensions, role_of
@@ -74,10 +74,8 @@ def read_image(keys: SkyMap, hdus: Any, numbers: list[int], lmax: int, reading: 
 
 def projection_of(keys: SkyMap, hdus: Any, number: int, reading: Reading) -> Projection:
     """From an image's WCS, or else from that of the primary header."""
-    from astropy.wcs import WCS
-
     header = hdus[number if "CTYPE1" in hdus[number].header else 0].header
-    wcs = WCS(header, hdus, naxis=2) if _has_sky_axes(header) else None
+    wcs = image_wcs(header, hdus) if _has_sky_axes(header) else None
     scaled = all(
         any(f"{word}{axis}" in header for word in ("CDELT", "CD1_", "CD2_", "PC1_", "PC2_")) for axis in (1, 2)
     )

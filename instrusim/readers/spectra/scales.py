@@ -12,6 +12,7 @@ from instrusim.base.errors import InputError, warn
 from instrusim.base.physics import CMB_TEMPERATURE, SPECTRA
 from instrusim.base.types import Floats
 from instrusim.readers.reading import Reading
+from instrusim.readers.text.comments import mentions
 from instrusim.sky.spectrum import Spectrum
 
 _IN_MICROKELVIN = {"uK2": 1.0, "mK2": 1e6, "K2": 1e12, "dimensionless": (1e6 * CMB_TEMPERATURE) ** 2}
@@ -71,7 +72,7 @@ def settle_scale(
     reading: Reading,
 ) -> Scale:
     """The keys decide, then the columns' labels, then the comments, and last the likeness to the real CMB."""
-    unit = keys.unit or _stated(labels, notes, _UNIT_WORDS, "unit")
+    unit = keys.unit or _stated(labels, _statements_of_unit(notes), _UNIT_WORDS, "unit")
     quantity = keys.quantity or _stated(labels, notes, _QUANTITY_WORDS, "quantity")
     _check_statements(labels, notes, keys)
     misfits = {
@@ -124,6 +125,13 @@ def _check_statements(labels: Sequence[str], notes: Sequence[str], keys: Scale) 
 def _mentioned(texts: Iterable[str], words: Mapping[str, str]) -> list[str]:
     text = unicodedata.normalize("NFKC", "\n".join(texts)).lower()
     return [name for name, pattern in words.items() if re.search(pattern, text)]
+
+
+def _statements_of_unit(notes: Sequence[str]) -> list[str]:
+    """The units that each comment gives to the table, without those that it mentions in passing."""
+    pattern = re.compile("|".join(_UNIT_WORDS.values()))
+    plain = (unicodedata.normalize("NFKC", note).lower() for note in notes)
+    return ["; ".join(match[0] for match in mentions(pattern, [note])[0]) for note in plain]
 
 
 def _stated(labels: Sequence[str], notes: Sequence[str], words: Mapping[str, str], key: str) -> str | None:

@@ -7,24 +7,26 @@ from collections.abc import Iterable
 _ASIDE = re.compile(
     r"\b(?:convert|precess|transform|deriv|origin(?=al)|former|previous|earlier|used to|made from|instead|rather than"
     r"|(?:was|were|not|old|see|names?|named)\b|designat|diam|accura|precis|err(?:ors?)?\b|uncertain|toleran|rms\b"
-    r"|bands?\b|wave(?:s|bands?|lengths?)?\b|observing)",
+    r"|bands?\b|wave(?:s|bands?|lengths?)?\b|observing|potential)",
     re.I,
 )
+_CONVERTED_TO = re.compile(r"\b(?:convert|precess|transform).*\b(?:in)?to\s+$", re.I)
 _ALSO_DIAMETERS = re.compile(r"\band\s+(?:dish\s+)?diam\w*|\bdiam\w*\s+and\b", re.I)
 
 
 def mentions(pattern: re.Pattern[str], notes: Iterable[str]) -> tuple[list[re.Match[str]], list[re.Match[str]]]:
     """The matches in comments that describe the table, and those in asides.
 
-    "Positions in cm" describes the table. "Diameters in cm" and "converted from a file in cm" are asides: a reader
-    must not follow them.
+    "Positions in cm" and "precessed to B1950" describe the table. "Diameters in cm" and "precessed from B1950" are
+    asides, which a reader must not follow.
     """
     statements: list[re.Match[str]] = []
     asides: list[re.Match[str]] = []
     for note in notes:
         for clause in re.split(r";|[.,]\s", note):
             for match in pattern.finditer(clause):
-                context = f"{clause[: match.start()]} {clause[match.end() :]}"
-                is_aside = _ASIDE.search(_ALSO_DIAMETERS.sub("", context))
+                before, after = clause[: match.start()], clause[match.end() :]
+                context = _ALSO_DIAMETERS.sub("", f"{before} {after}")
+                is_aside = _ASIDE.search(context) and not _CONVERTED_TO.search(before)
                 (asides if is_aside else statements).append(match)
     return statements, asides
