@@ -7,6 +7,8 @@ from attrs import evolve, frozen
 
 from instrusim import InputError, Instrument, Schedule, Strategy, quantity
 
+from .angles import check_on_sky
+
 
 @frozen(kw_only=True)
 class LeadTrail(Strategy):
@@ -25,6 +27,7 @@ class LeadTrail(Strategy):
     track: Quantity = quantity(u.rad, minimum=0, default="90 deg", doc="The range of hour angle that the pairs share.")
 
     def __attrs_post_init__(self) -> None:
+        check_on_sky(separation=self.separation, offsets=self.offsets)
         if np.ptp(self.offsets[:, 0]) >= self.separation:
             raise InputError(
                 "is less than the mosaic's width, so lead and trail would overlap. Raise it.", "separation"

@@ -6,6 +6,8 @@ from attrs import frozen
 
 from instrusim import InputError, Instrument, Schedule, Strategy, choice, hexagon, integer, quantity, rectangle
 
+from .angles import check_on_sky
+
 _KEYS_OF_PATTERN = {"hexagonal": ("rings", "spacing"), "square": ("shape", "spacing"), "offsets": ("offsets",)}
 
 
@@ -37,6 +39,11 @@ class Mosaic(Strategy):
         for name in ("rings", "shape", "offsets"):
             if name not in needed and getattr(self, name) is not None:
                 raise InputError(f'has no meaning for the pattern "{self.pattern}". Remove it.', name)
+        check_on_sky(spacing=self.spacing, offsets=self.offsets)
+
+    def _idle_keys(self) -> dict[str, str]:
+        is_idle = self.pattern == "offsets" and self.spacing is not None
+        return {"spacing": "the offsets place the pointings. Remove it."} if is_idle else {}
 
     def schedule(self, instrument: Instrument) -> Schedule:
         if self.rings is not None:

@@ -11,7 +11,9 @@ from instrusim import Instrument, Schedule, Strategy, integer
 class UVMosaic(Strategy):
     """Fill an annulus in uv: one pointing, with each of the array's configurations turned through 180°."""
 
-    angles: int = integer(default=36, doc="Even steps over 180°, starting from each of the orientations.")
+    angles: int = integer(
+        maximum=36_000, default=36, doc="Even steps over 180°, starting from each of the orientations."
+    )
 
     def schedule(self, instrument: Instrument) -> Schedule:
         turns = (self.orientations[:, None] + np.arange(self.angles) * 180 * u.deg / self.angles).ravel()

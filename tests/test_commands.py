@@ -130,8 +130,8 @@ BAD = {
     'instrument.correlator.stokes=["T"]': "asks for EE, but the correlator records only T",
     "strategy.rings=100000": "GB of memory",
     "strategy.centres=[['0 deg','100 deg']]": "beyond 90°",
-    'instrument.correlator.band=["85 Hz","105 Hz"]': "wavelengths across",
-    'sky.components=[{type="point-sources",offsets=[["0 deg","0 deg"]],fluxes=["1e200 Jy"]}]': "times their noise",
+    'instrument.correlator.band=["85 MHz","105 MHz"]': "wavelengths across",
+    'sky.components=[{type="point-sources",offsets=[["0 deg","0 deg"]],fluxes=["1e19 Jy"]}]': "times their noise",
     "seed=-1": "at least 0",
     "strategy": "KEY=VALUE",
 }

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import evolve, fields, frozen
 
 from instrusim.base.errors import InputError
-from instrusim.base.physics import SPECTRA
+from instrusim.base.physics import SPECTRA, STOKES
 from instrusim.base.types import Floats
 from instrusim.declarations.config import table
 from instrusim.declarations.documented import HasKeys
@@ -144,6 +144,11 @@ class Bands(Division):
             if own and own.given:
                 changes[name] = Division(**with_edges(own))
         return evolve(self, spectra=self.chosen(stokes), **with_edges(self), **changes)
+
+    def _idle_keys(self) -> dict[str, str]:
+        chosen = self.chosen(STOKES)
+        unused = [name for name in SPECTRA if getattr(self, name) and name not in chosen]
+        return {name: f"{name} is not among bands.spectra. Add it there, or remove its table." for name in unused}
 
 
 def measurable(stokes: tuple[str, ...]) -> tuple[str, ...]:

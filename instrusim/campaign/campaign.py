@@ -21,6 +21,7 @@ from instrusim.analysis.bands import Bands
 from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError, located, noting_warnings, suggest, warn
 from instrusim.base.version import package_version
+from instrusim.campaign.idle_keys import check_changes
 from instrusim.campaign.repeating import needs
 from instrusim.campaign.stages import fit
 from instrusim.campaign.stages.cache import Cache
@@ -153,7 +154,8 @@ class Campaign(HasKeys):
                     f"is neither a file nor a bundled campaign. {suggest(str(name), bundled)}", source=str(name)
                 )
             path = bundled[str(name)]
-        return cls._built(read_toml(path, str(name)), changes or {})._from(path.absolute(), changed=bool(changes))
+        campaign = cls._built(read_toml(path, str(name)), changes or {}, is_new=bool(changes))
+        return campaign._from(path.absolute(), changed=bool(changes))
 
     def changed(self, changes: Mapping[str, Any]) -> "Campaign":
         """A copy with other values for some keys. It keeps the seed, unless that is one of them.
@@ -414,6 +416,8 @@ class Campaign(HasKeys):
 
     @cached_property
     def _pipeline(self) -> fit.Pipeline:
+        if not self._changed:  # a changed one was checked with its changes
+            check_changes(self, (), is_new=True)
         return self._stages(Cache())
 
     def _use_cache(self, cache: Cache) -> None:
@@ -536,8 +540,11 @@ class Campaign(HasKeys):
         return self.seed if seed is None else self.changed({"seed": seed}).seed
 
     @classmethod
-    def _built(cls, keys: Table, changes: Mapping[str, Any]) -> "Campaign":
+    def _built(cls, keys: Table, changes: Mapping[str, Any], *, is_new: bool = False) -> "Campaign":
         with located(source=keys.source):
             for dotted, value in changes.items():
                 set_key(keys, dotted, value)
-        return build(cls, keys)
+        campaign = build(cls, keys)
+        with located(source=keys.source):
+            check_changes(campaign, changes, is_new=is_new)
+        return campaign

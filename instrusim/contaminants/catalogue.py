@@ -12,6 +12,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
 from instrusim.declarations.keys import column_names, path, quantity, text
+from instrusim.declarations.ranges import OFFSETS
 from instrusim.readers.catalogues.files import Catalogue, read_catalogue
 from instrusim.readers.catalogues.spectra import FluxKeys
 
@@ -21,7 +22,12 @@ class SourceList:
     """The keys that say where sources are."""
 
     offsets: Quantity | None = quantity(
-        u.rad, shape=(None, 2), default=None, group="sources", doc="East and north of each field's centre."
+        u.rad,
+        within=OFFSETS,
+        shape=(None, 2),
+        default=None,
+        group="sources",
+        doc="East and north of each field's centre.",
     )
     file: Path | None = path(
         default=None, group="sources", doc="A table with the columns east and north (and perhaps field), or ra and dec."

@@ -9,6 +9,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.ranges import FLUXES
 from instrusim.declarations.units import shown
 from instrusim.running.memory import require_memory
 
@@ -21,7 +22,7 @@ class Counts(HasKeys):
 
     per_square_degree: float = number(positive=True, doc="How many there are within flux_range.")
     flux_range: Quantity = quantity(
-        u.Jy, positive=True, shape=(2,), doc="The flux densities of the faintest and the brightest."
+        u.Jy, positive=True, within=FLUXES, shape=(2,), doc="The flux densities of the faintest and the brightest."
     )
     slope: float = number(minimum=-5, maximum=5, default=-2.0, doc="Of dN/dS. A static Euclidean universe has −2.5.")
 

@@ -11,6 +11,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.physics import BOLTZMANN, PLANCK, rayleigh_jeans_to_cmb
 from instrusim.base.types import Complexes, Floats
 from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.ranges import FREQUENCIES
 from instrusim.observing.observation import Observation
 from instrusim.sky.spectrum import Spectrum
 
@@ -19,7 +20,9 @@ from instrusim.sky.spectrum import Spectrum
 class PowerLaw(ABC):
     """D_ℓ ∝ ℓ^slope."""
 
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the powers hold.")
+    frequency: Quantity = quantity(
+        u.Hz, positive=True, within=FREQUENCIES, doc="The frequency at which the powers hold."
+    )
     TT: float = number(minimum=0, default=0.0, doc="D_ℓ of T at the pivot, in thermodynamic µK².")
     EE: float = number(minimum=0, default=0.0, doc="D_ℓ of E at the pivot, in thermodynamic µK².")
     BB: float = number(minimum=0, default=0.0, doc="D_ℓ of B at the pivot, in thermodynamic µK².")

@@ -7,6 +7,7 @@ Every maker takes `default` (None makes the key optional), `doc` (what `instrusi
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,13 @@ def key(
 
 
 def quantity(
-    unit: UnitBase, *, positive: bool = False, minimum: float | None = None, shape: Shape | None = (), **options: Any
+    unit: UnitBase,
+    *,
+    positive: bool = False,
+    minimum: float | None = None,
+    within: tuple[str, str] | None = None,
+    shape: Shape | None = (),
+    **options: Any,
 ) -> Any:
     """A key that holds a Quantity. It also takes text such as "15 arcmin", and lists of either.
 
@@ -70,6 +77,8 @@ def quantity(
         Whether zero and less are refused.
     minimum
         The least value, in `unit`.
+    within
+        The least and the greatest value, as text such as ("1 GHz", "1 THz").
     shape
         () for one value, (2,) for a pair, (None, 2) for a list of pairs: None stands for any length. A shape of None
         allows any.
@@ -81,7 +90,11 @@ def quantity(
     def convert(value: Any) -> Quantity:
         result = to_quantity(value, unit)
         result = result.reshape(_fitted_shape(result.shape, shape, value))
-        _check_range(result.to_value(unit), value, positive, minimum, None)
+        with np.errstate(over="ignore"):  # what overflows is refused as not finite
+            plain = result.to_value(unit)
+        _check_range(plain, value, positive, minimum, None)
+        if within:
+            _check_within(plain, value, unit, within)
         result.setflags(write=False)
         return result
 
@@ -309,6 +322,18 @@ def _check_range(values: Any, given: Any, positive: bool, minimum: float | None,
         raise InputError(f"is {shown(given)}. It must be at least {minimum:g}.")
     if maximum is not None and np.any(values > maximum):
         raise InputError(f"is {shown(given)}. It must be at most {maximum:g}.")
+
+
+def _check_within(values: Any, given: Any, unit: UnitBase, within: tuple[str, str]) -> None:
+    least, most = _limits(unit, within)
+    if np.any(values < least) or np.any(values > most):
+        raise InputError(f"is {shown(given)}. It must be between {within[0]} and {within[1]}: check its unit.")
+
+
+@cache
+def _limits(unit: UnitBase, within: tuple[str, str]) -> tuple[float, float]:
+    least, most = (float(to_quantity(text, unit).to_value(unit)) for text in within)
+    return least, most
 
 
 def _one_of(value: Any, allowed: Sequence[str]) -> str:

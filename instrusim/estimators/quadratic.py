@@ -22,7 +22,9 @@ _DEFAULTS = SolverSettings()
 class Iterated(Estimator):
     """The keys of estimators that step towards the likelihood's maximum."""
 
-    tolerance: float = number(positive=True, default=0.01, doc="Stop when no band moves by more than this many σ.")
+    tolerance: float = number(
+        positive=True, minimum=1e-15, default=0.01, doc="Stop when no band moves by more than this many σ."
+    )
     max_iterations: int = integer(default=40, doc="Stop, and say so, after this many steps.")
 
 
@@ -57,6 +59,7 @@ class QuadraticEstimator(Iterated):
     )
     draws_per_field: int | None = integer(
         minimum=2,
+        maximum=100_000,
         default=_DEFAULTS.draws_per_field,
         doc="iterative: probes of the trace. They add 1/this to the variance. Default: 64 to 256, by size.",
     )

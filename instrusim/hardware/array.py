@@ -11,6 +11,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
 from instrusim.declarations.keys import choice, key, quantity
 from instrusim.declarations.plugins import Plugin
+from instrusim.declarations.ranges import HEIGHTS
 from instrusim.declarations.units import shown
 from instrusim.numerics.grouping import label_points
 from instrusim.running.memory import require_memory
@@ -57,7 +58,12 @@ class Array(Plugin):
         doc="Which of the instrument's dishes stands at each position.",
     )
     heights: Quantity | None = quantity(
-        u.m, shape=(None,), default=None, added=True, doc="On the ground: the height of each dish. Default: level."
+        u.m,
+        within=HEIGHTS,
+        shape=(None,),
+        default=None,
+        added=True,
+        doc="On the ground: the height of each dish. Default: level.",
     )
 
     @property

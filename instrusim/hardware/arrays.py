@@ -10,6 +10,7 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.declarations.keys import column_names, integer, key, one_of_group, path, quantity, unit_name
+from instrusim.declarations.ranges import LENGTHS
 from instrusim.declarations.units import to_quantity
 from instrusim.hardware.array import Array, require_room_for_dishes
 from instrusim.numerics.geometry import hexagon, hexagon_size
@@ -23,7 +24,7 @@ class HexagonalArray(Array):
     example = {"rings": 1, "spacing": "65 cm"}
 
     rings: int = integer(doc="Rings around the central dish: 1 gives 7 dishes, 2 gives 19.")
-    spacing: Quantity = quantity(u.m, positive=True, doc="Between neighbouring centres.")
+    spacing: Quantity = quantity(u.m, positive=True, within=LENGTHS, doc="Between neighbouring centres.")
 
     def __attrs_post_init__(self) -> None:
         try:
@@ -96,7 +97,9 @@ class TwoElementArray(Array):
 
     example = {"separations": ["70 cm", "90 cm"]}
 
-    separations: Quantity = quantity(u.m, positive=True, shape=(None,), doc="The distances between the centres.")
+    separations: Quantity = quantity(
+        u.m, positive=True, within=LENGTHS, shape=(None,), doc="The distances between the centres."
+    )
 
     @property
     def positions(self) -> Quantity:

@@ -18,7 +18,7 @@ class Atmosphere(HasKeys):
     """
 
     zenith_opacity: float = number(minimum=0, maximum=10, doc="The optical depth τ at the zenith.")
-    temperature: Quantity = quantity(u.K, minimum=0, default="270 K", doc="That of the air.")
+    temperature: Quantity = quantity(u.K, minimum=0, within=("0 K", "1e15 K"), default="270 K", doc="That of the air.")
 
     def effective_temperature(self, system_temperature: Floats, elevation: Floats) -> Floats:
         """The system temperature referred to above the air.

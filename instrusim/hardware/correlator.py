@@ -14,6 +14,7 @@ from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.keys import choice, choices, integer, quantity
 from instrusim.declarations.plugins import Plugin
+from instrusim.declarations.ranges import FREQUENCIES, TIMES
 from instrusim.declarations.units import shown
 from instrusim.hardware.dish import Dish
 
@@ -29,11 +30,17 @@ class Correlator(Plugin, ABC):
     example = {"band": ["85 GHz", "105 GHz"], "channels": 2}
 
     band: Quantity = quantity(
-        u.Hz, positive=True, shape=None, doc="The lowest and the highest frequency, or a list of such pairs."
+        u.Hz,
+        positive=True,
+        within=FREQUENCIES,
+        shape=None,
+        doc="The lowest and the highest frequency, or a list of such pairs.",
     )
     channels: int = integer(maximum=_MOST_CHANNELS, default=1, doc="Each band is split evenly into so many.")
     stokes: tuple[str, ...] = choices(*STOKES, default=STOKES, doc="The products that are recorded.")
-    accumulation: Quantity = quantity(u.s, positive=True, default="8 s", doc="The longest time in one sample.")
+    accumulation: Quantity = quantity(
+        u.s, positive=True, within=TIMES, default="8 s", doc="The longest time in one sample."
+    )
     channel_shape: str = choice(
         "centre",
         "top-hat",

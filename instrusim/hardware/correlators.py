@@ -5,12 +5,14 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
-from attrs import frozen
+from attrs import fields, frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import BOLTZMANN, STOKES
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.keys import choices, key, number, one_of_group, quantity
+from instrusim.declarations.members import is_users
+from instrusim.declarations.ranges import TEMPERATURES, TIMES
 from instrusim.declarations.units import shown
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
@@ -25,6 +27,7 @@ class _Radiometer(Correlator):
     system_temperature: Quantity | None = quantity(
         u.K,
         positive=True,
+        within=TEMPERATURES,
         shape=None,
         default=None,
         group="noise",
@@ -34,6 +37,7 @@ class _Radiometer(Correlator):
     )
     efficiency: float = number(
         positive=True,
+        minimum=1e-12,
         maximum=1,
         default=0.8,
         doc="The system efficiency η_s. The noise that follows from system_temperature goes as 1/η_s.",
@@ -41,13 +45,18 @@ class _Radiometer(Correlator):
     noise: Quantity | None = quantity(
         u.Jy,
         positive=True,
+        within=("1e-30 Jy", "1e20 Jy"),
         shape=(None,),
         default=None,
         group="noise",
         doc="σ_b of one baseline and channel after noise_time: one value, or one for each of noise_ell.",
     )
     noise_time: Quantity | None = quantity(
-        u.s, positive=True, default=None, doc="The time in which `noise` is reached. Default: one accumulation."
+        u.s,
+        positive=True,
+        within=TIMES,
+        default=None,
+        doc="The time in which `noise` is reached. Default: one accumulation.",
     )
     noise_ell: tuple[float, ...] | None = number(
         minimum=0, shape=(None,), default=None, doc="Multipoles between which `noise` is interpolated linearly."
@@ -77,6 +86,19 @@ class _Radiometer(Correlator):
         Correlator._check_dishes(self, dishes)
         if self.system_temperature is not None and self.system_temperature.shape not in ((), (dishes,)):
             raise _not_one_each(self.system_temperature.size, dishes, "system_temperature")
+
+    def _idle_keys(self) -> dict[str, str]:
+        if is_users(type(self)):  # a subclass may have its own use for them
+            return {}
+        if self.noise is None:
+            given = [name for name in ("noise_time", "noise_ell") if getattr(self, name) is not None]
+            return dict.fromkeys(given, "the noise follows from system_temperature. Remove it, or give noise.")
+        idle = {}
+        if self.efficiency != fields(_Radiometer).efficiency.default:
+            idle["efficiency"] = "noise is given directly. Remove it, or give system_temperature."
+        if len(self.noise) == 1 and len(self.noise_ell or ()) > 1:
+            idle["noise_ell"] = "noise has a single value. Remove it, or give a noise for each multipole."
+        return idle
 
     def _per_polarization(self, dish: Dish, ell: Floats) -> Quantity:
         if self.noise is None:

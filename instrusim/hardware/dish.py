@@ -14,6 +14,7 @@ from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, FloatsOrComplexes
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.plugins import Plugin
+from instrusim.declarations.ranges import LENGTHS
 from instrusim.hardware.overrides import drop_closed_forms
 from instrusim.hardware.transforms import PlaneTransform, faded, hankel, tail_angle
 from instrusim.numerics.quadrature import panels
@@ -43,9 +44,10 @@ class Dish(Plugin):
     entry_point_group = "instrusim.dishes"
     example = {"diameter": "0.6 m"}
 
-    diameter: Quantity = quantity(u.m, positive=True, doc="The physical diameter.")
+    diameter: Quantity = quantity(u.m, positive=True, within=LENGTHS, doc="The physical diameter.")
     efficiency: float = number(
         positive=True,
+        minimum=1e-12,
         maximum=1,
         default=0.8,
         doc="The aperture efficiency η_a: the effective area over πD²/4. It sets the noise, not the beam. "

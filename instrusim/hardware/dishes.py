@@ -12,6 +12,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.keys import choice, column_names, number, one_of_group, path, quantity, unit_name
+from instrusim.declarations.ranges import FREQUENCIES, WIDTHS
 from instrusim.declarations.units import shown
 from instrusim.hardware.aperture_limit import LimitedProfile, report_cut, report_peak
 from instrusim.hardware.dish import NEGLIGIBLE, Dish
@@ -47,10 +48,14 @@ class GaussianDish(Dish):
     """A Gaussian power pattern, A(θ) = exp(−4 ln 2 θ²/θ_fwhm²), whose width scales with wavelength."""
 
     beam_fwhm: Quantity | None = quantity(
-        u.rad, positive=True, default=None, doc="FWHM of the power pattern, not the field. Default: the Airy beam's."
+        u.rad,
+        positive=True,
+        within=WIDTHS,
+        default=None,
+        doc="FWHM of the power pattern, not the field. Default: the Airy beam's.",
     )
     frequency: Quantity | None = quantity(
-        u.Hz, positive=True, default=None, doc="The frequency at which beam_fwhm holds."
+        u.Hz, positive=True, within=FREQUENCIES, default=None, doc="The frequency at which beam_fwhm holds."
     )
 
     def __attrs_post_init__(self) -> None:
@@ -89,12 +94,18 @@ class EllipticalDish(Dish):
     example = {"beam_fwhm": ["24 arcmin", "18 arcmin"], "position_angle": "30 deg", "frequency": "95 GHz"}
 
     beam_fwhm: Quantity = quantity(
-        u.rad, positive=True, shape=(2,), doc="The FWHM of the power pattern along its major and its minor axis."
+        u.rad,
+        positive=True,
+        within=WIDTHS,
+        shape=(2,),
+        doc="The FWHM of the power pattern along its major and its minor axis.",
     )
     position_angle: Quantity = quantity(
         u.rad, default="0 deg", doc="That of the major axis, from north through east, with the platform at 0°."
     )
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which beam_fwhm holds.")
+    frequency: Quantity = quantity(
+        u.Hz, positive=True, within=FREQUENCIES, doc="The frequency at which beam_fwhm holds."
+    )
 
     def __attrs_post_init__(self) -> None:
         if self.beam_fwhm[0] < self.beam_fwhm[1]:
@@ -188,7 +199,9 @@ class TabulatedDish(Dish):
     example = {"frequency": "95 GHz", "unit": "arcmin", "profile": [[x, 0.5 ** (x / 13) ** 2] for x in range(0, 60, 2)]}
     example |= {"efficiency": 0.5}
 
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the profile was measured.")
+    frequency: Quantity = quantity(
+        u.Hz, positive=True, within=FREQUENCIES, doc="The frequency at which the profile was measured."
+    )
     profile: tuple[tuple[float, float], ...] | None = number(
         shape=(None, 2), default=None, group="table", doc="Pairs of angle and power, from the axis outwards."
     )

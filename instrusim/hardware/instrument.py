@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 INSTRUMENTS = "instrusim.instruments"
 # Touching dishes whose positions were typed to a few digits may seem to overlap by this fraction.
 _ROUNDING = 1e-4
+# The range of the heights over the width of the array. The steps of a track grow in number with it.
+_STEEPEST = 10
 # A forecast holds over 1 kB for each baseline. Each channel adds a uv-point, and a value and a weight for each product.
 _BYTES_PER_BASELINE, _BYTES_PER_CHANNEL = 500.0, 100.0
 
@@ -98,6 +100,7 @@ class Instrument(HasKeys):
                 "be at least one: check the units of this and of dish.diameter.",
                 "correlator.band",
             )
+        self._check_beam()
         for message in self._cautions:
             warn(message)
 
@@ -220,6 +223,23 @@ class Instrument(HasKeys):
             raise InputError(
                 f"has {len(heights)} values, and the array has {count} dishes. Give one for each.", "heights"
             )
+        if heights is not None:
+            across = max(np.ptp(positions, axis=0).max() for positions in self.array.configurations).to(u.m)
+            if (rise := np.ptp(heights).to(u.m)) > _STEEPEST * across:
+                raise InputError(f"differ by {rise:.3g}, in an array {across:.3g} across. Check their unit.", "heights")
+
+    def _check_beam(self) -> None:
+        lowest = self.correlator.band.min()
+        named = {f"dishes.{kind}": dish for kind, dish in (self._kinds or {}).items()}
+        for name, dish in (named or {"dish": self.dish}).items():
+            # A beam that is stated at some frequency is scaled from there, so a slip in that unit can fill the sky.
+            stated = getattr(dish, "frequency", None)
+            if isinstance(stated, Quantity) and dish.beam(np.array([np.pi / 2]), lowest.to_value(u.Hz))[0] > 0.5:
+                raise InputError(
+                    f"is {shown(stated)}, which makes the beam more than 180° wide at {shown(lowest)}. Check the units "
+                    "of this and of the beam's angles.",
+                    f"{name}.frequency",
+                )
 
     def _check_site(self, count: int) -> None:
         atmosphere = self._baselines.atmosphere

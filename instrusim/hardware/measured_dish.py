@@ -12,6 +12,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError, located
 from instrusim.base.types import Complexes, Floats
 from instrusim.declarations.keys import choice, number, one_of_group, path, quantity, unit_name
+from instrusim.declarations.ranges import FREQUENCIES
 from instrusim.hardware.aperture_limit import LimitedPattern, report_cut, report_peak
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dishes import AiryDish
@@ -46,7 +47,12 @@ class MeasuredDish(Dish):
         doc="An image for each frequency, centred on the axis: rows from south to north, each from east to west.",
     )
     frequency: Quantity | None = quantity(
-        u.Hz, positive=True, shape=(None,), default=None, doc="That of each pattern, if no file says."
+        u.Hz,
+        positive=True,
+        within=FREQUENCIES,
+        shape=(None,),
+        default=None,
+        doc="That of each pattern, if no file says.",
     )
     pixel: Quantity | None = quantity(
         u.rad,

@@ -7,6 +7,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import quantity
+from instrusim.declarations.ranges import HEIGHTS, OFFSETS
 from instrusim.declarations.units import shown
 
 
@@ -15,8 +16,8 @@ class Site(HasKeys):
     """Where an instrument stands."""
 
     latitude: Quantity = quantity(u.deg, doc="North is positive.")
-    longitude: Quantity = quantity(u.deg, doc="East is positive.")
-    height: Quantity = quantity(u.m, default="0 m", doc="Above sea level.")
+    longitude: Quantity = quantity(u.deg, within=OFFSETS, doc="East is positive.")
+    height: Quantity = quantity(u.m, within=HEIGHTS, default="0 m", doc="Above sea level.")
 
     def __attrs_post_init__(self) -> None:
         if abs(self.latitude) > 90 * u.deg:

@@ -24,6 +24,7 @@ from instrusim.running.random_streams import stream
 
 # A statistic has up to 11 values, whose covariance comes from the mocks.
 _FEWEST_MOCKS = 30
+_MOST_MOCKS = 1_000_000
 # The rms of a map at each pixel comes from this many mocks of their own, smoothed over this share of λ/D.
 _MOCKS_FOR_RMS, _SMOOTHING_IN_BEAMS = 32, 0.2
 # Pixels are used where that rms is above this share of its peak.
@@ -43,6 +44,8 @@ _Statistics = dict[str, Floats]
 def check_mocks(mocks: int) -> None:
     if not isinstance(mocks, Integral) or mocks < _FEWEST_MOCKS:
         raise InputError(f"is {mocks!r}. Use a whole number, {_FEWEST_MOCKS} or more.", "mocks")
+    if mocks > _MOST_MOCKS:
+        raise InputError(f"is {mocks:,}, and would take days. Use at most {_MOST_MOCKS:,}.", "mocks")
 
 
 def gaussianity_of(survey: Filter, fields: Iterable[int] | None, mocks: int, seed: int) -> Gaussianity:

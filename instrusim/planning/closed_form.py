@@ -14,6 +14,7 @@ from instrusim.base.errors import InputError, warn
 from instrusim.base.physics import SPECTRA, intensity_per_microkelvin
 from instrusim.campaign.campaign import Campaign
 from instrusim.declarations.keys import choice, flag, integer, number, quantity
+from instrusim.declarations.ranges import TIMES, WIDTHS
 from instrusim.planning.band_baselines import baselines_in_band
 from instrusim.planning.beams import limits_of, mid_band, stokes_seen
 
@@ -24,15 +25,15 @@ _FIELDS_WITH_NUISANCES = 200
 
 @frozen(kw_only=True)
 class _Request:
-    total_time: Quantity = quantity(u.s, positive=True)
+    total_time: Quantity = quantity(u.s, positive=True, within=TIMES)
     spectrum: str | None = choice(*SPECTRA[:3], default=None)
     ell: float | None = number(positive=True, default=None)
     sigma: float = number(positive=True, default=4.0)
     mosaic_fields: int = integer(default=1)
     sensitivity: float | None = number(positive=True, default=None)
-    time_per_field: Quantity | None = quantity(u.s, positive=True, default=None)
+    time_per_field: Quantity | None = quantity(u.s, positive=True, within=TIMES, default=None)
     power: float | None = number(positive=True, default=None)
-    beam_fwhm: Quantity | None = quantity(u.rad, positive=True, default=None)
+    beam_fwhm: Quantity | None = quantity(u.rad, positive=True, within=WIDTHS, default=None)
     exact: bool = flag(default=True)
 
 

@@ -39,9 +39,7 @@ def objective_from(given: str | Callable[[BandPowers], float]) -> Objective:
         (match[1].lower(), match[2].upper(), match[3], float(match[4] or 0)) if match else ("", "", "", 0)
     )
     if kind == "snr" and not sign:
-        return Objective(
-            f"Total S/N on {name}", lambda campaign: (_total_ratio(campaign.forecast(), name), campaign), True
-        )
+        return Objective(f"Total S/N on {name}", lambda campaign: (_snr(campaign, name), campaign), True)
     if kind == "error" and sign:
         where = f"at ℓ = {value:g}" if sign == "@" else f"band {value:g}"
         return Objective(
@@ -67,6 +65,15 @@ def _bands(result: BandPowers, name: str) -> Indices:
     if name not in result.spectrum:
         raise InputError(f"names {name}, which is not among the campaign's bands.spectra.", "objective")
     return np.flatnonzero(np.array(result.spectrum) == name)
+
+
+def _snr(campaign: Campaign, name: str) -> float:
+    if not getattr(campaign.sky.power, name).any():
+        raise InputError(
+            f'is "snr:{name}", and the sky has no {name} power. Aim for an error, such as "error:{name}:1".',
+            "objective",
+        )
+    return _total_ratio(campaign.forecast(), name)
 
 
 def _total_ratio(result: BandPowers, name: str) -> float:

@@ -88,10 +88,18 @@ class Calendar(HasKeys):
         u.deg, minimum=0, default="30 deg", doc="The lowest at which a field's centre is observed."
     )
     sun_distance: Quantity = quantity(
-        u.deg, minimum=0, default="45 deg", doc="The least angle from a field's centre to the Sun, while it is up."
+        u.deg,
+        minimum=0,
+        within=("0 deg", "180 deg"),
+        default="45 deg",
+        doc="The least angle from a field's centre to the Sun, while it is up.",
     )
     moon_distance: Quantity = quantity(
-        u.deg, minimum=0, default="20 deg", doc="The least angle from a field's centre to the Moon, while it is up."
+        u.deg,
+        minimum=0,
+        within=("0 deg", "180 deg"),
+        default="20 deg",
+        doc="The least angle from a field's centre to the Moon, while it is up.",
     )
     platform: str = choice(
         "sky",
@@ -100,7 +108,11 @@ class Calendar(HasKeys):
         doc="Whether the platform holds its angle on the sky, or turns with the parallactic angle.",
     )
     angle_step: Quantity = quantity(
-        u.deg, positive=True, default="5 deg", doc="Parallactic angles are rounded to this."
+        u.deg,
+        positive=True,
+        within=("1e-6 deg", "360 deg"),
+        default="5 deg",
+        doc="Parallactic angles are rounded to this.",
     )
 
     def book(

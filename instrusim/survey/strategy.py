@@ -9,6 +9,7 @@ from attrs import frozen
 
 from instrusim.declarations.keys import integer, number, quantity
 from instrusim.declarations.plugins import Plugin
+from instrusim.declarations.ranges import TIMES
 from instrusim.hardware.instrument import Instrument
 from instrusim.running.memory import require_memory
 from instrusim.survey.schedule import Schedule
@@ -22,7 +23,9 @@ class Strategy(Plugin, ABC):
     example = {"time_per_field": "100 h", "fields": 2}
 
     fields: int = integer(default=1, doc="How many independent skies are observed.")
-    time_per_field: Quantity = quantity(u.s, positive=True, doc="Time on the sky in each field, over all its visits.")
+    time_per_field: Quantity = quantity(
+        u.s, positive=True, within=TIMES, doc="Time on the sky in each field, over all its visits."
+    )
     orientations: Quantity = quantity(
         u.rad, shape=(None,), default=("0 deg",), doc="Angles of the platform, from north through east."
     )

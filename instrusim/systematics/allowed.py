@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from attrs import frozen
 
+from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 
 # Fewer skies than this say too little of their own scatter.
@@ -21,6 +22,12 @@ _LONGEST_STEP_UP = 30.0
 _MOST_TRIALS = 12
 # In σ. Smaller biases are rounding.
 _NO_BIAS = 1e-9
+# A factor below 1 that is no simple fraction, so that a periodic bias does not vanish there too.
+_SMALLER = 0.37
+
+
+class NotGrowingError(InputError):
+    """An effect is stated at a size beyond the greatest of its bias."""
 
 
 @frozen
@@ -46,6 +53,11 @@ def find_allowed(shift: Callable[[float, int], Floats], limit: float, largest: f
         return float(np.abs(np.mean([shift(factor, sky) for sky in range(skies)], axis=0)).max())
 
     stated = worst(1.0)
+    if stated < 2 * limit and worst(_SMALLER) > max(limit, _NEAR * stated):
+        raise NotGrowingError(
+            f"gives a bias of {stated:.2g}σ, but {worst(_SMALLER):.2g}σ at {_SMALLER} times that size, as an angle may "
+            "that has come full circle. A budget needs a bias that grows with its effect. Give a smaller size."
+        )
     if stated < _NO_BIAS:
         return Allowed(np.inf, 0.0, None, 0.0, skies)
     # Most biases go as the square of their effect.

@@ -18,7 +18,7 @@ from instrusim.parameters.fisher import fit_parameters
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.progress import track
 from instrusim.systematics import outputs
-from instrusim.systematics.allowed import FEWEST_SKIES, find_allowed
+from instrusim.systematics.allowed import FEWEST_SKIES, NotGrowingError, find_allowed
 from instrusim.systematics.budget_result import Budget, Tolerance, errors_of, names_of
 from instrusim.systematics.paired import PairedRuns
 from instrusim.systematics.sizes import LARGEST_FACTOR, largest_factor, scaled, sizes_of
@@ -133,9 +133,13 @@ def _tolerance(
         return np.concatenate([bands, forecast.parameters.shifts(bands)]) if forecast.parameters else bands
 
     sigma, kind = errors_of(forecast), name_of(effect)
-    allowed = find_allowed(
-        lambda factor, sky: (shift(factor, sky) / sigma)[held], limit, largest_factor(effect), most_skies
-    )
+    try:
+        allowed = find_allowed(
+            lambda factor, sky: (shift(factor, sky) / sigma)[held], limit, largest_factor(effect), most_skies
+        )
+    except NotGrowingError as refusal:
+        sizes = list(sizes_of(effect))
+        raise InputError(refusal.problem, f"{place}.{sizes[0]}" if len(sizes) == 1 else place) from None
     if not allowed.settled:
         warn(f"The bias from {place} ({kind}) is far from a parabola, and its allowed factor has not settled.")
     elif allowed.noise > _NOISE_WARNED_OF:

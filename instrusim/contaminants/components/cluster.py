@@ -8,6 +8,7 @@ from attrs import frozen
 from instrusim.base.physics import BOLTZMANN, CMB_TEMPERATURE, PLANCK
 from instrusim.base.types import Complexes, Floats
 from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.ranges import OFFSETS, WIDTHS
 from instrusim.observing.component import SkyComponent
 from instrusim.observing.observation import Observation
 
@@ -19,10 +20,10 @@ class Cluster(SkyComponent):
     example = {"y0": 1e-4, "core_radius": "1 arcmin"}
 
     y0: float = number(positive=True, maximum=1, doc="The Compton parameter at the centre.")
-    core_radius: Quantity = quantity(u.rad, positive=True, doc="The angular radius of the core, θ_c.")
+    core_radius: Quantity = quantity(u.rad, positive=True, within=WIDTHS, doc="The angular radius of the core, θ_c.")
     beta: float = number(minimum=0.4, maximum=20, default=2 / 3, doc="β of the isothermal gas.")
     offset: Quantity = quantity(
-        u.rad, shape=(2,), default=("0 deg", "0 deg"), doc="East and north of the field's centre."
+        u.rad, within=OFFSETS, shape=(2,), default=("0 deg", "0 deg"), doc="East and north of the field's centre."
     )
 
     def visibilities(self, observation: Observation) -> Complexes:

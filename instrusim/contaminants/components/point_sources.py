@@ -15,6 +15,7 @@ from instrusim.contaminants.catalogue import SourceList
 from instrusim.contaminants.counts import Counts
 from instrusim.declarations.config import table
 from instrusim.declarations.keys import number, one_of_group, quantity
+from instrusim.declarations.ranges import FLUXES, FREQUENCIES
 from instrusim.numerics.sphere import on_sphere, turn_polarization
 from instrusim.observing.component import SkyComponent
 from instrusim.observing.observation import Observation
@@ -34,10 +35,14 @@ class PointSources(SourceList, SkyComponent):
 
     counts: Counts | None = table(Counts, default=None, group="sources", doc="Random sources, new in each field.")
     fluxes: Quantity | None = quantity(
-        u.Jy, minimum=0, shape=(None,), default=None, doc="Stokes I for each of offsets."
+        u.Jy, minimum=0, within=FLUXES, shape=(None,), default=None, doc="Stokes I for each of offsets."
     )
     frequency: Quantity | None = quantity(
-        u.Hz, positive=True, default=None, doc="The frequency at which the fluxes hold. Default: mid-band."
+        u.Hz,
+        positive=True,
+        within=FREQUENCIES,
+        default=None,
+        doc="The frequency at which the fluxes hold. Default: mid-band.",
     )
     spectral_index: tuple[float, ...] = number(
         minimum=-10, maximum=10, shape=(None,), default=(0.0,), doc="Flux ∝ ν^this: one value, or one for each."

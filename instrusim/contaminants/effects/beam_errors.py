@@ -13,8 +13,10 @@ from instrusim.base.types import Complexes, Floats
 from instrusim.contaminants.effects.deformed_pair import BYTES_PER_BEAM, Deformation, DeformedPair
 from instrusim.contaminants.effects.feeds import from_circular
 from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.units import shown
 from instrusim.hardware.baselines import Baselines
 from instrusim.hardware.correlators import CircularFeeds
+from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.grouping import first_of_each, label_close, label_rows
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
@@ -23,6 +25,7 @@ from instrusim.response.response import Response
 from instrusim.running.memory import require_memory
 
 _RIGHT, _LEFT = 1, -1
+_WIDEST_SQUINT = 10  # beam widths
 
 
 @frozen(kw_only=True)
@@ -59,6 +62,7 @@ class BeamErrors(Effect):
     ) -> Complexes:
         if any(isinstance(dish, DeformedPair) for dish in response.kernels.dishes):
             raise InputError("has beam-errors twice. Put all the errors in one.", "effects")
+        self._check_squints(observation.instrument)
         stretches, squints = self._drawn(observation)
         correlator = observation.instrument.correlator
         has_one_beam = isinstance(correlator, CircularFeeds) or not squints.any()
@@ -81,6 +85,16 @@ class BeamErrors(Effect):
         rl = np.tensordot([0, 1, 1j], through(_RIGHT, _LEFT), 1)
         lr = np.tensordot([0, 1, -1j], through(_LEFT, _RIGHT), 1)
         return from_circular(rr, ll, rl, lr, observation).reshape(-1, 3)
+
+    def _check_squints(self, instrument: Instrument) -> None:
+        width = instrument.dish.fwhm(float(instrument.correlator.band.min().to_value(u.Hz))) * u.rad
+        for name in ("squint", "squint_rms"):
+            if np.abs(value := getattr(self, name)).max() > _WIDEST_SQUINT * width:
+                raise InputError(
+                    f"has beam-errors with {name} = {shown(value)}, and the beam is {width.to(u.arcmin):.3g} wide. "
+                    "Check its unit.",
+                    "effects",
+                )
 
     def _drawn(self, observation: Observation) -> tuple[Floats, Floats]:
         """Each dish's stretch of east and north, (dishes, 2, 2), and its squint in radians, (dishes, 2)."""

@@ -9,6 +9,7 @@ from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.contaminants.effects.feeds import from_recorded
 from instrusim.contaminants.effects.ground import by_separation
 from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.ranges import FLUXES
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
@@ -21,7 +22,9 @@ class CrossTalk(Effect):
     example = {"amplitude": "0.1 Jy"}
     size_keys = ("amplitude",)
 
-    amplitude: Quantity = quantity(u.Jy, minimum=0, doc="The rms of the real part between the two closest dishes.")
+    amplitude: Quantity = quantity(
+        u.Jy, minimum=0, within=FLUXES, doc="The rms of the real part between the two closest dishes."
+    )
     baseline_slope: float = number(
         minimum=-10, maximum=0, default=-2.0, doc="The amplitude goes as the dishes' separation^this."
     )

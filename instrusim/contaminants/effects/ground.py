@@ -7,6 +7,7 @@ from attrs import frozen
 
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.ranges import FLUXES
 from instrusim.hardware.array import Array
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
@@ -31,7 +32,9 @@ class GroundPickup(Effect):
     example = {"amplitude": "0.1 Jy"}
     size_keys = ("amplitude",)
 
-    amplitude: Quantity = quantity(u.Jy, minimum=0, doc="The rms of the real part on the shortest baseline.")
+    amplitude: Quantity = quantity(
+        u.Jy, minimum=0, within=FLUXES, doc="The rms of the real part on the shortest baseline."
+    )
     scale: Quantity = quantity(u.rad, positive=True, default="20 deg", doc="Its correlation length in either angle.")
     baseline_slope: float = number(minimum=-10, maximum=10, default=-2.0, doc="The amplitude goes as length^this.")
     polarization: float = number(minimum=0, default=0.1, doc="The rms in Q and in U, relative to T.")

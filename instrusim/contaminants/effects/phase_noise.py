@@ -8,6 +8,7 @@ from attrs import frozen
 from instrusim.base.errors import InputError
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.keys import number, quantity
+from instrusim.declarations.ranges import FREQUENCIES, LENGTHS
 from instrusim.numerics.geometry import length
 from instrusim.numerics.quadrature import gauss
 from instrusim.observing.effect import Effect
@@ -29,9 +30,14 @@ class PhaseNoise(Effect):
     example = {"rms": "10 deg", "baseline": "1 m", "frequency": "95 GHz"}
     size_keys = ("rms",)
 
-    rms: Quantity = quantity(u.rad, minimum=0, doc="The rms phase at the zenith, on `baseline` and at `frequency`.")
-    baseline: Quantity = quantity(u.m, positive=True, doc="The length at which rms holds.")
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which rms holds.")
+    rms: Quantity = quantity(
+        u.rad,
+        minimum=0,
+        within=("0 rad", "1e9 rad"),
+        doc="The rms phase at the zenith, on `baseline` and at `frequency`.",
+    )
+    baseline: Quantity = quantity(u.m, positive=True, within=LENGTHS, doc="The length at which rms holds.")
+    frequency: Quantity = quantity(u.Hz, positive=True, within=FREQUENCIES, doc="The frequency at which rms holds.")
     baseline_slope: float = number(
         positive=True,
         maximum=1,

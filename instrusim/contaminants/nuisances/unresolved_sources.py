@@ -13,6 +13,7 @@ from instrusim.base.types import Floats
 from instrusim.contaminants.counts import Counts
 from instrusim.declarations.config import table
 from instrusim.declarations.keys import flag, number, one_of_group, quantity
+from instrusim.declarations.ranges import FREQUENCIES
 
 
 @frozen(kw_only=True)
@@ -21,7 +22,9 @@ class UnresolvedSources(Nuisance):
 
     example = {"frequency": "95 GHz", "shot_noise": 10}
 
-    frequency: Quantity = quantity(u.Hz, positive=True, doc="The frequency at which the power or the counts hold.")
+    frequency: Quantity = quantity(
+        u.Hz, positive=True, within=FREQUENCIES, doc="The frequency at which the power or the counts hold."
+    )
     shot_noise: float | None = number(positive=True, default=None, group="power", doc="∫ S² dN in Jy²/sr.")
     counts: Counts | None = table(
         Counts, default=None, group="power", doc="Number counts, from which the shot noise follows."

@@ -36,6 +36,8 @@ from instrusim.running.random_streams import stream
 _OUTPUTS = {"instrument.toml": CAMPAIGN, "best.toml": CAMPAIGN, "layout.png": FIGURE}
 _MOVED = ", with its dishes moved"
 _DRAWS_PER_START = 25
+_MOST_STARTS = 10_000
+_WIDEST = 10_000  # dish diameters
 _MOST_CONFIRMED = 4
 # Layouts whose approximate values agree to this share are taken to be one, perhaps turned or mirrored.
 _SAME_VALUE = 1e-3
@@ -80,6 +82,8 @@ def optimize_layout(
     for name, number in {"symmetry": symmetry, "starts": starts}.items():
         if not isinstance(number, Integral) or isinstance(number, bool) or number < 1:
             raise InputError(f"is {number!r}. Give a whole number, 1 or more.", name)
+    if starts > _MOST_STARTS:
+        raise InputError(f"is {starts:,}, and would take days. Use at most {_MOST_STARTS:,}.", "starts")
     aim = objective_from(objective)
     platform, start = platform_of(campaign.instrument, radius, gap, symmetry)
     if output is not None:
@@ -119,6 +123,8 @@ def platform_of(
     centred = positions - positions.mean(axis=0)
     start = centred if taken_up(centred) < taken_up(positions) - 10.0**-DECIMALS else positions
     metres = taken_up(start) if radius is None else _metres(radius, "radius")
+    if radius is not None and metres > _WIDEST * diameters.max():
+        raise InputError(f"is {metres:g} m, or more than {_WIDEST:,} dish diameters. Check its unit.", "radius")
     kinds = added_value(instrument.array, "dishes") or ["alike"] * len(start)
     return Platform(diameters, kinds, start, metres, _metres(gap, "gap"), symmetry), start
 

@@ -12,6 +12,7 @@ from instrusim.base.errors import InputError
 from instrusim.declarations.config import build
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, flag, integer, key, path, quantity, text
+from instrusim.declarations.ranges import FREQUENCIES, WIDTHS
 from instrusim.declarations.units import shown
 
 
@@ -28,7 +29,11 @@ class SkyMap(HasKeys):
     file: Path = path(doc="It holds T, or T, Q and U; or the a_ℓm of T, or of T, E and B.")
     unit: str | None = text(default=None, doc='Such as "K_CMB", "uK", "mK_RJ", "MJy/sr", "Jy/pixel" or "Jy/beam".')
     frequency: Quantity | None = quantity(
-        u.Hz, positive=True, default=None, doc="Where a Rayleigh–Jeans or an intensity map holds. Default: FREQ."
+        u.Hz,
+        positive=True,
+        within=FREQUENCIES,
+        default=None,
+        doc="Where a Rayleigh–Jeans or an intensity map holds. Default: FREQ.",
     )
     ordering: str | None = choice("ring", "nested", default=None, doc="Of HEALPix pixels. Default: ORDERING.")
     coordinates: str | None = choice(
@@ -55,7 +60,7 @@ class SkyMap(HasKeys):
     )
     channel: int | None = integer(minimum=0, default=None, doc="The plane of a cube of frequencies, counted from 0.")
     beam_fwhm: Quantity | None = quantity(
-        u.rad, positive=True, default=None, doc="The beam of a map in Jy/beam. Default: BMAJ and BMIN."
+        u.rad, positive=True, within=WIDTHS, default=None, doc="The beam of a map in Jy/beam. Default: BMAJ and BMIN."
     )
 
 
