@@ -105,6 +105,16 @@ def test_hdf5_survives_a_failure_at_any_size(tmp_path):
             write()
 
 
+@pytest.mark.parametrize("name", ["power", "covariance"])
+def test_a_flipped_bit_in_stored_band_powers_is_noticed(here, name):
+    file = here / "out" / "bandpowers.h5"
+    content = bytearray(file.read_bytes())
+    content[content.index(getattr(instrusim.read(file), name).tobytes()) + 6] ^= 1
+    file.write_bytes(content)
+    with pytest.raises(InputError, match="is damaged"):
+        instrusim.read(file)
+
+
 def test_ctrl_c_while_hdf5_is_written_leaves_nothing(tmp_path):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

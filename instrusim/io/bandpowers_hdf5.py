@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
 from attrs import asdict
 
 from instrusim.base.physics import spectra_axis
 from instrusim.io.hdf5 import BAND_POWERS, creating, get_json, opening, put, put_json, read_provenance
+from instrusim.io.hdf5_checksums import check_chunk_index, put_checked
 from instrusim.results.band_powers import BandPowers
 from instrusim.results.parameter_fit import ParameterFit
 
@@ -32,9 +34,9 @@ def write_band_powers(result: BandPowers, path: Path) -> None:
         file["spectrum"] = list(result.spectrum)
         for name, unit in (_UNITS | _DERIVED).items():
             if (values := getattr(result, name)) is not None:
-                put(file, name, values, unit)
+                (put_checked if np.ndim(values) else put)(file, name, values, unit)
         for name in _WINDOWS:
-            put(file, name, getattr(result, name), compression="gzip", compression_opts=1)
+            put_checked(file, name, getattr(result, name), compression="gzip", compression_opts=1)
         put_json(file, "amplitudes", dict(result.amplitudes))
         put_json(file, "diagnostics", dict(result.diagnostics))
         if result.parameters:
@@ -43,6 +45,7 @@ def write_band_powers(result: BandPowers, path: Path) -> None:
 
 def read_band_powers(path: Path) -> BandPowers:
     with opening(path, BAND_POWERS) as file:
+        check_chunk_index(file)
         provenance = read_provenance(file)
         if file.attrs["format_version"] == 1 and "offset" in file:
             provenance["offset_is_noise_alone"] = True
