@@ -55,10 +55,12 @@ def test_a_new_beam_displaces_the_closed_forms_of_a_built_in_dish(base, method):
 
 
 def test_a_new_beam_on_a_built_in_dish_reaches_the_forecast():
-    gaussian = sim.GaussianDish(diameter="60 cm")
+    gaussian = sim.GaussianDish(diameter="60 cm", efficiency=0.3)
     width = np.sqrt(8 * np.log(2)) * sigma(gaussian, HERTZ) * u.rad
     wanted = errors(instrument__dish=evolve(gaussian, beam_fwhm=width, frequency=HERTZ * u.Hz))
-    np.testing.assert_allclose(errors(instrument__dish=subclass(sim.AiryDish, beam)(diameter="60 cm")), wanted, 1e-3)
+    np.testing.assert_allclose(
+        errors(instrument__dish=subclass(sim.AiryDish, beam)(diameter="60 cm", efficiency=0.3)), wanted, 1e-3
+    )
 
 
 @frozen

@@ -31,6 +31,7 @@ from instrusim.sweeps.store import Store
 pytestmark = pytest.mark.usefixtures("blank_figures")
 SAMPLE = ROOT / "tests" / "formats" / "v3" / "sweep"
 TABLE = None
+LEVEL = 5
 
 
 @frozen(kw_only=True)
@@ -40,6 +41,11 @@ class Measured(sim.Correlator):
 
     def level(self):
         return TABLE(0)
+
+
+class Imported(Measured):
+    def level(self):
+        return LEVEL
 
 
 def campaign(cls=Measured, **keys):
@@ -221,6 +227,15 @@ def test_a_sweep_says_that_its_last_worker_has_gone_and_goes_on_with_a_new_one(l
     rescue.cancel()
     assert (result.computed, result.failures) == (2, [])
     assert sum("has no workers left" in message for message in heard) == 1
+
+
+@pytest.mark.slow
+def test_a_table_that_workers_import_afresh_is_warned_of(monkeypatch):
+    vary = {"strategy.fields": [1, 2]}
+    assert not sim.sweep(campaign(Imported), vary, forecast=True, workers=2).failures
+    monkeypatch.setitem(globals(), "LEVEL", 50)
+    with pytest.warns(sim.InstrusimWarning, match="Imported, or a value that it uses, is not the same on the worker"):
+        sim.sweep(campaign(Imported), vary, forecast=True, workers=2)
 
 
 SCRIPT = """

@@ -26,6 +26,8 @@ _THIS_PROCESS = uuid.uuid4().hex
 _worker = threading.local()
 # The digest that each imported plugin had when this process first ran it.
 _first_imported: dict[str, str] = {}
+# Those whose digest here was not the sweep's.
+_unlike_the_sweeps: set[str] = set()
 
 
 @frozen
@@ -95,7 +97,7 @@ def perform(setting: Setting, seed: int | None) -> dict[str, Any]:
         _check_files(setting, _worker.stamps)
         return {
             **json.loads(json.dumps(result.to_dict(), default=lambda item: item.tolist())),
-            "warnings": result.provenance["warnings"],
+            "warnings": [*result.provenance["warnings"], *_differences(setting)],
         }
     except InputError as error:
         return {"failure": str(error)}
@@ -107,10 +109,10 @@ def _campaign(setting: Setting) -> Campaign:
     """A worker keeps its latest campaign, with the work that realizations and neighbouring settings share."""
     last: tuple[Setting, Campaign] | None = getattr(_worker, "last", None)
     if last is None or last[0].identity != setting.identity:
-        _check_code(setting)
         _worker.stamps = {}
         _check_files(setting, _worker.stamps)
         campaign = deepcopy(setting.at_home) if setting.at_home else cloudpickle.loads(setting.packed)
+        _check_code(setting, campaign)
         campaign._use_cache(_cache_for(setting))
         _worker.last = last = setting, campaign
     return last[1]
@@ -142,12 +144,26 @@ def _check_files(setting: Setting, stamps: dict[str, Any]) -> None:
         stamps[name] = stamp
 
 
-def _check_code(setting: Setting) -> None:
+def _check_code(setting: Setting, campaign: Campaign) -> None:
     """A cluster's workers outlive a sweep, and keep the code that they imported for an earlier one."""
     if setting.origin.process == _THIS_PROCESS:
         return
     if setting.origin.source != source_digest():
         raise InputError("This worker has another instrusim than the sweep. Install the same, and restart the workers.")
-    for name, digest in setting.plugins.imported.items():
+    wanted = setting.plugins.imported
+    if new := wanted.keys() - _first_imported.keys():
+        # This is done before the plugin has run, and perhaps filled a cache of its own.
+        found = fingerprint(campaign).imported
+        _unlike_the_sweeps.update(name for name in new if found.get(name) != wanted[name])
+    for name, digest in wanted.items():
         if _first_imported.setdefault(name, digest) != digest:
             raise InputError(f"{name} has changed since this worker imported it. Restart the workers.")
+
+
+def _differences(setting: Setting) -> list[str]:
+    """These are only warnings, since what differs may be no more than a cache or a path."""
+    return [
+        f"{name}, or a value that it uses, is not the same on the worker, which imports it afresh. The worker's was "
+        "used. Give a value that changes as a key."
+        for name in sorted(_unlike_the_sweeps.intersection(setting.plugins.imported))
+    ]
