@@ -111,7 +111,7 @@ BROKEN = [
     (Imaginary(), "not real"),
     (Unseeded(), "observation.random"),
     (Peeking(), "depend on the data"),
-    (evolve(sim.Instrument.load("amiba"), dish=Unnormalized(diameter="60 cm")), "is 2 on the axis"),
+    (evolve(sim.Instrument.load("amiba"), dish=Unnormalized(diameter="60 cm", efficiency=0.5)), "is 2 on the axis"),
 ]
 
 
