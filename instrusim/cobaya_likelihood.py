@@ -13,7 +13,7 @@ from instrusim.parameters.model import rotated, through_windows
 
 
 class BandPowerLikelihood(Likelihood):
-    """Gaussian in the band powers, with the fiducial sky's covariance, as for instrusim's own best fit.
+    """Gaussian in the band powers, with their `fit_covariance`, as for instrusim's own best fit.
 
     `file` is a bandpowers.h5, and `lensed` says which spectra to ask for. `calibration` and `birefringence` are the
     names that those parameters have in Cobaya, if they are wanted.

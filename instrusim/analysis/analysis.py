@@ -22,6 +22,7 @@ from instrusim.analysis.data_block import DataBlock
 from instrusim.analysis.nuisance import Nuisance
 from instrusim.analysis.parameters import Segments, build_model, fitted_names, list_bands
 from instrusim.analysis.parts import PartOrigin, cut_into_parts, warn_of_lost_fields
+from instrusim.analysis.reference_sky import Estimates, ReferenceCovariances, reference_covariances
 from instrusim.analysis.reporting import to_band_powers
 from instrusim.analysis.scopes import scopes_of
 from instrusim.base.errors import InputError, located
@@ -155,7 +156,8 @@ class Analysis:
         """Unbiased band powers from any quadratic statistics q = Σ dᵀEd, summed over all the data vectors.
 
         The nuisance templates are projected out, the bias from noise and from fixed power is subtracted, and the
-        mixing between the statistics is undone. Errors are those at the fiducial spectrum.
+        mixing between the statistics is undone. Errors are those at the fiducial spectrum, or at a smooth correction
+        of it if the estimates reject it.
 
         Parameters
         ----------
@@ -198,7 +200,7 @@ class Analysis:
 
         Returns
         -------
-        Unbiased band powers. Errors are those at the fiducial spectrum.
+        Unbiased band powers, with errors as for `band_powers`.
         """
         moments = [ExplicitStatistics.from_function(part, self.model, statistics) for part in self.parts]
         return self._unbiased(visibilities, moments)
@@ -307,7 +309,13 @@ class Analysis:
         return sum(not band.guard for band in self._bands)
 
     def result(
-        self, values: Floats | None, covariance: Floats, sensitivity: Floats, bias: Floats | None = None, **details: Any
+        self,
+        values: Floats | None,
+        covariance: Floats,
+        sensitivity: Floats,
+        bias: Floats | None = None,
+        references: ReferenceCovariances | None = None,
+        **details: Any,
     ) -> BandPowers:
         """Band powers from estimates of all the parameters.
 
@@ -322,6 +330,8 @@ class Analysis:
             spectra, segments).
         bias
             What was taken off the values for noise and fixed power, (parameters,).
+        references
+            The covariances for the PTE and for fits, where `covariance` does not serve for both.
         details
             Further fields of the result.
         """
@@ -349,6 +359,7 @@ class Analysis:
             fiducial=self.spectrum._on_axis(self.segments.ell, self._axis),
             noise_windows=self.noise_windows,
             amplitudes=amplitudes,
+            **(references.of_bands(self.reported) if references else {}),
             **details,
         )
 
@@ -359,11 +370,20 @@ class Analysis:
         sensitivity = self.total([each.sensitivity for each in moments])
         bias = self.total([each.bias for each in moments])
         unmixing = self.inverse(self.model.onto_parameters(sensitivity))
-        covariance = unmixing @ self.total([each.covariance for each in moments]) @ unmixing.T
+
+        def covariance_at(power: Floats) -> Floats:
+            return unmixing @ self.total([each.covariance_at(power) for each in moments]) @ unmixing.T
+
+        at_fiducial = unmixing @ self.total([each.covariance for each in moments]) @ unmixing.T
         if visibilities is None:
-            return self.result(None, covariance, sensitivity)
+            return self.result(None, at_fiducial, sensitivity)
         measured = sum(each.measure(data) for each, data in zip(moments, self.data(visibilities), strict=True))
-        return self.result(unmixing @ (measured - bias), covariance, sensitivity, unmixing @ bias)
+        values, noise_bias = unmixing @ (measured - bias), unmixing @ bias
+        estimates = Estimates(self.model, self.reported, values, noise_bias, np.tensordot(unmixing, sensitivity, 1))
+        references = reference_covariances(estimates, at_fiducial, covariance_at)
+        if references.smooth is None:
+            return self.result(values, references.fiducial, sensitivity, noise_bias)
+        return self.result(values, references.smooth, sensitivity, noise_bias, references)
 
     def _data_of(self, index: int, visibilities: Visibilities) -> Complexes:
         self._require_same_design(visibilities)

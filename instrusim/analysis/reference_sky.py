@@ -23,6 +23,7 @@ from instrusim.base.physics import is_cross
 from instrusim.base.types import Floats
 from instrusim.covariance.model import PowerModel
 from instrusim.results.intervals import gaussianized, matrix_power
+from instrusim.running.random_streams import derived_seed
 from instrusim.sky.spectrum import attainable
 
 # The chance that the fiducial sky makes some shape of one level significant: that of 3σ, for a single shape.
@@ -73,6 +74,11 @@ class ReferenceCovariances:
     fiducial: Floats
     smooth: Floats | None
 
+    def of_bands(self, reported: int) -> dict[str, Floats]:
+        """The fields of `BandPowers` that hold them."""
+        named = {"fiducial_covariance": self.fiducial, "smooth_covariance": self.smooth}
+        return {name: (each + each.T)[:reported, :reported] / 2 for name, each in named.items() if each is not None}
+
 
 @frozen(eq=False)
 class _Shape:
@@ -83,11 +89,11 @@ class _Shape:
     is_cross_spectrum: bool
 
 
-def reference_covariances(estimates: Estimates, covariance_at: CovarianceAt) -> ReferenceCovariances:
-    """`covariance_at` gives the covariance of the estimates for a power. It is called once if the fiducial one fits."""
+def reference_covariances(
+    estimates: Estimates, at_fiducial: Floats, covariance_at: CovarianceAt
+) -> ReferenceCovariances:
+    """`covariance_at` gives the estimates' covariance for a power. It is not called if the fiducial power fits them."""
     levels = list(_levels(estimates.model, estimates.reported))
-    at_fiducial = covariance_at(estimates.model.fiducial)
-
     sky = _CorrectedSky(estimates, covariance_at, at_fiducial)
     for shapes in levels:
         sky.correct(shapes, _threshold(len(shapes)))
@@ -97,6 +103,11 @@ def reference_covariances(estimates: Estimates, covariance_at: CovarianceAt) -> 
     with_fiducial_cmb = _CorrectedSky(estimates, covariance_at, at_fiducial)
     with_fiducial_cmb.correct([shape for shape in levels[0] if shape.is_nuisance], _threshold(len(levels[0])))
     return ReferenceCovariances(with_fiducial_cmb.covariance, sky.covariance)
+
+
+def reference_seeds(parts: int) -> list[int]:
+    """For any probes of these covariances in each part of the data. They are fixed, so realizations can share them."""
+    return [derived_seed(0, index, "reference covariance") for index in range(parts)]
 
 
 def _threshold(candidates: int) -> float:

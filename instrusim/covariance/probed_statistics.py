@@ -36,32 +36,46 @@ class ProbedStatistics:
         self._operators, self._statistics = operators, statistics
         self._layout = layout = operators.layout
         self._templates = layout.to_vectors(layout.part.template_basis)
-        model, response, fields = operators.model, operators.response, layout.part.fields
-        mode_root = response.modes.covariance_root(model.fiducial, response.real)
-        mode_covariance = response.modes.covariance(model.fiducial, response.real)
-        random, count = stream(seed, 0, f"signs of {name}"), draws * fields
+        self._count = count = draws * layout.part.fields
+        self._seed, self._name = seed, name
+        model, response = operators.model, operators.response
+        random = stream(seed, 0, f"signs of {name}")
         self._require_symmetry(random.choice([-1.0, 1.0], (len(layout.kept), _PROBES_OF_SYMMETRY)))
 
         self.sensitivity = np.zeros((len(model), *model.fiducial.shape))
-        self.covariance = np.zeros((len(model), len(model)))
-        simulated_q = np.empty((count, len(model)))
-        for batch in track(list(batches(count, VECTORS_AT_ONCE)), "Monte Carlo traces"):
+        for batch in track(list(batches(count, VECTORS_AT_ONCE)), "Monte Carlo windows"):
             signs = random.choice([-1.0, 1.0], (len(layout.kept), batch.stop - batch.start))
             modes_of_signs = response.adjoint(operators.to_columns(signs))
             for sensitivity, product in zip(self.sensitivity, self._apply(signs), strict=True):
                 modes = response.adjoint(operators.to_columns(product))
                 sensitivity += response.modes.segment_products(modes, modes_of_signs).sum(axis=0) / (2 * count)
 
-            simulated = operators.from_columns(response.draw(mode_root, seed, f"fields of {name}", range(count)[batch]))
-            products = self._apply(simulated)
-            simulated_q[batch] = (products * simulated).sum(axis=1).T / 2
-            for row, product in zip(self.covariance, products, strict=True):
-                signal = operators.from_columns(response.signal(mode_covariance, operators.to_columns(product)))
-                row += np.tensordot(products, product + signal, 2) / (2 * count)
-
+        simulated_q, covariance = self._simulated(model.fiducial)
         self.bias = simulated_q.mean(axis=0) + np.tensordot(self.sensitivity, model.fixed_power - model.fiducial, 3)
         # The error of the mean is the same in all the fields, so in their sum it grows as fields².
-        self.covariance += fields * np.atleast_2d(np.cov(simulated_q.T)) / count
+        self._bias_covariance = layout.part.fields * np.atleast_2d(np.cov(simulated_q.T)) / count
+        self.covariance = covariance + self._bias_covariance
+
+    def covariance_at(self, power: Floats) -> Floats:
+        """The covariance of q for a sky with another power, (emissions, spectra, segments)."""
+        return self._simulated(power)[1] + self._bias_covariance
+
+    def _simulated(self, power: Floats) -> tuple[Floats, Floats]:
+        """q of fields that are simulated with this power, (probes, parameters), and the covariance of q."""
+        operators, response, count = self._operators, self._operators.response, self._count
+        mode_root = response.modes.covariance_root(power, response.real)
+        mode_covariance = response.modes.covariance(power, response.real)
+        simulated_q = np.empty((count, len(self._statistics)))
+        covariance = np.zeros((len(self._statistics), len(self._statistics)))
+        for batch in track(list(batches(count, VECTORS_AT_ONCE)), "Monte Carlo traces"):
+            drawn = response.draw(mode_root, self._seed, f"fields of {self._name}", range(count)[batch])
+            simulated = operators.from_columns(drawn)
+            products = self._apply(simulated)
+            simulated_q[batch] = (products * simulated).sum(axis=1).T / 2
+            for row, product in zip(covariance, products, strict=True):
+                signal = operators.from_columns(response.signal(mode_covariance, operators.to_columns(product)))
+                row += np.tensordot(products, product + signal, 2) / (2 * count)
+        return simulated_q, covariance
 
     def measure(self, data: Complexes) -> Floats:
         """q, summed over the fields of (fields, rows, stokes)."""

@@ -19,10 +19,11 @@ _UNITS = {
     "offset": "uK2",
     "bounds": "",
     "fiducial_covariance": "uK4",
+    "smooth_covariance": "uK4",
     "ell": "",
     "fiducial": "uK2",
 }
-_OPTIONAL = ("power", "offset", "bounds", "fiducial_covariance")
+_OPTIONAL = ("power", "offset", "bounds", "fiducial_covariance", "smooth_covariance")
 _WINDOWS = ("windows", "leakage", "noise_windows")
 # These follow from the rest, and are stored for other programs.
 _DERIVED = {"ell_eff": "", "pte": ""} | dict.fromkeys(("error", "expected", "lower", "upper", "limit"), "uK2")
@@ -52,12 +53,17 @@ def read_band_powers(path: Path) -> BandPowers:
         arrays = {name: file[name][()] for name in (*_UNITS, *_WINDOWS) if name not in _OPTIONAL}
         for name in _OPTIONAL:
             arrays[name] = file[name][()] if name in file else None
+        diagnostics = get_json(file, "diagnostics")
+        # The built-in estimators, which name their solver, used to keep the fiducial covariance only in small surveys.
+        is_older = file.attrs["format_version"] < 3
+        if is_older and "solver" in diagnostics and "power" in file and "fiducial_covariance" not in file:
+            provenance["covariance_is_at_estimate"] = True
         return BandPowers(
             spectrum=tuple(file["spectrum"].asstr()),
             **arrays,
             amplitudes={name: (value, error) for name, (value, error) in get_json(file, "amplitudes").items()},
             parameters=ParameterFit(**get_json(file, "parameters")) if "parameters" in file else None,
             converged=bool(file.attrs["converged"]),
-            diagnostics=get_json(file, "diagnostics"),
+            diagnostics=diagnostics,
             provenance=provenance,
         )

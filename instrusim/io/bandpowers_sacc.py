@@ -43,7 +43,7 @@ def write_sacc(result: BandPowers, path: Path) -> None:
         unit="uK^2",
         forecast=result.power is None,
         creator=f"instrusim {package_version()}",
-        formatv=2,
+        formatv=3,
     )
     middle, (low, high) = np.mean(band := result.provenance.get("band_ghz", [0.0, 0.0])), band
     for spin, quantity in ((0, "cmb_temperature"), (2, "cmb_polarization")):
@@ -75,6 +75,6 @@ def write_sacc(result: BandPowers, path: Path) -> None:
                 window_ind=place,
                 **tags,
             )
-    file.add_covariance(result.covariance)
+    file.add_covariance(result.fit_covariance)
     with atomic(path) as scratch:
         file.save_fits(str(scratch))

@@ -16,7 +16,7 @@ from instrusim.running.atomic import atomic, check_name
 
 BAND_POWERS, VISIBILITIES, TIME_ORDERED = "instrusim-bandpowers", "instrusim-visibilities", "instrusim-time-ordered"
 # The version of each format that this release writes. It reads those up to it.
-VERSIONS = {BAND_POWERS: 2, VISIBILITIES: 2, TIME_ORDERED: 2}
+VERSIONS = {BAND_POWERS: 3, VISIBILITIES: 2, TIME_ORDERED: 2}
 _IN_HEADER = ("campaign", "seed", "package_version")
 
 

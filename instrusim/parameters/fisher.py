@@ -59,7 +59,7 @@ def fit_parameters(result: BandPowers, parameters: Parameters, cosmology: Cosmol
 
 def whitening(result: BandPowers) -> Floats:
     """The matrix W with WᵀW = C⁻¹, (bands, bands)."""
-    covariance = result._input_covariance
+    covariance = result.fit_covariance
     error = np.sqrt(np.diag(covariance))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(error, error))
     if not eigenvalues[0] > 1e-12:

@@ -10,7 +10,7 @@ from attrs import field, frozen
 from instrusim.base.errors import InputError, warn
 from instrusim.base.physics import SPECTRA, spectra_axis
 from instrusim.base.types import Floats
-from instrusim.results import plots, tables
+from instrusim.results import plots, remarks, tables
 from instrusim.results.intervals import SamplingDistribution
 from instrusim.results.likelihood import BandLikelihood
 from instrusim.results.parameter_fit import ParameterFit
@@ -45,7 +45,7 @@ class BandPowers:
     power
         The estimates in µK², (bands,). They may be negative. None in a forecast.
     covariance
-        Their covariance in µK⁴, (bands, bands).
+        Their covariance in µK⁴, (bands, bands). It may follow their scatter, so fit a theory with `fit_covariance`.
     offset
         All that a band sees besides its own power, noise included, in µK² of that power, (bands,). The intervals and
         the offset-lognormal likelihood use it. With None, every band is taken as Gaussian.
@@ -53,7 +53,11 @@ class BandPowers:
         `lower`, `upper` and `limit`, less the power and in units of the error, (3, bands), where an estimator knows
         them better than their closed form. Otherwise None.
     fiducial_covariance
-        The covariance that the fiducial sky would give, in µK⁴, (bands, bands), or None. The PTE uses it.
+        The covariance that the fiducial sky would give, in µK⁴, (bands, bands). The PTE uses it. With None,
+        `covariance` stands for it.
+    smooth_covariance
+        If the estimates reject the fiducial spectrum, the covariance for a smooth correction of it that fits them, in
+        µK⁴, (bands, bands). Otherwise None.
     ell
         The multipoles at which the spectra and the windows are given, (multipoles,).
     fiducial
@@ -86,6 +90,7 @@ class BandPowers:
     offset: Floats | None = None
     bounds: Floats | None = None
     fiducial_covariance: Floats | None = None
+    smooth_covariance: Floats | None = None
     ell: Floats
     fiducial: Floats
     windows: Floats
@@ -100,7 +105,7 @@ class BandPowers:
     def __attrs_post_init__(self) -> None:
         bands, spectra, multipoles = len(self), len(spectra_axis(self.spectrum)), len(self.ell)
         shapes = dict.fromkeys(("ell_min", "ell_max", "power", "offset"), (bands,)) | {
-            **dict.fromkeys(("covariance", "fiducial_covariance"), (bands, bands)),
+            **dict.fromkeys(("covariance", "fiducial_covariance", "smooth_covariance"), (bands, bands)),
             "bounds": (3, bands),
             **dict.fromkeys(("windows", "leakage"), (bands, spectra, multipoles)),
             **dict.fromkeys(("fiducial", "noise_windows"), (spectra, multipoles)),
@@ -122,6 +127,17 @@ class BandPowers:
     def correlation(self) -> Floats:
         """The correlation coefficients between the bands, (bands, bands)."""
         return self.covariance / self.error / self.error[:, None]
+
+    @property
+    def fit_covariance(self) -> Floats:
+        """The covariance to fit a theory with, in µK⁴, (bands, bands). It does not follow the estimates' scatter.
+
+        It is `fiducial_covariance`, or `smooth_covariance` if the estimates reject the fiducial spectrum. Parameter
+        fits, the Gaussian likelihood, Cobaya and SACC files all use it.
+        """
+        if self.provenance.get("covariance_is_at_estimate"):
+            warn(remarks.ONLY_AT_ESTIMATE)
+        return self._input_covariance if self.smooth_covariance is None else self.smooth_covariance
 
     @property
     def expected(self) -> Floats:
@@ -156,7 +172,7 @@ class BandPowers:
 
     @property
     def _input_covariance(self) -> Floats:
-        """The fiducial sky's where it is known, and otherwise that at the estimate."""
+        """The covariance for the fiducial sky."""
         return self.covariance if self.fiducial_covariance is None else self.fiducial_covariance
 
     @property
@@ -172,13 +188,12 @@ class BandPowers:
         """That of a sky at the estimate. With smooth weights, `covariance` is of another."""
         weighting = self.diagnostics.get("weighting_power")
         if weighting is None or self.power is None:
-            return self._with_own_covariance
+            return self._about_estimate(self.covariance)
         return SamplingDistribution(self.spectrum, np.array(weighting), self.covariance, self.offset).at(self.power)
 
-    @property
-    def _with_own_covariance(self) -> SamplingDistribution:
+    def _about_estimate(self, covariance: Floats) -> SamplingDistribution:
         estimate = self.expected if self.power is None else self.power
-        return SamplingDistribution(self.spectrum, estimate, self.covariance, self._own_offset)
+        return SamplingDistribution(self.spectrum, estimate, covariance, self._own_offset)
 
     @cached_property
     def _interval(self) -> Any:
@@ -241,8 +256,8 @@ class BandPowers:
         Parameters
         ----------
         form
-            "gaussian", or "offset-lognormal", which is Gaussian in ln(power + offset) and so allows for the error
-            growing with the power.
+            "gaussian", with `fit_covariance`, or "offset-lognormal", which is Gaussian in ln(power + offset) and so
+            allows for the error growing with the power.
 
         Returns
         -------
@@ -256,7 +271,7 @@ class BandPowers:
                 f"A band has only about {fewest:.0f} modes, and then this likelihood is too narrow: it often rejects "
                 "the true spectrum. Use wider bands, or each band's own interval."
             )
-        scatter = self._with_own_covariance if form == "gaussian" else self._distribution
+        scatter = self._about_estimate(self.fit_covariance) if form == "gaussian" else self._distribution
         return BandLikelihood(scatter, self.predict, form)
 
     def to_table(self) -> "Table":
@@ -371,32 +386,10 @@ class BandPowers:
     def _cells(self) -> list[list[str]]:
         return tables.cells(self._columns(), self.correlation)
 
-    def _remarks(self) -> list[str]:
-        remarks = ["D_ℓ in µK². next: the correlation with the next band."]
-        if self.power is not None:
-            remarks.append("lower to upper: the 68.3% interval. limit: the 95% upper limit.")
-            if "weighting_power" in self.diagnostics:
-                remarks.append("The errors are those of a smooth spectrum that fits the band powers.")
-            remarks.append(f"PTE against the expected values: {self.pte:.2g}.")
-        remarks += tables.left_out_lines(self.provenance) + tables.nuisance_lines(self.amplitudes)
-        if chi_squared := tables.chi_squared_line(self.diagnostics):
-            remarks.append(f"{chi_squared}.")
-        if dates := self.provenance.get("calendar"):
-            remarks.append(
-                f"The survey takes {dates['days']:,.1f} days, until {dates['end']}, "
-                f"{dates['share_on_sky']:.0%} of them on the sky."
-            )
-        if not self.converged:
-            remarks.append("NOT CONVERGED: these values are not final.")
-        elif "iterations" in self.diagnostics:
-            count = self.diagnostics["iterations"]
-            remarks.append(f"Converged in {count} iteration{'s' * (count != 1)}.")
-        return remarks
-
     def __repr__(self) -> str:
-        bands = tables.as_text(self._cells(), self._remarks())
+        bands = tables.as_text(self._cells(), remarks.on_band_powers(self))
         return f"{bands}\n\n{self.parameters}" if self.parameters else bands
 
     def _repr_html_(self) -> str:
-        bands = tables.as_html(self._cells(), self._remarks())
+        bands = tables.as_html(self._cells(), remarks.on_band_powers(self))
         return bands + self.parameters._repr_html_() if self.parameters else bands

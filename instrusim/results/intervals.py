@@ -25,6 +25,7 @@ _LEAST_SKEWNESS = 1e-4
 # With one mode the 95% limit is 254 times the estimate, or 180 errors above it.
 _FURTHEST_IN_ERRORS = 1e3
 _BISECTIONS = 50
+_LEAST_BENT = 0.3
 
 
 def skewed_cdf(deviate: ArrayLike, skewness: ArrayLike) -> Floats:
@@ -34,6 +35,19 @@ def skewed_cdf(deviate: ArrayLike, skewness: ArrayLike) -> Floats:
     shape, side = 4 / np.maximum(np.abs(skewness), _LEAST_SKEWNESS) ** 2, np.where(np.less(skewness, 0), -1, 1)
     below = gammainc(shape, np.maximum(shape + side * np.asarray(deviate) * np.sqrt(shape), 0))
     return np.where(side > 0, below, 1 - below)
+
+
+def gaussianized(deviates: Floats, modes: Floats) -> Floats:
+    """Gaussian deviates with nearly the same probability as those of χ² variables with these degrees of freedom."""
+    # The cube root of a χ² variable is nearly Gaussian (Wilson & Hilferty 1931). Its variance is 2/(9 modes).
+    skewed = np.isfinite(modes)
+    width = np.sqrt(2 / modes[skewed]) / 3
+    ratio = 1 + 3 * width * deviates[skewed]
+    bent = np.maximum(ratio, _LEAST_BENT)
+    root = np.cbrt(bent) + (ratio - bent) / (3 * np.cbrt(bent) ** 2)
+    gaussian = deviates.copy()
+    gaussian[skewed] = (root - 1) / width + width
+    return gaussian
 
 
 class SamplingDistribution:
@@ -47,7 +61,7 @@ class SamplingDistribution:
         self.error = np.sqrt(np.diag(covariance))
         self._correlation = covariance / np.outer(self.error, self.error)
         # A covariance from few samples may be singular, and then says nothing of the other bands' share.
-        self._conditional = self.error**2 / np.maximum(np.diag(_power_of(self._correlation, -1)), 1)
+        self._conditional = self.error**2 / np.maximum(np.diag(matrix_power(self._correlation, -1)), 1)
         self.total = np.full(len(power), np.inf)
         if offset is not None:
             is_auto = np.array([name[0] == name[1] for name in spectra])
@@ -107,14 +121,14 @@ class SamplingDistribution:
 
     @cached_property
     def _decorrelation(self) -> Floats:
-        return _power_of(self._correlation * (self._spectra == self._spectra[:, None]), -0.5)
+        return matrix_power(self._correlation * (self._spectra == self._spectra[:, None]), -0.5)
 
     @cached_property
     def _between_spectra(self) -> Floats:
-        return _power_of(self._decorrelation @ self._correlation @ self._decorrelation, -1)
+        return matrix_power(self._decorrelation @ self._correlation @ self._decorrelation, -1)
 
 
-def _power_of(correlation: Floats, exponent: float) -> Floats:
+def matrix_power(correlation: Floats, exponent: float) -> Floats:
     """A negative power of a correlation matrix, within the directions where it is not singular."""
     values, vectors = np.linalg.eigh(correlation)
     kept = values > 1e-12

@@ -34,8 +34,7 @@ class ExplicitStatistics:
         self.sensitivity = block.sensitivity(lambda parameter: block.scaled(self._matrices[parameter].copy()))
         noise_bias = np.einsum("pii->p", self._matrices) / 2
         self.bias = noise_bias + np.tensordot(self.sensitivity, block.model.fixed_power, 3)
-        times_covariance = self._matrices @ total
-        self.covariance = np.tensordot(times_covariance, times_covariance, ((1, 2), (2, 1))) / 2
+        self.covariance = self._covariance_for(total)
 
     @classmethod
     def from_function(
@@ -57,7 +56,15 @@ class ExplicitStatistics:
         white = self._block.take(self._part.whiten(data))
         return (self._matrices @ white * white).sum(axis=(1, 2)) / 2
 
+    def covariance_at(self, power: Floats) -> Floats:
+        """The covariance of q for a sky with another power, (emissions, spectra, segments)."""
+        return self._covariance_for(whitened_total(self._block, power))
 
-def whitened_total(block: DenseBlock) -> Floats:
-    """C at the fiducial power, with no signal along the templates: the `total` that the statistics take."""
-    return block.projected(block.signal(None)) + np.eye(len(block.root))
+    def _covariance_for(self, total: Floats) -> Floats:
+        times_covariance = self._matrices @ total
+        return np.tensordot(times_covariance, times_covariance, ((1, 2), (2, 1))) / 2
+
+
+def whitened_total(block: DenseBlock, power: Floats | None = None) -> Floats:
+    """C at this power or the fiducial one, with no signal along the templates: the `total` that the statistics take."""
+    return block.projected(block.signal(power)) + np.eye(len(block.root))

@@ -45,11 +45,6 @@ class DenseCovariance(Covariance):
         self.part, self.model = part, model
         self.spaces = build_blocks(part, model, split(part)) if spaces is None else spaces
 
-    @property
-    def is_small(self) -> bool:
-        """Whether an exact Fisher matrix takes only a moment."""
-        return all(_is_small(block) for block in self.spaces)
-
     def given(self, data: Complexes | None, seed: int) -> Likelihood:
         return _DenseLikelihood(self, data)
 

@@ -14,6 +14,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
+from instrusim.analysis.reference_sky import Estimates, ReferenceCovariances, reference_covariances, reference_seeds
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.covariance.choice import use_dense
@@ -127,11 +128,14 @@ class FastUnbiasedEstimator(Estimator):
         model, reported = analysis.model, analysis.reported
         survey = _SurveyStatistics(analysis, self._statistics(analysis), seed)
         if measured is None:
-            estimates, noise_bias, smooth = None, None, model.fiducial
+            estimates, noise_bias, references = None, None, None
+            smooth = model.fiducial
         else:
             estimates = survey.unmixing @ (measured - survey.bias)
             noise_bias = survey.unmixing @ survey.bias
-            smooth = smooth_power(analysis, estimates, np.tensordot(survey.unmixing, survey.sensitivity, 1))
+            windows = np.tensordot(survey.unmixing, survey.sensitivity, 1)
+            references = survey.references(Estimates(model, reported, estimates, noise_bias, windows))
+            smooth = smooth_power(analysis, estimates, windows)
         clipped = attainable(smooth)
 
         covariances = {"closed-form": survey.closed_form_covariance(clipped)}
@@ -142,15 +146,11 @@ class FastUnbiasedEstimator(Estimator):
             warn_if_mocks_disagree(analysis, covariances["closed-form"], covariances["mocks"], mocks)
 
         quoted = covariances[self.errors] + survey.monte_carlo_covariance
-        result = analysis.result(estimates, quoted, survey.sensitivity, noise_bias)
-        if estimates is not None and survey.is_dense:
-            at_fiducial = analysis.shared(
-                ("fast, fiducial", self.diagonal), lambda: survey.closed_form_covariance(model.fiducial)
-            )
-            result = evolve(result, fiducial_covariance=at_fiducial[:reported, :reported])
-            # Clipping negative power makes errors too large on average, so the intervals use the power without it.
-            if result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING and not np.array_equal(smooth, clipped):
-                result = with_intervals_from(result, survey.closed_form_covariance(smooth)[:reported, :reported])
+        result = analysis.result(estimates, quoted, survey.sensitivity, noise_bias, references)
+        # Clipping negative power makes errors too large on average, so the intervals use the power without it.
+        is_clipped = estimates is not None and not np.array_equal(smooth, clipped)
+        if survey.is_dense and is_clipped and result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING:
+            result = with_intervals_from(result, survey.closed_form_covariance(smooth)[:reported, :reported])
         return evolve(result, diagnostics=survey.diagnostics(covariances))
 
 
@@ -176,6 +176,22 @@ class _SurveyStatistics:
         """M⁻¹ V M⁻ᵀ at this power."""
         of_parts = [part.covariance(power, seed) for part, seed in self._parts_and_seeds]
         return self.unmixing @ self._analysis.total(of_parts) @ self.unmixing.T
+
+    def references(self, estimates: Estimates) -> ReferenceCovariances:
+        """The covariances for the PTE and for fits. They are always in closed form."""
+        analysis, parts = self._analysis, [part for part, _ in self._parts_and_seeds]
+
+        def covariance_of_statistics(power: Floats) -> Floats:
+            seeds = reference_seeds(len(parts))
+            return analysis.total([part.covariance(power, seed) for part, seed in zip(parts, seeds, strict=True)])
+
+        def unmixed(of_statistics: Floats) -> Floats:
+            return self.unmixing @ of_statistics @ self.unmixing.T + self.monte_carlo_covariance
+
+        at_fiducial = analysis.shared((*parts, "fiducial"), lambda: covariance_of_statistics(analysis.model.fiducial))
+        return reference_covariances(
+            estimates, unmixed(at_fiducial), lambda power: unmixed(covariance_of_statistics(power))
+        )
 
     def mocks(self, power: Floats, count: int) -> list[Floats]:
         """M⁻¹q of single mock fields, (count, parameters) for each part."""

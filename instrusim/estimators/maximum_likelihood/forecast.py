@@ -16,8 +16,7 @@ import numpy as np
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import warn
 from instrusim.base.types import Floats
-from instrusim.covariance.dense.solver import DenseCovariance
-from instrusim.covariance.interface import Covariance, Information, Likelihood
+from instrusim.covariance.interface import Covariance, Information
 from instrusim.covariance.matrix_free.probing import monte_carlo_precision
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.random_streams import derived_seed
@@ -35,32 +34,21 @@ def forecast_and_inverse_fisher(
     likelihoods = [each.given(None, derived_seed(seed, index, "probes")) for index, each in enumerate(covariances)]
     information = [likelihood.at(None).information() for likelihood in likelihoods]
     fisher = analysis.total([each.fisher for each in information])
-    converged, diagnostics = solver_report(analysis, covariances, likelihoods, information, fisher)
+    failed = sum(likelihood.unconverged for likelihood in likelihoods)
+    converged, diagnostics = solver_report(analysis, covariances, failed, information, fisher)
     sensitivity = analysis.total([each.sensitivity for each in information])
     inverse = analysis.inverse(fisher)
     return analysis.result(None, inverse, sensitivity, converged=converged, diagnostics=diagnostics), inverse
 
 
-def fiducial_covariance(analysis: Analysis, covariances: Sequence[Covariance]) -> Floats | None:
-    """F⁻¹ of the reported bands at the fiducial power, where it is quick to find exactly."""
-    if not all(isinstance(each, DenseCovariance) and each.is_small for each in covariances):
-        return None
-
-    def inverse_fisher() -> Floats:
-        fisher = analysis.total([each.given(None, 0).at(None).fisher() for each in covariances])
-        return analysis.inverse(fisher)[: analysis.reported, : analysis.reported]
-
-    return analysis.shared((*covariances, "fiducial covariance"), inverse_fisher)
-
-
 def solver_report(
     analysis: Analysis,
     covariances: Sequence[Covariance],
-    likelihoods: Sequence[Likelihood],
+    failed: int,
     information: Sequence[Information],
     fisher: Floats,
 ) -> tuple[bool, dict[str, Any]]:
-    """Whether every solve converged, with a warning if not, and the diagnostics of the survey's `fisher`."""
+    """Whether no solve has `failed`, with a warning if any has, and the diagnostics of the survey's `fisher`."""
     draws_of_parts = [
         part.fields * each.draws
         for part, each in zip(analysis.parts, information, strict=True)
@@ -73,7 +61,6 @@ def solver_report(
         if highest := max(each.highest_multipole or 0 for each in covariances):
             diagnostics["highest_multipole_used"] = highest
         return True, diagnostics
-    failed = sum(likelihood.unconverged for likelihood in likelihoods)
     if failed:
         warn(
             f"{failed:,} solves did not converge, so the results are wrong. Raise estimator.solver_steps, "

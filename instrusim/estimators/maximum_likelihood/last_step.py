@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from instrusim.analysis.analysis import Analysis
+from instrusim.analysis.reference_sky import Estimates, ReferenceCovariances, reference_covariances
 from instrusim.base.types import Floats
 from instrusim.covariance.interface import Covariance, Information, Likelihood, Score
 from instrusim.estimators.maximum_likelihood.forecast import solver_report
+from instrusim.estimators.maximum_likelihood.without_data import SurveyInformation, fiducial_information, information_at
 from instrusim.results.band_powers import BandPowers
 
 
@@ -52,19 +54,40 @@ class LastStep:
     def band_powers(self, diagnostics: dict[str, Any], *, converged: bool) -> BandPowers:
         """The result. It adds the solver's diagnostics, and has not converged if a solve did not."""
         analysis, covariances = self._analysis, self._covariances
-        solved, of_solver = solver_report(analysis, covariances, self._likelihoods, self._information, self._fisher)
+        # ½ tr WB = ½ tr(W B W C) is Fp plus the share of the noise and the fixed power, which F⁻¹ makes their bias.
+        noise_bias = self._inverse @ np.sum([score.trace for score in self._scores], axis=0) - self.origin
+        references, failed = self._references(noise_bias)
+        failed += sum(likelihood.unconverged for likelihood in self._likelihoods)
+        solved, of_solver = solver_report(analysis, covariances, failed, self._information, self._fisher)
         diagnostics = of_solver | diagnostics
         diagnostics["chi_squared"] = sum(score.chi_squared for score in self._scores)
         diagnostics["degrees_of_freedom"] = sum(each.part.fields * each.degrees_of_freedom for each in covariances)
         if self._monte_carlo.any():
             diagnostics["monte_carlo_error"] = np.sqrt(np.diag(self._monte_carlo))[: analysis.reported].tolist()
-        # ½ tr WB = ½ tr(W B W C) is Fp plus the share of the noise and the fixed power, which F⁻¹ makes their bias.
-        noise_bias = self._inverse @ np.sum([score.trace for score in self._scores], axis=0) - self.origin
         return analysis.result(
             self.estimates,
             self.covariance,
             self._sensitivity,
             noise_bias,
+            references,
             converged=solved and converged,
             diagnostics=diagnostics,
         )
+
+    def _references(self, noise_bias: Floats) -> tuple[ReferenceCovariances, int]:
+        """The covariances for the PTE and for fits, and the number of their solves that did not converge."""
+        analysis, covariances = self._analysis, self._covariances
+        # V itself follows the data's scatter. Its mean fraction of the variance does not.
+        with_probes = 1 + np.trace(self._fisher @ self._monte_carlo) / len(self._fisher)
+        found = [fiducial_information(analysis, covariances)]
+
+        def covariance_from(information: SurveyInformation) -> Floats:
+            return with_probes * analysis.inverse(analysis.total([each.fisher for each in information.of_parts]))
+
+        def covariance_at(power: Floats) -> Floats:
+            found.append(information_at(covariances, power))
+            return covariance_from(found[-1])
+
+        estimates = Estimates(analysis.model, analysis.reported, self.estimates, noise_bias, self._windows)
+        references = reference_covariances(estimates, covariance_from(found[0]), covariance_at)
+        return references, sum(each.unconverged for each in found)

@@ -21,14 +21,13 @@ The size of a step is always its largest component in units of that parameter's 
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from instrusim.analysis.analysis import Analysis, SingularBandsError
 from instrusim.base.errors import warn
 from instrusim.base.types import Floats
 from instrusim.covariance.interface import Covariance, Information, Likelihood
 from instrusim.estimators.maximum_likelihood.ascent import Point, bfgs_update, line_search, starting_point
-from instrusim.estimators.maximum_likelihood.forecast import fiducial_covariance
 from instrusim.estimators.maximum_likelihood.last_step import LastStep
 from instrusim.estimators.maximum_likelihood.profile import with_profile_intervals
 from instrusim.estimators.maximum_likelihood.smooth_weights import with_smooth_weights
@@ -106,7 +105,6 @@ def maximize(
     if weights == "auto" and not summit.ran_out and last.in_errors.max() >= allowed:
         return _without_maximum(analysis, covariances, likelihoods, max_iterations)
     result = _band_powers(analysis, summit, last, allowed)
-    result = evolve(result, fiducial_covariance=fiducial_covariance(analysis, covariances))
     return with_profile_intervals(result, covariances, data, summit.point.values)
 
 

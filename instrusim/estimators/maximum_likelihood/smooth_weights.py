@@ -21,11 +21,11 @@ from attrs import evolve
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import warn
 from instrusim.base.types import Floats
-from instrusim.covariance.dense.solver import DenseCovariance
 from instrusim.covariance.interface import Covariance, Likelihood
 from instrusim.covariance.model import PowerModel
 from instrusim.estimators.maximum_likelihood.ascent import Point
 from instrusim.estimators.maximum_likelihood.last_step import LastStep
+from instrusim.estimators.maximum_likelihood.without_data import fiducial_information
 from instrusim.results.band_powers import BandPowers
 from instrusim.results.intervals import SamplingDistribution
 from instrusim.running.progress import track
@@ -41,7 +41,7 @@ def with_smooth_weights(
     analysis: Analysis, covariances: Sequence[Covariance], likelihoods: Sequence[Likelihood], max_iterations: int
 ) -> BandPowers:
     """Unbiased band powers, with the errors of a smooth power that fits them."""
-    step = at_fiducial = _step_from(analysis, covariances, likelihoods, None)
+    step = _step_from(analysis, covariances, likelihoods, None)
     power, error, move, stride, iterations = analysis.model.fiducial, step.error, 0 * step.error, 1.0, 1
     for iterations in track(range(1, max_iterations + 2), "Fitting the weights"):
         # Errors grow with the weights' power, which would take back a departure that has been found.
@@ -67,11 +67,7 @@ def with_smooth_weights(
     diagnostics = {"iterations": iterations, "weighting_power": step.origin[shown].tolist()}
     result = step.band_powers(diagnostics, converged=size < _SETTLED)
     scatter = SamplingDistribution(result.spectrum, step.origin[shown], result.covariance, result.offset)
-    return evolve(
-        result,
-        bounds=scatter.bounds(step.estimates[shown]) / result.error,
-        fiducial_covariance=at_fiducial.covariance[shown, shown],
-    )
+    return evolve(result, bounds=scatter.bounds(step.estimates[shown]) / result.error)
 
 
 def _step_from(
@@ -81,11 +77,7 @@ def _step_from(
     weighting = analysis.model.fiducial if power is None else power
     point = Point(likelihoods, weighting)
     trace_covariance = point.refine_traces()
-    if power is None and all(isinstance(each, DenseCovariance) for each in covariances):
-        # It depends on neither the data nor the seed, so realizations share it.
-        information = analysis.shared((*covariances, "fiducial information"), point.information)
-    else:
-        information = point.information()
+    information = fiducial_information(analysis, covariances).of_parts if power is None else point.information()
     return LastStep(analysis, covariances, likelihoods, weighting, point.scores, information, trace_covariance)
 
 
