@@ -25,7 +25,9 @@ _LEAST_SKEWNESS = 1e-4
 # With one mode the 95% limit is 254 times the estimate, or 180 errors above it.
 _FURTHEST_IN_ERRORS = 1e3
 _BISECTIONS = 50
-_LEAST_BENT = 0.3
+# The cube root is infinitely steep at zero, which an estimate can cross, since the other bands add to its scatter.
+# Below this fraction of the mean it is continued as a straight line.
+_LOWEST_CUBE_ROOT = 0.2
 
 
 def skewed_cdf(deviate: ArrayLike, skewness: ArrayLike) -> Floats:
@@ -38,13 +40,13 @@ def skewed_cdf(deviate: ArrayLike, skewness: ArrayLike) -> Floats:
 
 
 def gaussianized(deviates: Floats, modes: Floats) -> Floats:
-    """Gaussian deviates with nearly the same probability as those of χ² variables with these degrees of freedom."""
+    """Gaussian deviates as probable as these ones of χ² variables with `modes` degrees of freedom, which may be ∞."""
     # The cube root of a χ² variable is nearly Gaussian (Wilson & Hilferty 1931). Its variance is 2/(9 modes).
     skewed = np.isfinite(modes)
     width = np.sqrt(2 / modes[skewed]) / 3
-    ratio = 1 + 3 * width * deviates[skewed]
-    bent = np.maximum(ratio, _LEAST_BENT)
-    root = np.cbrt(bent) + (ratio - bent) / (3 * np.cbrt(bent) ** 2)
+    over_mean = 1 + 3 * width * deviates[skewed]
+    on_curve = np.maximum(over_mean, _LOWEST_CUBE_ROOT)
+    root = np.cbrt(on_curve) * (1 + (over_mean - on_curve) / (3 * on_curve))
     gaussian = deviates.copy()
     gaussian[skewed] = (root - 1) / width + width
     return gaussian
@@ -91,26 +93,20 @@ class SamplingDistribution:
         return (low + high) / 2
 
     def decorrelated(self, others: Floats) -> Floats:
-        """`others` − `power` in the combinations of each spectrum's bands that are independent, with unit variance.
+        """`others` − `power` in combinations of the bands that are uncorrelated and have unit variance.
 
         The symmetric root of the correlation keeps each combination near its own band, with that band's modes.
-        Neighbours can be so anticorrelated that bending each by itself would break the sum that is well measured.
+        Neighbours, or EE and BB, can be so anticorrelated that correcting the skew of each band by itself would break
+        the sum that is well measured.
         """
         return self._decorrelation @ ((others - self.power) / self.error)
-
-    def chi_squared(self, deviates: Floats) -> float:
-        """That of `decorrelated` deviates, which are still correlated between spectra."""
-        return float(deviates @ self._between_spectra @ deviates)
 
     def probability_to_exceed(self, estimate: Floats) -> float:
         """The chance that a sky at `power` gives band powers that fit it worse than these."""
         from scipy.special import chdtrc
 
-        # The cube root of a χ² variable is nearly Gaussian (Wilson & Hilferty 1931). Its variance is 2/(9 modes).
-        deviates, skewed = self.decorrelated(estimate), np.isfinite(self.total)
-        width = np.sqrt(2 / self.modes[skewed]) / 3
-        deviates[skewed] = (np.cbrt(1 + 3 * width * deviates[skewed]) - 1) / width + width
-        return float(chdtrc(len(deviates), self.chi_squared(deviates)))
+        deviates = gaussianized(self.decorrelated(estimate), self.modes)
+        return float(chdtrc(len(deviates), deviates @ deviates))
 
     def _chance_below(self, excess: Floats, shift: Floats) -> Floats:
         """The chance of an estimate below `power` + `shift`, if the true powers exceed that so, (..., bands)."""
@@ -121,11 +117,7 @@ class SamplingDistribution:
 
     @cached_property
     def _decorrelation(self) -> Floats:
-        return matrix_power(self._correlation * (self._spectra == self._spectra[:, None]), -0.5)
-
-    @cached_property
-    def _between_spectra(self) -> Floats:
-        return matrix_power(self._decorrelation @ self._correlation @ self._decorrelation, -1)
+        return matrix_power(self._correlation, -0.5)
 
 
 def matrix_power(correlation: Floats, exponent: float) -> Floats:

@@ -69,4 +69,4 @@ class BandLikelihood:
         if (deviates[self._logarithmic] <= -total).any():
             return -np.inf
         deviates[self._logarithmic] = total * np.log1p(deviates[self._logarithmic] / total)
-        return -self._scatter.chi_squared(deviates) / 2
+        return -float(deviates @ deviates) / 2

@@ -1,0 +1,131 @@
+"""What every estimator, solver and geometry must agree on: band powers, parameters, the PTE and the exported covariance."""
+
+import numpy as np
+import pytest
+import sacc
+from helpers import with_slow
+from scipy import stats
+from scipy.sparse.linalg import aslinearoperator
+
+import instrusim
+from instrusim import Campaign, Estimator, Spectrum
+
+FLAT = {"geometry": "flat", "weights": "estimate"}
+SOLVERS = {
+    "dense": FLAT | {"solver": "dense"},
+    "modes": FLAT | {"solver": "modes"},
+    "iterative": FLAT | {"solver": "iterative", "precision": 0.015},
+    "sphere": {"geometry": "sphere", "weights": "estimate"},
+}
+FAST = {"type": "fast-unbiased", "mocks": 0}
+
+
+def narrow_horns(estimator, **changes):
+    """A beam of 3°, for which the flat sky and the sphere agree. In the names of changes, __ stands for a dot."""
+    campaign = Campaign(
+        seed=1,
+        instrument={
+            "dish": {"type": "gaussian", "diameter": "4.5 cm", "beam_fwhm": "3 deg", "frequency": "150 GHz"},
+            "array": {"type": "positions", "unit": "cm", "positions": [[0, 0], [5, 0], [2, 6], [-4.5, 3.5]]},
+            "correlator": {"type": "dual-polarization", "band": ["148 GHz", "152 GHz"], "system_temperature": "8 K"},
+        },
+        sky={"geometry": "curved"},
+        strategy={"type": "single-pointing", "fields": 5, "time_per_field": "200 h"},
+        bands={"spectra": ["TT", "EE"], "ell_edges": [60.5, 190.5, 260.5, 420.5], "shape": "fiducial"},
+        parameters={"free": ["calibration"]},
+        estimator=estimator,
+    )
+    return campaign.changed({name.replace("__", "."): value for name, value in changes.items()})
+
+
+def scaled_sky(campaign, factor):
+    power = campaign.sky.power
+    return campaign.changed({"sky.spectrum": Spectrum(power.ell, *factor * power(power.ell))})
+
+
+def exported_covariance(result, folder):
+    instrusim.write(result, folder / "bands.sacc")
+    return sacc.Sacc.load_fits(str(folder / "bands.sacc")).covariance.dense
+
+
+def assert_same_covariance(found, wanted, tolerance):
+    error = np.sqrt(np.diag(wanted))
+    np.testing.assert_allclose(found / np.outer(error, error), wanted / np.outer(error, error), atol=tolerance)
+
+
+def test_every_solver_gives_the_same_numbers(tmp_path):
+    """The matrix-free solver's probes move a band by about 0.1σ, and a variance by about 3%."""
+    visibilities = narrow_horns({}).observe()
+    results = {name: narrow_horns(estimator).estimate(visibilities) for name, estimator in SOLVERS.items()}
+    assert [result.diagnostics["solver"] for result in results.values()][:3] == ["dense", "modes", "iterative"]
+    assert results["sphere"].diagnostics["geometry"] == "sphere"
+
+    dense, forecast = results["dense"], narrow_horns(SOLVERS["dense"]).forecast()
+    assert (dense.error / forecast.error).max() > 1.5  # so the covariance at the estimate would not pass
+    calibration, error = dense.parameters["calibration"]
+    for result in results.values():
+        np.testing.assert_array_less(np.abs(result.power - dense.power), 0.25 * forecast.error)
+        assert result.parameters["calibration"][0] == pytest.approx(calibration, abs=0.25 * error)
+        assert result.parameters["calibration"][1] == pytest.approx(error, rel=0.05)
+        assert stats.norm.ppf(result.pte) == pytest.approx(stats.norm.ppf(dense.pte), abs=0.25)
+        assert_same_covariance(exported_covariance(result, tmp_path), forecast.covariance, 0.1)
+
+
+class NoiseWeighted(Estimator):
+    """A plugin's estimator, with exact traces."""
+
+    def fit(self, analysis, visibilities, seed):
+        return analysis.band_powers(visibilities, self.statistics, seed=seed)
+
+    def forecast(self, analysis, seed):
+        return self.fit(analysis, None, seed)
+
+    def statistics(self, block):
+        return [each / np.outer(block.noise, block.noise) ** 2 for each in block.derivatives()]
+
+
+class ProbedNoiseWeighted(NoiseWeighted):
+    """The same, with traces from random probes."""
+
+    def statistics(self, block):
+        return [aslinearoperator(each) for each in super().statistics(block)]
+
+
+ESTIMATORS = SOLVERS | {
+    "smooth": SOLVERS["dense"] | {"weights": "smooth"},
+    "smooth-iterative": SOLVERS["iterative"] | {"weights": "smooth"},
+    "smooth-sphere": {"geometry": "sphere"},
+    "eigenmode": {"type": "eigenmode", "keep_fraction": 1.0},
+    "fast": FAST,
+    "fast-iterative": FAST | {"solver": "iterative"},
+    "plugin": NoiseWeighted(),
+    "probed-plugin": ProbedNoiseWeighted(),
+}
+_SLOW = ("iterative", "sphere", "smooth-iterative", "smooth-sphere", "fast-iterative", "probed-plugin")
+
+
+@pytest.mark.parametrize("name", with_slow(ESTIMATORS, *_SLOW))
+def test_fits_use_the_covariance_of_the_forecast_whatever_the_data(name):
+    campaign = narrow_horns(ESTIMATORS[name])
+    forecast, result = campaign.forecast(), campaign.run()
+    assert result.smooth_covariance is None
+    assert_same_covariance(result.fit_covariance, forecast.covariance, 0.2 if name in _SLOW else 1e-6)
+    residual = result.power - result.expected
+    chi_squared = residual @ np.linalg.solve(result.fit_covariance, residual)
+    assert -2 * result.likelihood()(campaign.sky.power) == pytest.approx(chi_squared)
+
+
+@pytest.mark.filterwarnings("ignore:The best fit is far")
+@pytest.mark.parametrize("factor", [4, 1 / 4])
+@pytest.mark.parametrize("name", with_slow(ESTIMATORS, *_SLOW))
+def test_with_a_wrong_fiducial_spectrum_fits_use_the_covariance_of_the_true_one(name, factor, tmp_path):
+    """The errors of TT follow its fitted amplitude, which these data know to 10%."""
+    campaign = narrow_horns(ESTIMATORS[name], strategy__fields=16)
+    truth = scaled_sky(campaign, factor)
+    result = campaign.estimate(truth.observe())
+    assert result.pte < 1e-3
+    assert "reject the fiducial spectrum" in str(result)
+    error = np.sqrt(np.diag(exported_covariance(result, tmp_path)))
+    np.testing.assert_allclose(error, truth.forecast().error, rtol=0.3)
+    calibration, error = result.parameters["calibration"]
+    assert calibration == pytest.approx(np.sqrt(factor), abs=3 * error)
