@@ -6,9 +6,9 @@ reject that sky. The power is then corrected with as few broad shapes as the est
 
 1. The candidate shapes come in levels. The first has the amplitudes of the whole CMB, of each spectrum, and of each
    guard band and fitted foreground. Each later level has triangles in ℓ of half the width, down to single bands.
-2. Within a level, the most significant shape is chosen until none is significant (forward selection).
-3. The amplitudes of all chosen shapes are fitted by generalized least squares, the covariance is computed at the
-   corrected power, and the two steps are repeated until the power has settled.
+2. Within a level, the most significant shape is chosen, if any is significant (forward selection).
+3. The amplitudes of all chosen shapes are fitted by generalized least squares, and the covariance is computed at the
+   corrected power, until that has settled. Step 2 then goes on with this covariance.
 
 A power is D_ℓ in µK², (emissions, spectra, segments), and a covariance is (parameters, parameters).
 """
@@ -31,8 +31,8 @@ _FALSE_ALARM = 0.0027
 # A correction grows from nothing to its fitted amplitude over this many σ above the threshold. With a sharp threshold,
 # two solvers that agree on the estimates could disagree on the covariance.
 _RAMP = 1.0
-# The power has settled when no expected estimate moves by more than this many σ.
-_SETTLED = 0.1
+# The power has settled when its next change would alter no error by more than about this fraction.
+_SETTLED = 0.03
 _MOST_REFITS = 5
 # A shape adds nothing to the chosen ones if under this fraction of its response is independent of theirs.
 _LEAST_INDEPENDENT = 1e-3
@@ -129,49 +129,57 @@ class _CorrectedSky:
 
     def correct(self, shapes: Sequence[_Shape], threshold: float) -> None:
         """Steps 2 and 3, for one level."""
-        already_chosen = len(self.chosen)
         for _ in shapes:
             significance = self._significance(shapes)
             best = int(significance.argmax())
             if significance[best] <= threshold:
-                break
+                return
             self.chosen.append(shapes[best])
             self._fractions.append(min((significance[best] - threshold) / _RAMP, 1))
-        if len(self.chosen) == already_chosen:
-            return
+            self._settle()
 
+    def _settle(self) -> None:
+        """Step 3. An error grows in proportion to signal plus noise, which is √(modes/2) times the error."""
         for _ in range(_MOST_REFITS):
             power = self._fitted_power()
-            move = self._estimates.response(power - self._power)
-            if (np.abs(move) < _SETTLED * np.sqrt(np.diag(self.covariance))).all():
-                break
+            move_in_errors = self._estimates.response(power - self._power) / np.sqrt(np.diag(self.covariance))
+            if np.abs(move_in_errors).max() * np.sqrt(2 / self._fewest_modes()) < _SETTLED:
+                return
             self._power = power
             self.covariance = self._covariance_at(power)
 
     def _significance(self, shapes: Sequence[_Shape]) -> Floats:
         """How far each shape's amplitude is from zero in σ, when the chosen shapes are fitted beside it."""
-        estimates, whiten = self._estimates, self._whitening()
-        responses = whiten @ self._responses(shapes)
-        responses /= np.maximum(np.linalg.norm(responses, axis=0), 1e-300)
+        whiten = self._whitening()
+        responses = _unit_columns(whiten @ self._responses(shapes))
         basis = np.linalg.qr(whiten @ self._responses(self.chosen)).Q
         independent = responses - basis @ (basis.T @ responses)
         length = np.linalg.norm(independent, axis=0)
         deviates = (whiten @ self._residual) @ independent / np.maximum(length, _LEAST_INDEPENDENT)
-
         # The estimate of an auto-spectrum's amplitude is skewed, and would often seem too high by chance.
-        signal_plus_noise = (whiten @ (estimates.expected(self._power) + estimates.bias)) @ responses
-        modes = np.maximum(2 * signal_plus_noise**2, 1)
-        modes[[shape.is_cross_spectrum for shape in shapes]] = np.inf
-        return np.where(length > _LEAST_INDEPENDENT, np.abs(gaussianized(deviates, modes)), 0)
+        return np.where(length > _LEAST_INDEPENDENT, np.abs(gaussianized(deviates, self._modes(shapes))), 0)
+
+    def _modes(self, shapes: Sequence[_Shape]) -> Floats:
+        """The effective number of modes that measure each shape's amplitude. A cross-spectrum's is taken as ∞."""
+        estimates, whiten = self._estimates, self._whitening()
+        signal_plus_noise = whiten @ (estimates.expected(self._power) + estimates.bias)
+        in_errors = signal_plus_noise @ _unit_columns(whiten @ self._responses(shapes))
+        return np.where([shape.is_cross_spectrum for shape in shapes], np.inf, np.maximum(2 * in_errors**2, 1))
+
+    def _fewest_modes(self) -> float:
+        """Those of the worst measured parameter. If all are cross-spectra, their modes are not known and may be few."""
+        model, reported = self._estimates.model, self._estimates.reported
+        fewest = self._modes([_single_parameter(model, each, reported) for each in range(len(model))]).min()
+        return float(fewest) if np.isfinite(fewest) else 1.0
 
     def _fitted_power(self) -> Floats:
         """In the QR decomposition, each shape has the part of the fit that the shapes before it could not give."""
-        whiten = self._whitening()
+        model, whiten = self._estimates.model, self._whitening()
         basis, triangle = np.linalg.qr(whiten @ self._responses(self.chosen))
         parts = basis.T @ whiten @ self._residual
         amplitudes = np.linalg.solve(triangle, self._fractions * parts)
         change = np.tensordot(amplitudes, [shape.change for shape in self.chosen], 1)
-        return attainable(self._estimates.model.fiducial + change)
+        return attainable(_with_fiducial_correlations(model, model.fiducial + change))
 
     def _responses(self, shapes: Sequence[_Shape]) -> Floats:
         """(parameters, shapes)."""
@@ -182,6 +190,28 @@ class _CorrectedSky:
         """The matrix W for which WᵀW is the inverse of the covariance."""
         error = np.sqrt(np.diag(self.covariance))
         return matrix_power(self.covariance / np.outer(error, error), -0.5) / error
+
+
+def _unit_columns(matrix: Floats) -> Floats:
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+
+
+def _with_fiducial_correlations(model: PowerModel, power: Floats) -> Floats:
+    """Where a cross-spectrum of the CMB is not fitted, it keeps its fiducial correlation coefficient.
+
+    If it kept its power while TT or EE fell, T would seem to predict E, and the errors of both would collapse.
+    """
+    fiducial = dict(zip(model.spectra, model.fiducial[0], strict=True))
+    corrected = dict(zip(model.spectra, np.maximum(power[0], 0), strict=True))
+    is_fitted = model.profiles[model.emission == 0].any(axis=0)  # (spectra, segments)
+    power = power.copy()
+    for spectrum, name in enumerate(model.spectra):
+        if is_cross(name):
+            first, second = (2 * field for field in name)
+            correlation = fiducial[name] / np.sqrt(np.maximum(fiducial[first] * fiducial[second], 1e-300))
+            held = correlation * np.sqrt(corrected[first] * corrected[second])
+            power[0, spectrum] = np.where(is_fitted[spectrum], power[0, spectrum], held)
+    return power
 
 
 def _levels(model: PowerModel, reported: int) -> Iterator[list[_Shape]]:
