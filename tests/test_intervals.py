@@ -157,7 +157,7 @@ def test_sacc_windows_sum_to_one_and_leave_the_residuals_as_they_are(tmp_path):
         predicted += list(np.interp(window.values, power.ell, getattr(power, name)) @ window.weight)
     np.testing.assert_allclose(file.mean - predicted, result.power - result.expected, rtol=1e-8)
     np.testing.assert_allclose(file.get_tag("band_power"), result.power)
-    np.testing.assert_allclose(file.covariance.dense, result.covariance)
+    np.testing.assert_allclose(file.covariance.dense, campaign.forecast().covariance, rtol=1e-6, atol=1e-9)
     assert file.metadata["quantity"] == "D_ell"
 
 

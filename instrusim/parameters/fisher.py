@@ -1,8 +1,8 @@
 """The errors of the free parameters, and with data their best fit.
 
-The likelihood is Gaussian in the band powers, with the covariance C of the fiducial sky. A covariance taken at the
-estimates would give more weight to the bands that have fluctuated low, and so bias every amplitude. C is already
-marginalized over fitted foregrounds and guard bands. With J = ∂(band power)/∂(parameter), the Fisher matrix is
+The likelihood is Gaussian in the band powers, with their `fit_covariance` C, which does not follow their scatter (see
+`analysis.reference_sky`). C is already marginalized over fitted foregrounds and guard bands. With
+J = ∂(band power)/∂(parameter), the Fisher matrix is
 
     F = Jᵀ C⁻¹ J + diag(1/σ_prior²),        and a shift δb of the band powers moves the best fit by F⁻¹ Jᵀ C⁻¹ δb.
 """
@@ -122,7 +122,11 @@ def _check_fiducial(result: BandPowers, best: Floats) -> None:
     total = result.expected + result.offset
     is_auto = np.array([not is_cross(name) for name in result.spectrum]) & (total > 0)
     if (np.abs(best - result.expected) > _FAR_FROM_FIDUCIAL * total)[is_auto].any():
+        if result.smooth_covariance is None:
+            consequence = "at which the parameters' errors are taken"
+        else:
+            consequence = "so the parameters' errors are taken at a smooth correction of it, which is approximate"
         warn(
-            "The best fit is far from the sky's spectrum, at which the parameters' errors are taken. For the right "
-            "errors, move sky.cosmology to the best fit and estimate again."
+            f"The best fit is far from the sky's spectrum, {consequence}. For the right errors, move sky.cosmology to "
+            "the best fit and estimate again."
         )

@@ -14,7 +14,7 @@ from instrusim.hardware import display
 from instrusim.imaging.maps import FieldMaps
 from instrusim.report.summary import SurveyShown, aims, campaign_facts, rounded, signal_to_noise
 from instrusim.response.response import Response
-from instrusim.results import tables
+from instrusim.results import remarks, tables
 from instrusim.results.band_powers import BandPowers
 
 _MOST_CIRCLES = 200
@@ -46,7 +46,11 @@ def report_page(
         chi_squared=tables.chi_squared_line(result.diagnostics),
         head=head,
         rows=rows,
-        remarks=tables.nuisance_lines(result.amplitudes) + tables.left_out_lines(result.provenance),
+        remarks=[
+            *remarks.on_covariance(result),
+            *tables.nuisance_lines(result.amplitudes),
+            *tables.left_out_lines(result.provenance),
+        ],
         spectra=spectra,
         parameters=_parameters(result),
         windows=png(result.plot_windows()),

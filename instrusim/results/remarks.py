@@ -21,12 +21,7 @@ def on_band_powers(result: "BandPowers") -> list[str]:
         if "weighting_power" in result.diagnostics:
             remarks.append("The errors are those of a smooth spectrum that fits the band powers.")
         remarks.append(f"PTE against the expected values: {result.pte:.2g}.")
-    if result.smooth_covariance is not None:
-        remarks.append(
-            "The data reject the fiducial spectrum, so fits take their covariance at a corrected one."
-        )
-    if result.provenance.get("covariance_is_at_estimate"):
-        remarks.append(ONLY_AT_ESTIMATE)
+    remarks += on_covariance(result)
     remarks += tables.left_out_lines(result.provenance) + tables.nuisance_lines(result.amplitudes)
     if chi_squared := tables.chi_squared_line(result.diagnostics):
         remarks.append(f"{chi_squared}.")
@@ -41,3 +36,12 @@ def on_band_powers(result: "BandPowers") -> list[str]:
         count = result.diagnostics["iterations"]
         remarks.append(f"Converged in {count} iteration{'s' * (count != 1)}.")
     return remarks
+
+
+def on_covariance(result: "BandPowers") -> list[str]:
+    """Which covariance fits use, if it is not the fiducial sky's."""
+    if result.provenance.get("covariance_is_at_estimate"):
+        return [ONLY_AT_ESTIMATE]
+    if result.smooth_covariance is not None:
+        return ["The data reject the fiducial spectrum, so fits take their covariance at a corrected one."]
+    return []
