@@ -22,6 +22,7 @@ SINGLE = {"type": "single-pointing"}
 HEXAGON = {"type": "mosaic", "pattern": "hexagonal", "rings": 1, "spacing": "15 arcmin"}
 DRIFT = {"type": "drift-scan", "size": ["40 arcmin", "30 arcmin"], "row_spacing": "10 arcmin"}
 NO_CMB = {"ell": [2, 7000]}
+FLAT_BAND = "ignore:.*The fiducial spectrum is far from flat"
 
 
 def square(side):

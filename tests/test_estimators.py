@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from helpers import HEXAGON, pulls, small, textbook, with_slow
+from helpers import FLAT_BAND, HEXAGON, pulls, small, textbook, with_slow
 from scipy.optimize import minimize
 
 from instrusim import InstrusimWarning, QuadraticEstimator, Sky, Spectrum
 from instrusim.base.physics import SPECTRA
 from instrusim.covariance.dense import solver as dense
+from instrusim.covariance.dense.parity import split
+from instrusim.covariance.dense.solver import build_blocks
 
 FAST = {"type": "fast-unbiased"}
 ESTIMATORS = {
@@ -118,16 +120,38 @@ def test_an_estimator_works_by_itself():
     np.testing.assert_allclose(alone.power, campaign.run().power, rtol=1e-9)
 
 
+@pytest.mark.parametrize(("edges", "is_too_wide"), [([10, 640], True), ([10, 250, 640], False)])
+def test_a_flat_band_that_scatters_more_than_its_error_gets_a_warning(edges, is_too_wide, recwarn):
+    campaign = small(bands={"spectra": ["TT"], "u_edges": edges}, instrument__correlator__stokes=["T"])
+    result, (_, held, derivatives) = campaign.run(), textbook(campaign)
+    assert [('bands.shape = "fiducial"' in str(each.message)) for each in recwarn] == [True] * is_too_wide
+
+    # The exact covariance of the statistics, with the weights of the flat bands and the power of the true sky.
+    analysis = campaign._pipeline.analysis
+    (block,) = build_blocks(analysis.parts[0], analysis.model, split(analysis.parts[0], whole=True))
+    true = np.eye(len(held)) + block.signal(None)
+    weight = np.linalg.inv(np.eye(len(held)) + held + np.tensordot(result.power, derivatives, 1))
+    products = (weight @ derivatives, weight @ true @ weight @ derivatives)
+    fisher, scatter = (20 / 2 * np.einsum("aij,bji->ab", each, each) for each in products)  # for 20 fields
+    variance = np.diag(np.linalg.solve(fisher, np.linalg.solve(fisher, scatter).T))
+    assert (np.sqrt(variance / np.diag(result.fit_covariance)).max() > 1.2) == is_too_wide
+    recwarn.clear()
+    campaign.changed({"bands.shape": "fiducial"}).run()
+    assert not recwarn.list
+
+
+@pytest.mark.filterwarnings(FLAT_BAND)
 def test_likelihood_of_one_band_has_its_closed_forms():
     result = small(bands={"spectra": ["TT"], "u_edges": [10, 640]}, instrument__correlator__stokes=["T"]).run()
     theory = Spectrum([2, 7000], TT=1.2 * result.power[0])
     (power,), (error,), (offset,), (predicted,) = result.power, result.error, result.offset, result.predict(theory)
     assert predicted == pytest.approx(1.2 * power, rel=1e-3)
-    assert result.likelihood()(theory) == pytest.approx(-(((predicted - power) / error) ** 2) / 2)
+    assert result.likelihood()(theory) == pytest.approx(-((predicted - power) ** 2) / result.fit_covariance[0, 0] / 2)
     wanted = -((np.log((predicted + offset) / (power + offset)) * (power + offset) / error) ** 2) / 2
     assert result.likelihood("offset-lognormal")(theory) == pytest.approx(wanted)
 
 
+@pytest.mark.filterwarnings(FLAT_BAND)
 @pytest.mark.parametrize(("time", "share"), [("5 h", 1), ("5000 h", 0.5)])
 def test_offset_lognormal_is_nearer_the_exact_likelihood_than_gaussian(time, share):
     """To third order its error is a quarter of the Gaussian's if all modes are alike, and more if their S/N differs."""

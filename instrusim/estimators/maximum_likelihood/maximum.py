@@ -28,9 +28,11 @@ from instrusim.base.errors import warn
 from instrusim.base.types import Floats
 from instrusim.covariance.interface import Covariance, Information, Likelihood
 from instrusim.estimators.maximum_likelihood.ascent import Point, bfgs_update, line_search, starting_point
+from instrusim.estimators.maximum_likelihood.flat_bands import warn_if_too_steep
 from instrusim.estimators.maximum_likelihood.last_step import LastStep
 from instrusim.estimators.maximum_likelihood.profile import with_profile_intervals
 from instrusim.estimators.maximum_likelihood.smooth_weights import with_smooth_weights
+from instrusim.estimators.maximum_likelihood.without_data import fiducial_information
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.progress import track
@@ -105,6 +107,9 @@ def maximize(
     if weights == "auto" and not summit.ran_out and last.in_errors.max() >= allowed:
         return _without_maximum(analysis, covariances, likelihoods, max_iterations)
     result = _band_powers(analysis, summit, last, allowed)
+    at_fiducial = fiducial_information(analysis, covariances).of_parts
+    sensitivities = (analysis.total([part.sensitivity for part in each]) for each in (summit.information, at_fiducial))
+    warn_if_too_steep(analysis, result, *sensitivities)
     return with_profile_intervals(result, covariances, data, summit.point.values)
 
 
