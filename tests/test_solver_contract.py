@@ -1,4 +1,6 @@
-"""What every estimator, solver and geometry must agree on: band powers, parameters, the PTE and the exported covariance."""
+"""What all estimators, solvers and geometries agree on: band powers, parameters, the PTE and exported covariances."""
+
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from scipy import stats
 from scipy.sparse.linalg import aslinearoperator
 
 import instrusim
-from instrusim import Campaign, Estimator, Spectrum
+from instrusim import Campaign, Estimator, InstrusimWarning, Spectrum
 
 FLAT = {"geometry": "flat", "weights": "estimate"}
 SOLVERS = {
@@ -120,7 +122,7 @@ def test_fits_use_the_covariance_of_the_forecast_whatever_the_data(name):
 @pytest.mark.parametrize("name", with_slow(ESTIMATORS, *_SLOW))
 def test_with_a_wrong_fiducial_spectrum_fits_use_the_covariance_of_the_true_one(name, factor, tmp_path):
     """The errors of TT follow its fitted amplitude, which these data know to 10%."""
-    campaign = narrow_horns(ESTIMATORS[name], strategy__fields=16)
+    campaign = narrow_horns(ESTIMATORS[name], strategy__fields=16, bands__spectra=["TT", "EE", "TE"])
     truth = scaled_sky(campaign, factor)
     result = campaign.estimate(truth.observe())
     assert result.pte < 1e-3
@@ -129,3 +131,69 @@ def test_with_a_wrong_fiducial_spectrum_fits_use_the_covariance_of_the_true_one(
     np.testing.assert_allclose(error, truth.forecast().error, rtol=0.3)
     calibration, error = result.parameters["calibration"]
     assert calibration == pytest.approx(np.sqrt(factor), abs=3 * error)
+
+
+SINGLE_FEEDS = {
+    "instrument__array": {"type": "hexagonal", "rings": 1, "spacing": "5 cm"},
+    "instrument__correlator": {
+        "type": "circular-feeds",
+        "hands": list("RLRLRLR"),
+        "band": ["148 GHz", "152 GHz"],
+        "system_temperature": "1 K",
+    },
+    "bands__spectra": ["TT", "EE", "BB"],
+    "bands__ell_edges": [60.5, 200.5, 420.5],
+}
+DUST = {"type": "dust", "frequency": "150 GHz", "TT": 300, "EE": 1, "pivot": 200}
+PLACES = [["0.5 deg", "0.2 deg"], ["-1 deg", "0.6 deg"]]
+
+
+def clean_campaign(kind, estimator):
+    """One whose sky is the fiducial one, with nothing left untreated."""
+    sky = {"geometry": "curved" if dict(estimator).get("geometry") == "sphere" else "flat"}
+    if kind == "one survey":
+        return narrow_horns(estimator, strategy__fields=10, sky=sky)
+    if kind == "single feeds":
+        return narrow_horns(estimator, sky=sky, **SINGLE_FEEDS)
+    sources = {"type": "point-sources", "offsets": PLACES, "fluxes": ["500 Jy", "300 Jy"], "frequency": "150 GHz"}
+    campaign = narrow_horns(
+        estimator,
+        sky=sky | {"components": [DUST, sources]},
+        nuisances=[DUST | {"fit": True}, {"type": "known-sources", "offsets": PLACES}],
+    )
+    higher = campaign.changed({"instrument.correlator.band": ["200 GHz", "204 GHz"]}).instrument
+    shallow = {"type": "single-pointing", "fields": 8, "time_per_field": "50 h"}
+    return campaign.changed({"surveys": [{"strategy": shallow}, {"instrument": higher}]})
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("kind", ["one survey", "single feeds", "two surveys with nuisances"])
+@pytest.mark.parametrize("name", ["dense", "modes", "iterative", "sphere", "smooth-sphere", "fast", "fast-iterative"])
+def test_clean_skies_give_unbiased_calibrations_and_uniform_ptes(name, kind):
+    campaign = clean_campaign(kind, ESTIMATORS[name])
+    with warnings.catch_warnings():
+        # One sky in many has no maximum, or a calibration that is far from 1. They count like the rest.
+        warnings.simplefilter("ignore", InstrusimWarning)
+        results = [campaign.run(seed=seed) for seed in range(100)]
+    calibration, error = np.transpose([result.parameters["calibration"] for result in results])
+    pulls = (calibration - 1) / error
+    uniformity = stats.kstest([result.pte for result in results], "uniform").pvalue
+    print(f"{name}, {kind}: pulls {pulls.mean():.2f} ± {pulls.std(ddof=1):.2f}, KS p = {uniformity:.2g}")
+    assert abs(pulls.mean()) < 0.3
+    assert pulls.std(ddof=1) == pytest.approx(1, abs=0.25)
+    assert uniformity > 0.01
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("factor", [1 / 4, 4, 100])
+@pytest.mark.parametrize("name", ["dense", "smooth", "fast", "plugin"])
+def test_a_calibration_has_honest_errors_when_the_fiducial_spectrum_is_wrong(name, factor):
+    campaign = narrow_horns(ESTIMATORS[name], strategy__fields=16, sky={}, bands__spectra=["TT", "EE", "TE"])
+    truth = scaled_sky(campaign, factor)
+    with pytest.warns(InstrusimWarning, match="The best fit is far"):
+        results = [campaign.estimate(truth.observe(seed=seed)) for seed in range(200)]
+    calibration, error = np.transpose([result.parameters["calibration"] for result in results])
+    pulls = (calibration - np.sqrt(factor)) / error
+    print(f"{name}, power × {factor}: pulls {pulls.mean():.2f} ± {pulls.std(ddof=1):.2f}")
+    assert abs(pulls.mean()) < 0.3
+    assert pulls.std(ddof=1) == pytest.approx(1, abs=0.2)

@@ -179,7 +179,7 @@ class _CorrectedSky:
         parts = basis.T @ whiten @ self._residual
         amplitudes = np.linalg.solve(triangle, self._fractions * parts)
         change = np.tensordot(amplitudes, [shape.change for shape in self.chosen], 1)
-        return attainable(_with_fiducial_correlations(model, model.fiducial + change))
+        return attainable(_with_fixed_cross_spectra(model, model.fiducial + change))
 
     def _responses(self, shapes: Sequence[_Shape]) -> Floats:
         """(parameters, shapes)."""
@@ -196,10 +196,10 @@ def _unit_columns(matrix: Floats) -> Floats:
     return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
 
 
-def _with_fiducial_correlations(model: PowerModel, power: Floats) -> Floats:
-    """Where a cross-spectrum of the CMB is not fitted, it keeps its fiducial correlation coefficient.
+def _with_fixed_cross_spectra(model: PowerModel, power: Floats) -> Floats:
+    """A cross-spectrum of the CMB that is not fitted stays fiducial, but its correlation coefficient may not grow.
 
-    If it kept its power while TT or EE fell, T would seem to predict E, and the errors of both would collapse.
+    The estimator knows only the fiducial one. With any more, T would seem to predict E, and both errors would collapse.
     """
     fiducial = dict(zip(model.spectra, model.fiducial[0], strict=True))
     corrected = dict(zip(model.spectra, np.maximum(power[0], 0), strict=True))
@@ -208,9 +208,9 @@ def _with_fiducial_correlations(model: PowerModel, power: Floats) -> Floats:
     for spectrum, name in enumerate(model.spectra):
         if is_cross(name):
             first, second = (2 * field for field in name)
-            correlation = fiducial[name] / np.sqrt(np.maximum(fiducial[first] * fiducial[second], 1e-300))
-            held = correlation * np.sqrt(corrected[first] * corrected[second])
-            power[0, spectrum] = np.where(is_fitted[spectrum], power[0, spectrum], held)
+            growth = corrected[first] * corrected[second] / np.maximum(fiducial[first] * fiducial[second], 1e-100)
+            fixed = fiducial[name] * np.sqrt(np.minimum(growth, 1))
+            power[0, spectrum] = np.where(is_fitted[spectrum], power[0, spectrum], fixed)
     return power
 
 
