@@ -13,7 +13,7 @@ from astropy.table import Table
 from helpers import ROOT
 
 import instrusim
-from instrusim import Campaign, InputError, sweep
+from instrusim import Campaign, InputError, InstrusimWarning, sweep
 from instrusim.sweeps.store import Store
 
 V1 = ROOT / "tests" / "formats" / "v1"
@@ -73,6 +73,24 @@ def test_band_powers_of_version_2():
     for name in ("lower", "upper", "limit"):
         np.testing.assert_allclose(getattr(result, name), table[name])
         np.testing.assert_allclose(stored.get_tag(name), table[name])
+
+
+def test_band_powers_of_version_3():
+    """They are of a sky four times as bright as the fiducial one, so they have all three covariances."""
+    folder = V1.parent / "v3"
+    result, stored = instrusim.read(folder / "bandpowers.h5"), sacc.Sacc.load_fits(str(folder / "bandpowers.sacc"))
+    assert stored.metadata["formatv"] == 3
+    np.testing.assert_allclose(result.fit_covariance, stored.covariance.dense)
+    assert (np.diag(result.smooth_covariance) > 4 * np.diag(result.fiducial_covariance)).all()
+
+
+def test_band_powers_with_only_the_covariance_at_the_estimate_say_that_fits_are_biased(tmp_path):
+    instrusim.write(instrusim.read(V1 / "bandpowers.h5"), tmp_path / "again.h5")
+    for file in (V1 / "bandpowers.h5", tmp_path / "again.h5"):
+        result = instrusim.read(file)
+        assert "Estimate them again" in str(result)
+        with pytest.warns(InstrusimWarning, match="only the covariance at the estimates"):
+            instrusim.write(result, tmp_path / "old.sacc")
 
 
 @pytest.mark.parametrize("name", ["visibilities.h5", "raw.h5"])

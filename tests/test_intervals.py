@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import instrusim
 from instrusim import Campaign, InputError, InstrusimWarning, Schedule, Spectrum, Strategy
-from instrusim.results.intervals import CHANCES_BELOW, SamplingDistribution
+from instrusim.results.intervals import CHANCES_BELOW, SamplingDistribution, gaussianized
 
 FAST = {"type": "fast-unbiased", "mocks": 0}
 ESTIMATORS = {"quadratic": {}, "eigenmode": {"type": "eigenmode"}, "fast": FAST, "diagonal": FAST | {"diagonal": True}}
@@ -61,6 +61,31 @@ def test_a_cross_spectrum_has_gaussian_bounds_and_the_pte_of_chi_squared():
     estimate = np.array([3.0, 0.5])
     wanted = stats.chi2.sf(estimate @ np.linalg.solve(covariance, estimate), 2)
     assert scatter.probability_to_exceed(estimate) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("spectra", [("EE", "BB"), ("TT", "TT")])
+def test_ptes_are_uniform_when_two_bands_see_nearly_the_same_modes(spectra):
+    """Each of 40 independent data has the variance 1 + response · power. These are their optimal estimates."""
+    share = np.linspace(0.4, 0.6, 40)
+    response, power = np.array([share, 1 - share]), np.array([30.0, 1.0])
+    variance = 1 + power @ response
+    fisher = response / variance @ (response / variance).T / 2
+    covariance = np.linalg.inv(fisher)
+    assert covariance[0, 1] < -0.95 * np.sqrt(covariance[0, 0] * covariance[1, 1])
+    squares = variance * np.random.default_rng(0).chisquare(1, (1000, len(share)))
+    estimates = (squares - 1) / variance**2 @ response.T / 2 @ covariance
+    offset = (response / variance).sum(axis=1) / 2 / np.diag(fisher) - power
+    scatter = SamplingDistribution(spectra, power, covariance, offset)
+    ptes = np.array([scatter.probability_to_exceed(estimate) for estimate in estimates])
+    assert stats.kstest(ptes, "uniform").pvalue > 0.01
+    assert ptes.min() > 1e-5
+
+
+@given(modes=st.floats(8, 1e4), chance=st.floats(0.02, 0.999))
+@settings(derandomize=True, max_examples=30, deadline=None)
+def test_a_gaussianized_deviate_is_as_probable_as_its_chi_squared(modes, chance):
+    deviate = (stats.chi2.ppf(chance, modes) - modes) / np.sqrt(2 * modes)
+    assert gaussianized(np.array([deviate]), np.array([modes]))[0] == pytest.approx(stats.norm.ppf(chance), abs=0.03)
 
 
 @pytest.mark.parametrize(("fields", "profiled", "tolerance"), [(4, True, 0.3), (100, False, 0.15)])

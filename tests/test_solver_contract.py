@@ -166,6 +166,44 @@ def clean_campaign(kind, estimator):
     return campaign.changed({"surveys": [{"strategy": shallow}, {"instrument": higher}]})
 
 
+def test_clean_skies_pass_with_one_feed_on_each_dish():
+    """EE and BB are then anticorrelated by 0.95, in the run and in its null test."""
+    campaign = clean_campaign("single feeds", SOLVERS["dense"]).changed({"parameters": None})
+    runs = [campaign.run(seed=seed).pte for seed in range(30)]
+    nulls = [instrusim.null_test(campaign, split="time", seed=seed).pte for seed in range(30)]
+    for ptes in (runs, nulls):
+        assert min(ptes) > 1e-4
+        assert stats.kstest(ptes, "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("factor", [1 / 4, 100])
+def test_errors_do_not_collapse_when_the_cross_spectrum_is_fixed_at_a_wrong_value(factor):
+    campaign = narrow_horns(SOLVERS["dense"], strategy__fields=200, sky={}, parameters=None)
+    truth = scaled_sky(campaign, factor)
+    ratio = np.sqrt(np.diag(campaign.estimate(truth.observe()).fit_covariance)) / truth.forecast().error
+    assert ((ratio > 0.9) & (ratio < 1.5)).all()
+
+
+def test_a_foreground_of_the_wrong_power_enters_the_covariance_and_does_not_fail_the_pte():
+    truth = clean_campaign("two surveys with nuisances", SOLVERS["dense"])
+    bright = DUST | {"TT": 30 * DUST["TT"], "EE": 30 * DUST["EE"]}
+    truth = truth.changed({"sky.components": [bright], "nuisances": [bright | {"fit": True}]})
+    assumed = truth.changed({"nuisances": [DUST | {"fit": True}]})
+    result, wanted = assumed.run(), truth.forecast()
+    assert (wanted.error / assumed.forecast().error).max() > 2
+    assert result.smooth_covariance is None
+    assert result.pte > 0.001
+    np.testing.assert_allclose(np.sqrt(np.diag(result.fit_covariance)), wanted.error, rtol=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["smooth-iterative", "fast-iterative"])
+def test_a_realization_does_not_depend_on_those_before_it(name):
+    used, fresh = (narrow_horns(ESTIMATORS[name], sky={}) for _ in range(2))
+    used.run(seed=7)
+    np.testing.assert_allclose(used.run(seed=8).fit_covariance, fresh.run(seed=8).fit_covariance, rtol=1e-6)
+
+
 @pytest.mark.validation
 @pytest.mark.parametrize("kind", ["one survey", "single feeds", "two surveys with nuisances"])
 @pytest.mark.parametrize("name", ["dense", "modes", "iterative", "sphere", "smooth-sphere", "fast", "fast-iterative"])
