@@ -47,7 +47,7 @@ def report_page(
         head=head,
         rows=rows,
         remarks=[
-            *remarks.on_covariance(result),
+            *remarks.on_covariance(result.provenance, is_corrected=result.smooth_covariance is not None),
             *tables.nuisance_lines(result.amplitudes),
             *tables.left_out_lines(result.provenance),
         ],

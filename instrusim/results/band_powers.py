@@ -386,10 +386,19 @@ class BandPowers:
     def _cells(self) -> list[list[str]]:
         return tables.cells(self._columns(), self.correlation)
 
+    def _remarks(self) -> list[str]:
+        return [
+            *remarks.on_columns(self.pte, self.diagnostics),
+            *remarks.on_covariance(self.provenance, is_corrected=self.smooth_covariance is not None),
+            *tables.left_out_lines(self.provenance),
+            *tables.nuisance_lines(self.amplitudes),
+            *remarks.on_job(self.diagnostics, self.provenance, converged=self.converged),
+        ]
+
     def __repr__(self) -> str:
-        bands = tables.as_text(self._cells(), remarks.on_band_powers(self))
+        bands = tables.as_text(self._cells(), self._remarks())
         return f"{bands}\n\n{self.parameters}" if self.parameters else bands
 
     def _repr_html_(self) -> str:
-        bands = tables.as_html(self._cells(), remarks.on_band_powers(self))
+        bands = tables.as_html(self._cells(), self._remarks())
         return bands + self.parameters._repr_html_() if self.parameters else bands
