@@ -17,7 +17,9 @@ test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -q -m 'slow and not validation'
 
 test-lowest: BIN = $(LOWEST_VENV)/bin
-test-lowest: $(LOWEST_VENV)/.installed-lowest
+test-lowest: $(LOWEST_VENV)/bin/python
+	$(BIN)/python scripts/lowest_versions.py > $(LOWEST_VENV)/constraints.txt
+	$(BIN)/python -m pip install -q -c $(LOWEST_VENV)/constraints.txt -e '.[dev]'
 	$(PYTEST) -q -m 'not validation'
 
 validate: $(VENV)/.installed-dev
@@ -48,8 +50,5 @@ $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
 	touch $@ $(VENV)/.installed
 
-$(LOWEST_VENV)/.installed-lowest: setup.cfg scripts/lowest_versions.py
+$(LOWEST_VENV)/bin/python:
 	$(PYTHON) -m venv $(LOWEST_VENV)
-	$(PYTHON) scripts/lowest_versions.py > $(LOWEST_VENV)/constraints.txt
-	$(LOWEST_VENV)/bin/python -m pip install -q -c $(LOWEST_VENV)/constraints.txt -e '.[dev]'
-	touch $@
