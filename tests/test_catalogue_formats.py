@@ -127,14 +127,15 @@ def test_a_table_that_astropy_wrote_is_observed(tmp_path, options):
             "name": ["a", "b"],
             "RAJ2000": [30.0, 30.0],
             "DEJ2000": [10.0, 10.0],
-            "flux": np.array([500, 250], "f4"),
+            "flux": [500.0, 250.0],
             "freq": [30, 60],
             "alpha": MaskedColumn([-0.5, 0], mask=[False, True]),
             "shape": [[1, 2], [3, 4]],
         },
         units={"RAJ2000": "deg", "DEJ2000": "deg", "flux": "mJy", "freq": "GHz"},
     )
-    table.write(tmp_path / "table", **options)
+    with np.printoptions(legacy="1.25"):  # astropy 6.1.0 would write the text "np.float64(30.0)"
+        table.write(tmp_path / "table", **options)
     wanted = 0.5 * (CHANNELS / 30e9) ** -0.5 + 0.25 * (CHANNELS / 60e9) ** 2
     np.testing.assert_allclose(observed(tmp_path / "table", spectral_index=2)[:, 0], wanted, rtol=1e-5)
 
@@ -158,12 +159,13 @@ def test_a_fits_tables_header_gives_its_frame_and_frequency(tmp_path):
         (VOTABLE.format(info="", data=ROW)[:-60], "not a VOTable that astropy can read"),
         (VOTABLE.format(info="", data=ROW).replace("e_Si", "Sp"), "key flux_column"),
         (VOTABLE.format(info="", data=ROW.replace("+02 19 43.3", "")), "row 1 has an empty cell"),
+        (VOTABLE.format(info="", data=ROW.replace("2000", "2OOO")), "2OOO"),
         ("<!DOCTYPE html><html>No such catalogue</html>", "web page"),
         (VIZIER + VIZIER, "2 tables"),
         (VIZIER[:-30], "line 14 has 4 cells"),
         (VIZIER.replace("|mJy|mJy", "|[mJy]|mJy"), "no column flux"),
     ],
-    ids=["external", "cut", "rivals", "no-place", "html", "two", "short-row", "logarithm"],
+    ids=["external", "cut", "rivals", "no-place", "slip", "html", "two", "short-row", "logarithm"],
 )
 def test_an_unusable_survey_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):

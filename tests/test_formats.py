@@ -106,7 +106,8 @@ def unpacked(sample, folder):
     if sample.suffix != ".gz":
         return sample
     with tarfile.open(sample) as archive:
-        archive.extractall(folder, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
+        archive.extractall(folder)
     return folder / sample.name.removesuffix(".tar.gz")
 
 

@@ -68,7 +68,13 @@ def test_averaging_in_time_changes_nothing(raw, tmp_path, suffix):
 @pytest.mark.parametrize("summed", [False, True])
 def test_averaging_in_frequency_is_the_binning_of_those_channels(raw, tmp_path, summed):
     campaign, path, _ = raw
-    averaged = rewritten(path, tmp_path / "x.uvh5", lambda file: file.frequency_average(2, sum_nsample=summed))
+
+    def average(file):
+        file.frequency_average(2)
+        if summed:  # as the option sum_nsample does, which pyuvdata 3.2.0 lacks
+            file.nsample_array *= 2
+
+    averaged = rewritten(path, tmp_path / "x.uvh5", average)
     assert total_weight(averaged) == pytest.approx(total_weight(path), rel=1e-6)
     whole = instrusim.read(path)
     (group,) = whole.groups

@@ -1,5 +1,7 @@
 """Spectra, layouts and TOML as people really save them."""
 
+from importlib.metadata import version
+
 import astropy.units as u
 import healpy as hp
 import numpy as np
@@ -123,7 +125,9 @@ def test_cosmological_parameters_give_the_bundled_spectrum():
             H0=82, ombh2=0.03, omch2=0.17172, tau=0, As=4e-9, ns=0.975, mnu=0, YHe=0.24, lensed=False, ell_max=600
         )
     )
-    np.testing.assert_allclose(found.power(ELL[:500])[:2], 2 * Sky().power(ELL[:500])[:2], rtol=0.01)
+    # The bundled spectrum is from CAMB 2. CAMB 1 differs from it by 1.4% in the trough of EE at ℓ = 220.
+    tolerance = 0.02 if version("camb").startswith("1.") else 0.01
+    np.testing.assert_allclose(found.power(ELL[:500])[:2], 2 * Sky().power(ELL[:500])[:2], rtol=tolerance)
 
 
 @quick

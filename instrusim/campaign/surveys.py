@@ -5,7 +5,7 @@ from copy import deepcopy
 from os import PathLike
 from typing import Any
 
-from attrs import converters, field, frozen
+from attrs import Converter, field, frozen
 
 from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError, located
@@ -28,7 +28,13 @@ def to_instrument(value: Any) -> Instrument:
 def _own_tables(base: type, doc: str) -> Any:
     """A key for [[tables]] that tells none at all, which is an empty list, from being left out."""
     plain = tables(base, doc=doc)
-    return field(default=None, converter=converters.optional(plain.converter), metadata=plain.metadata)
+
+    # In attrs 24.1, converters.optional cannot wrap a Converter.
+    def convert(value: Any, owner: Any, attribute: Any) -> Any:
+        return None if value is None else plain.converter.converter(value, owner, attribute)
+
+    converter = Converter(convert, takes_self=True, takes_field=True)
+    return field(default=None, converter=converter, metadata=plain.metadata)
 
 
 @frozen(kw_only=True)

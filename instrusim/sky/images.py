@@ -28,8 +28,6 @@ class Projection:
         self._axes = [wcs.wcs.lng, wcs.wcs.lat]
         self._full_turn = np.zeros(2)
         if wcs.wcs.ctype[0][5:8] in ("CAR", "CEA", "MER"):
-            # A cylinder has no edge, and its images may lie more than 180° from the reference point.
-            wcs.wcs.bounds_check(False, False)
             self._full_turn = np.linalg.solve(wcs.pixel_scale_matrix, 360 * np.eye(2)[wcs.wcs.lng])
 
     @property
@@ -48,7 +46,7 @@ class Projection:
             own = SkyCoord(longitude, latitude, unit="rad").transform_to(self._system).spherical
             longitude, latitude = own.lon.rad, own.lat.rad
         world = np.degrees(np.stack([longitude, latitude], axis=-1))[..., self._axes]
-        pixels = self._wcs.all_world2pix(world.reshape(-1, 2), 0, quiet=True).reshape(world.shape)
+        pixels = self._unbounded_wcs().all_world2pix(world.reshape(-1, 2), 0, quiet=True).reshape(world.shape)
         if (turn := self._full_turn).any():
             pixels -= np.round((pixels - self.middle) @ turn / (turn @ turn))[..., None] * turn
         return pixels
@@ -67,8 +65,18 @@ class Projection:
         step = np.where(latitude > 0, -_NORTH_STEP, _NORTH_STEP)  # never across a pole
         return (self._to_icrs(longitude, latitude + step) - self._to_icrs(longitude, latitude)) / step[..., None]
 
+    def _unbounded_wcs(self) -> Any:
+        """A cylinder has no edge, and its images may lie more than 180° from the reference point.
+
+        wcslib turns its check of that on again whenever it sets itself up, so it is turned off before each use.
+        """
+        if self._full_turn.any():
+            self._wcs.wcs.set()
+            self._wcs.wcs.bounds_check(False, False)
+        return self._wcs
+
     def _world(self, pixels: Floats | Indices) -> tuple[Floats, Floats]:
-        world = np.radians(self._wcs.all_pix2world(pixels.reshape(-1, 2), 0)).reshape(pixels.shape)
+        world = np.radians(self._unbounded_wcs().all_pix2world(pixels.reshape(-1, 2), 0)).reshape(pixels.shape)
         return world[..., self._axes[0]], world[..., self._axes[1]]
 
     def _to_icrs(self, longitude: Floats, latitude: Floats) -> Floats:

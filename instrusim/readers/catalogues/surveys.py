@@ -62,6 +62,7 @@ def vizier_table(text: str, reading: Reading) -> DeclaredTable | None:
 def votable(path: Path, reading: Reading) -> DeclaredTable:
     """The one table of sources in a VOTable."""
     from astropy.io.votable import parse
+    from astropy.io.votable.exceptions import W30
 
     content = read_start(path, LARGEST_VOTABLE + 1)
     if len(content) > LARGEST_VOTABLE:
@@ -72,8 +73,10 @@ def votable(path: Path, reading: Reading) -> DeclaredTable:
         raise InputError("refers to data outside its tables, which are not fetched. Save it with its rows inside.")
     try:
         with warnings.catch_warnings():
+            # Archives stray from the standard in harmless ways. But astropy would take a damaged number for no value.
             warnings.simplefilter("ignore")
-            document = parse(BytesIO(content), verify="ignore")
+            warnings.simplefilter("error", W30)
+            document = parse(BytesIO(content), verify="warn")
     except (ValueError, TypeError, LookupError, AttributeError, OSError, NotImplementedError, Warning) as error:
         raise InputError(f"is not a VOTable that astropy can read ({error}).") from error
     systems = {system.ID: system for system in document.iter_coosys()}
