@@ -8,9 +8,10 @@ import pytest
 from astropy.coordinates import AltAz, EarthLocation, SkyCoord, get_body
 from astropy.time import Time
 from astropy.utils import iers
+from attrs import frozen
 from helpers import HEXAGON, SINGLE, pulls, small
 
-from instrusim import InputError
+from instrusim import InputError, InstrusimWarning, Schedule, Strategy
 
 SITE = EarthLocation.from_geodetic(-155.5753, 19.5363, 3400)
 FIELD = SINGLE | {"centres": [["40 deg", "5 deg"]]}
@@ -78,3 +79,39 @@ def test_a_survey_with_a_turning_platform_recovers_its_input():
 def test_a_field_that_never_rises_is_refused():
     with pytest.raises(InputError, match="never rises above"):
         small(SINGLE | {"centres": [["0 deg", "-60 deg"]]}, calendar={"start": "2027-01-01"}).forecast()
+
+
+@frozen(kw_only=True)
+class OffTheMeridian(Strategy):
+    """Two visits at hour angles of their own, in degrees."""
+
+    first: float
+    second: float
+    sweep: float = 0.0
+
+    def schedule(self, instrument):
+        return Schedule(
+            pointings=[[0, 0], [0.2, 0]] * u.deg,
+            durations=self.time_per_field / 2,
+            sweeps=[self.sweep, 0] * u.deg,
+            hour_angles=np.outer([self.first, self.second], [1, 1]) * u.deg,
+        )
+
+
+def booked(strategy, least):
+    campaign = small(calendar={"start": "2027-01-01", "min_elevation": f"{least} deg"}).changed({"strategy": strategy})
+    return campaign._pipeline.engine.survey.bookings
+
+
+# On the equator, seen from latitude 19.5363°, a field at the hour angle 35.63° stands at an elevation of 50°.
+@pytest.mark.parametrize(("second", "sweep"), [(35.63, 0.2), (0, 0.2), (35.63, 0)])
+def test_a_scan_below_the_least_elevation_is_refused(second, sweep):
+    scan = OffTheMeridian(first=-35.63, second=second, sweep=sweep, time_per_field="1 h")
+    with pytest.raises(InputError, match=r"calendar\.min_elevation is .70 deg.* as low as 50\.0°"):
+        booked(scan, 70)
+    assert booked(scan, 50)
+
+
+def test_a_track_that_is_partly_too_low_gets_a_warning():
+    with pytest.warns(InstrusimWarning, match=r"as low as 50\.0°"):
+        assert booked(OffTheMeridian(first=-35.63, second=0, time_per_field="1 h"), 70)

@@ -9,19 +9,22 @@ import numpy as np
 from astropy.units import Quantity
 from attrs import evolve, frozen
 
-from instrusim.base.errors import InputError
+from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Floats
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, key, quantity
 from instrusim.declarations.units import shown
 from instrusim.hardware.site import Site
 from instrusim.numerics.sphere import Frame, basis
+from instrusim.survey.horizon import elevation
 from instrusim.survey.schedule import Schedule
 
 SLOT = 300.0  # s
 DAY = 86_400.0
 _UNIX_EPOCH = 2_440_587.5
 _LONGEST_YEARS = 32
+# In radians. A scan at exactly the lowest elevation is allowed.
+_ELEVATION_ROUNDING = 1e-3
 
 
 def _moment(value: Any) -> str:
@@ -160,6 +163,28 @@ class Calendar(HasKeys):
             "days": float(days),
             "share_on_sky": float(share),
         }
+
+    def _check_elevations(self, schedule: Schedule, site: Site, declination: float, *, follows_dates: bool) -> None:
+        """Refuse a schedule whose own hour angles are too low. Those of a track give way if it `follows_dates`."""
+        if schedule.hour_angles is None:
+            return
+        start, end = schedule.hour_angles.to_value(u.rad).T
+        heights = elevation(site.latitude.to_value(u.rad), np.linspace(start, end, 9), declination)
+        too_low = heights < self.min_elevation.to_value(u.rad) - _ELEVATION_ROUNDING
+        lowest = (
+            f"the strategy's own hour angles put a field at declination {np.degrees(declination):.1f}° "
+            f"as low as {np.degrees(heights.min()):.1f}°"
+        )
+        if too_low.all() or (too_low.any() and schedule.drifts):
+            raise InputError(
+                f"is {shown(self.min_elevation)}, and {lowest}. Lower it, or observe nearer the meridian.",
+                "min_elevation",
+            )
+        if too_low.any() and not follows_dates:
+            warn(
+                f"The calendar books times above min_elevation = {shown(self.min_elevation)}, but {lowest}. The ground "
+                "and the phase noise are simulated at those hour angles. Shorten the strategy's track."
+            )
 
     @property
     def _first_date(self) -> float:
