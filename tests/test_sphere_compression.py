@@ -111,7 +111,7 @@ def test_a_survey_that_is_too_large_is_refused_before_the_work(monkeypatch):
     wide = GRID | {"shape": [12, 12]}
     array = {"type": "hexagonal", "rings": 5, "spacing": "14 mm"}
     campaign = horns(wide, instrument__array=array, estimator__geometry="sphere", bands={"ell_edges": [30.5, 400.5]})
-    with pytest.raises(InputError, match="end the bands at a lower ℓ"):
+    with pytest.raises(InputError, match="End the bands at a lower ℓ"):
         campaign.forecast()
 
 

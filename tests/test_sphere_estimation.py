@@ -34,7 +34,7 @@ def horns(name="horns-mosaic", **changes):
 
 
 def test_auto_takes_the_sphere_for_a_wide_beam_and_says_nothing(recwarn):
-    result = horns("horns-single", **SMALL).forecast()
+    result = horns("horns-single", **SMALL, **{"bands.shape": "fiducial"}).forecast()
     assert result.diagnostics["geometry"] == "sphere"
     assert not recwarn.list
 

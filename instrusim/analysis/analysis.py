@@ -32,8 +32,10 @@ from instrusim.covariance.dense.explicit import ExplicitStatistics
 from instrusim.covariance.diagonal import with_cross_traces
 from instrusim.covariance.model import IndependentPart
 from instrusim.covariance.probed_statistics import ProbedStatistics
+from instrusim.covariance.sphere.cost import SpherePlan, total_cost
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
+from instrusim.running.memory import gigabytes, memory_limit
 from instrusim.sky.spectrum import Spectrum
 
 T = TypeVar("T")
@@ -250,7 +252,23 @@ class Analysis:
 
     @cached_property
     def _parts_and_origins(self) -> list[tuple[IndependentPart, PartOrigin]]:
-        return self._cut(flat=not self.on_sphere)
+        return self._cut(flat=not self.on_sphere, advice=lambda: self._way_to_the_sphere)
+
+    @cached_property
+    def _way_to_the_sphere(self) -> str:
+        """What to tell a user for whom flat strips are too coarse."""
+        if (sphere := self.sphere) is None:
+            return "The sphere cannot be used, because other fields are of a flat sky."
+        needed = total_cost([SpherePlan(part, sphere.model, sphere.reported, "auto") for part in sphere.parts]).bytes
+        if needed > memory_limit():
+            return (
+                f"The sphere would need about {gigabytes(needed)} of memory, and there is {gigabytes(memory_limit())}. "
+                "To bring it within reach, end the bands at a lower ℓ or use a smaller field."
+            )
+        return (
+            'The quadratic estimator is exact with estimator.geometry = "sphere". '
+            "Other estimators and null tests are always flat."
+        )
 
     def _with_amplitudes(self, amplitudes: Floats) -> "Analysis":
         """A copy in the same geometry, in which each fitted emission's power is multiplied by its amplitude."""

@@ -9,7 +9,7 @@ covariance, and only the mean holds what is shared.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from attrs import frozen
@@ -51,15 +51,15 @@ class PartOrigin:
 
 
 def cut_into_parts(
-    design: Visibilities, scopes: Sequence[Scope], *, flat: bool
+    design: Visibilities, scopes: Sequence[Scope], *, flat: bool, advice: Callable[[], str]
 ) -> list[tuple[IndependentPart, PartOrigin]]:
     """Every part that has any data left once the nuisances are taken out, and where its data are.
 
-    Unless they are to be `flat`, fields on the curved sky stay whole.
+    Unless they are to be `flat`, fields on the curved sky stay whole. `advice` is as for `flat_strips`.
     """
     parts: list[tuple[IndependentPart, PartOrigin]] = []
     for number, group in enumerate(design.groups):
-        strips = list(flat_strips(group.response)) if flat else [(slice(None), 0.0, group.response)]
+        strips = list(flat_strips(group.response, advice)) if flat else [(slice(None), 0.0, group.response)]
         acting = [scope for scope in scopes if number in scope.groups]
         absent = tuple(each.law for scope in scopes if scope not in acting for each in scope.emissions)
         for templates, places, mixture in _sets_of_fields(group, list(_templates(group, acting))):

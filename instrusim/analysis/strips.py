@@ -8,7 +8,7 @@ far from the middle is cut again across its length.
 What is left of the shear averages to zero over a tile, so the bias is of second order in it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from attrs import evolve
@@ -30,15 +30,20 @@ _WIDE_BEAM = np.radians(4.0)
 _HARMLESS_SHEAR = 0.022
 
 
-def flat_strips(response: Response) -> Iterator[tuple[Indices | slice, float, Response]]:
-    """The rows of each tile, its shear, and its response on a flat sky. It warns if tiles are not flat enough."""
+def flat_strips(
+    response: Response, advice: Callable[[], str] = str
+) -> Iterator[tuple[Indices | slice, float, Response]]:
+    """The rows of each tile, its shear, and its response on a flat sky.
+
+    It warns if the tiles are not flat enough, and on a curved sky ends with the `advice`.
+    """
     if response.latitude is None:
         warn_if_wide(response)
         yield slice(None), 0.0, response
         return
     tile, mean_shear, flat_enough = _tiling(response)
     if not flat_enough:
-        warn_if_wide(response)
+        warn_if_wide(response, advice)
 
     if len(mean_shear) == 1:
         yield slice(None), 0.0, response

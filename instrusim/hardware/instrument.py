@@ -275,11 +275,11 @@ class Instrument(HasKeys):
         needed = self._baselines.diameters[self.array.pairs].mean(axis=1)
         worst = (gaps / needed).argmin()
         if gaps[worst] < needed[worst] * (1 - _ROUNDING):
-            first, second = self.array.pairs[worst] + 1
+            first, second = self.array.pairs[worst]
             size = "their mean diameter" if self._kinds else "dish.diameter"
             raise InputError(
-                f"puts dishes {first} and {second} {gaps[worst]:.4g} m apart, so they overlap: {size} is "
-                f"{needed[worst]:.4g} m. Space them further apart or make them smaller."
+                f"puts dishes {first} and {second} (counted from 0) {gaps[worst]:.4g} m apart, so they overlap: "
+                f"{size} is {needed[worst]:.4g} m. Space them further apart or make them smaller."
             )
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
 from instrusim.base.types import Complexes
-from instrusim.declarations.plugins import Plugin
+from instrusim.declarations.plugins import Plugin, name_of
 
 if TYPE_CHECKING:
     from instrusim.observing.observation import Observation
@@ -31,3 +31,8 @@ class SkyComponent(Plugin, ABC):
         Complexes
             T, Q and U in Jy, (rows, 3), for the rows of `observation.response`.
         """
+
+    @property
+    def _emission_name(self) -> str:
+        """That of the nuisances' `Emission` which stands for this component in a covariance."""
+        return name_of(self)

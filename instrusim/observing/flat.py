@@ -1,6 +1,6 @@
 """Observing a flat, periodic sky."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,9 @@ _LEAST_MARGIN = np.radians(5.0)
 _BYTES_PER_MODE = 300
 _KERNEL_VALUES_KEPT = 5e7
 _VALIDATED_WIDTH, _VALIDATED_DECLINATION = np.radians(10.5), np.radians(60.5)
+FOR_A_CURVED_SKY = (
+    'The sky was simulated flat too. A curved one needs sky.geometry = "curved", or a HEALPix map in place of an image.'
+)
 
 
 def is_too_wide(response: Response) -> bool:
@@ -32,14 +35,12 @@ def _width(response: Response) -> float:
     return float(response.extent.max() + kernels.dish.fwhm(float(kernels.terms.frequency.min())))
 
 
-def warn_if_wide(response: Response) -> None:
-    """Warn of a field that is too wide to be taken as flat."""
+def warn_if_wide(response: Response, on_curved_sky: Callable[[], str] = str) -> None:
+    """Warn of a field that is too wide to be taken as flat. `on_curved_sky` gives the advice for such a field."""
     if is_too_wide(response):
         width, declination = _width(response), response.latitude or 0.0
         scan = f" and drifts at declination {np.degrees(declination):.0f}°" if declination else ""
-        way_out = 'The quadratic estimator is exact with estimator.geometry = "sphere", if that fits in memory.'
-        if response.latitude is None:
-            way_out = 'The sky is taken as flat too: set sky.geometry = "curved".'
+        way_out = FOR_A_CURVED_SKY if response.latitude is None else on_curved_sky()
         warn(
             f"A field is {np.degrees(width):.1f}° wide with its beam{scan}. Estimation is locally flat, and its bias "
             f"has been measured only up to 10° wide and 60° in declination. {way_out}"

@@ -10,13 +10,16 @@ from astropy.units import Quantity
 from attrs import asdict, evolve, frozen
 
 from instrusim.analysis.bands import Bands
-from instrusim.base.errors import InputError, warn
+from instrusim.base.errors import InputError, noting_warnings, warn, withholding_warnings
 from instrusim.base.physics import SPECTRA, intensity_per_microkelvin
 from instrusim.campaign.campaign import Campaign
+from instrusim.campaign.stages.cautions import FLAT_BANDS
+from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.keys import choice, flag, integer, number, quantity
 from instrusim.declarations.ranges import TIMES, WIDTHS
 from instrusim.planning.band_baselines import baselines_in_band
 from instrusim.planning.beams import limits_of, mid_band, stokes_seen
+from instrusim.survey.overlap import FIELDS_OVERLAP
 
 _HOUR = 3600.0
 _LARGEST_MOSAIC = 100
@@ -178,7 +181,7 @@ def plan(
     Parameters
     ----------
     campaign
-        It gives the instrument, the spectrum and any nuisances.
+        It gives the instrument, the spectrum, any nuisances, and the geometry of the sky and of the estimator.
     total_time
         Time on the sky, such as "180 d". Default: the campaign's, or 180 days if it has no strategy.
     spectrum
@@ -309,18 +312,30 @@ class _Planner:
         layout = {"type": "mosaic", "pattern": "square", "shape": [survey.pointings] * 2, "spacing": spacing * u.rad}
         # A forecast's variance goes as 1/fields, so one field stands for all. A nuisance may cost a whole field.
         fields = min(survey.fields, _FIELDS_WITH_NUISANCES) if self._campaign.nuisances else 1
+        sky = self._campaign.sky
         changes: dict[str, Any] = {
             "strategy": layout | {"time_per_field": hours * u.h, "fields": fields},
             "bands": {"spectra": [self._spectrum], "u_edges": list(self._edges)},
-            "estimator": {},
+            "estimator": {"geometry": added_value(self._campaign.estimator, "geometry") or "auto"},
             **dict.fromkeys(("pixelizer", "calendar", "parameters")),
-            "sky": {"spectrum": self._campaign.sky.power},
+            "sky": {"spectrum": sky.power, "geometry": "curved" if sky.is_curved else "flat"},
         }
         try:
             if survey.pointings > _LARGEST_MOSAIC:
                 raise InputError(f"it has over {_LARGEST_MOSAIC} pointings on a side. Plan for more fields.")
-            error = float(self._campaign.changed(changes).forecast().error[0])
+            error = _forecast_error(self._campaign, changes)
             return evolve(survey, exact_error=error * math.sqrt(fields / survey.fields))
         except InputError as error:
             warn(f"A survey has no exact forecast: {error}")
             return survey
+
+
+def _forecast_error(campaign: Campaign, changes: dict[str, Any]) -> float:
+    """The error of a plan's one band. Its fields' places and its shape are stand-ins, so no warning is about those."""
+    heard: list[str] = []
+    with withholding_warnings(), noting_warnings(heard):
+        result = campaign.changed(changes).forecast()
+    for message in heard:
+        if not message.startswith((FIELDS_OVERLAP, FLAT_BANDS)):
+            warn(message)
+    return float(result.error[0])

@@ -33,6 +33,7 @@ _OVERLAP_WARNED_OF = 0.1
 # The area of a scan of the whole sky is known to about a per cent.
 _MOST_SKIES = 1.02
 _WHOLE_SKY = 4 * np.pi
+FIELDS_OVERLAP = "Fields overlap, but are counted as independent"
 
 
 def warn_of_overlap(visibilities: Visibilities, placed: Collection[int], cure: str) -> None:
@@ -48,7 +49,7 @@ def warn_of_overlap(visibilities: Visibilities, placed: Collection[int], cure: s
             warn(f"{_overlap_message(count, numbers, overlaps, skies)} {cure}")
         elif skies:
             warn(
-                f"The fields are counted as independent, but their area is {skies:,.2f} times the whole sky, so they "
+                f"{FIELDS_OVERLAP}. Their area is {skies:,.2f} times the whole sky, so they "
                 f"must overlap by {100 * (1 - 1 / skies):.3g}% or more. Errors from cosmic variance are at least "
                 f"{np.sqrt(skies):.3g} times too small. Use fewer or smaller fields."
             )
@@ -88,7 +89,7 @@ def _overlap_message(count: int, numbers: Indices, overlaps: Floats, skies: floa
     worst = numbers[overlaps.round(6).argmax()]
     size = f" Their areas add up to {skies:,.1f} times the whole sky." if skies else ""
     return (
-        f"Fields overlap, but are counted as independent: {overlapping:,} of {count:,} do, and field {worst} the most. "
+        f"{FIELDS_OVERLAP}: {overlapping:,} of {count:,} do, and field {worst} the most. "
         f"The overlap is {100 * (1 - independent / count):.3g}% of the total area, so the {count:,} fields are worth "
         f"about {independent:,.1f}, and errors from cosmic variance are about {np.sqrt(count / independent):.3g} times "
         f"too small.{size}"

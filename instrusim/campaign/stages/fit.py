@@ -141,8 +141,10 @@ def forecast(pipeline: Pipeline, estimator: Estimator, seed: int) -> Fit:
     with noting_warnings(heard):
         pipeline.analysis.hand_to(estimator)
         result = _checked(estimator.forecast(pipeline.analysis, seed))
-        effects = {id(effect): effect for survey in pipeline.surveys for effect in survey.keys.effects}
-        left_out = cautions.left_out_of_forecast(pipeline.survey.sky, tuple(effects.values()))
+        cautions.check_band_shape(result, pipeline.analysis.bands, pipeline.design)
+        effects = [effect for survey in pipeline.surveys for effect in survey.keys.effects]
+        emissions = set.intersection(*(_emission_names(survey) for survey in pipeline.surveys))
+        left_out = cautions.left_out_of_forecast(pipeline.survey.sky, effects, emissions)
     if left_out:
         result = evolve(result, provenance={**result.provenance, "not_in_forecast": left_out})
     return Fit(result, pipeline.analysis, pipeline.design, [*pipeline.warnings, *heard])
@@ -195,7 +197,13 @@ def with_parameters(found: Fit, parameters: Parameters, sky: Sky) -> Fit:
 def _fitted(estimator: Estimator, analysis: Analysis, data: Visibilities, seed: int, *, noiseless: bool) -> BandPowers:
     if noiseless:
         cautions.warn_of_no_noise()
-    return _checked(estimator.fit(analysis, data, seed))
+    result = _checked(estimator.fit(analysis, data, seed))
+    cautions.check_band_shape(result, analysis.bands, data)
+    return result
+
+
+def _emission_names(survey: SurveyStages) -> set[str]:
+    return {emission.name for nuisance in survey.keys.nuisances for emission in nuisance.emissions()}
 
 
 def _checked(result: Any) -> BandPowers:

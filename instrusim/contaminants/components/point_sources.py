@@ -15,6 +15,7 @@ from instrusim.contaminants.catalogue import SourceList
 from instrusim.contaminants.counts import Counts
 from instrusim.declarations.config import table
 from instrusim.declarations.keys import number, one_of_group, quantity
+from instrusim.declarations.plugins import name_of
 from instrusim.declarations.ranges import FLUXES, FREQUENCIES
 from instrusim.numerics.sphere import on_sphere, turn_polarization
 from instrusim.observing.component import SkyComponent
@@ -70,6 +71,10 @@ class PointSources(SourceList, SkyComponent):
                 raise InputError(f"has {len(values)} values. {cure}", name)
         if self.file and "q" in self._columns and any(self.polarization):
             warn(f"{self.file.name} gives each source's polarization, so the key polarization is not used.")
+
+    @property
+    def _emission_name(self) -> str:
+        return "unresolved-sources" if self.counts else name_of(self)
 
     def visibilities(self, observation: Observation) -> Complexes:
         random, chosen = observation.random(), slice(None)

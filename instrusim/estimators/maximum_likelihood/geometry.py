@@ -37,14 +37,18 @@ def _settled(analysis: Analysis, geometry: str, solver: str) -> Analysis:
 
     if sphere is None:
         raise InputError(
-            'is "sphere", but these visibilities are of a flat sky. Set sky.geometry = "curved", or leave this out.',
+            'is "sphere", but these visibilities are of a flat sky. Leave this out, or simulate a curved sky: set '
+            'sky.geometry = "curved", or give a HEALPix map in place of an image.',
             "estimator.geometry",
         )
     if solver == "iterative":
         raise InputError('is "iterative", which is flat. On the sphere, leave it out.', "estimator.solver")
+    ways = 'End the bands at a lower ℓ, use a smaller field, or accept flat strips with estimator.geometry = "flat".'
+    if total_cost(sphere_plans(sphere, "auto")).bytes <= memory_limit():
+        ways = 'It fits with estimator.solver = "auto".'
     require_memory(
         total_cost(sphere_plans(sphere, solver)).bytes,
         f"the covariance of {max(part.size for part in sphere.parts):,} data on the sphere",
-        'Use solver = "auto", end the bands at a lower ℓ, use a smaller field, or set estimator.geometry = "flat".',
+        ways,
     )
     return sphere

@@ -115,6 +115,6 @@ class OptimalLayout:
                 f"Both are exact. The search made {self.trials:,} approximate forecasts.",
                 f"On a platform of radius {self.radius.to_value(u.m):.4g} m:",
                 "  dish   east [m]  north [m]",
-                *(f"{n:6} {east:10.4f} {north:10.4f}" for n, (east, north) in enumerate(self.positions.value, 1)),
+                *(f"{n:6} {east:10.4f} {north:10.4f}" for n, (east, north) in enumerate(self.positions.value)),
             ]
         )
