@@ -30,7 +30,9 @@ class SourceList:
         doc="East and north of each field's centre.",
     )
     file: Path | None = path(
-        default=None, group="sources", doc="A table with the columns east and north (and perhaps field), or ra and dec."
+        default=None,
+        group="sources",
+        doc="A catalogue as text, VOTable, FITS or skyh5, with east and north (and perhaps field), or ra and dec.",
     )
     columns: tuple[str, ...] | None = column_names(doc='The file\'s columns, such as "flux [mJy]", if it does not say.')
     flux_column: str | None = text(default=None, doc="The heading of the fluxes, if the file has several.")

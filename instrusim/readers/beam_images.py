@@ -151,7 +151,7 @@ def _planes(hdu: Any, primary: Any, key: float | None, reading: Reading) -> tupl
         stated = None
     frequencies = _frequencies(_of_card([hdu.header, primary], key, reading) if stated is None else stated, key)
     # CASA leaves the channels blank that have no data.
-    filled = np.isfinite(images).any(axis=(1, 2)) & np.nan_to_num(images).any(axis=(1, 2))
+    filled = (np.isfinite(images) & (images != 0)).any(axis=(1, 2))
     if not filled.any():
         raise InputError("has an image that is all blank or zero.")
     reading.leave("blank plane", (f"at {hertz / 1e9:g} GHz" for hertz in frequencies[~filled]))

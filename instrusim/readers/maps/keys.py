@@ -60,7 +60,11 @@ class SkyMap(HasKeys):
     )
     channel: int | None = integer(minimum=0, default=None, doc="The plane of a cube of frequencies, counted from 0.")
     beam_fwhm: Quantity | None = quantity(
-        u.rad, positive=True, within=WIDTHS, default=None, doc="The beam of a map in Jy/beam. Default: BMAJ and BMIN."
+        u.rad,
+        positive=True,
+        within=WIDTHS,
+        default=None,
+        doc="The beam of a map in Jy/beam. Default: the BEAMS table, or BMAJ and BMIN.",
     )
 
 
