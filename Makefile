@@ -2,10 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST_VENV ?= .venv-lowest
+CASA_VENV ?= .venv-casa
 # Each test process gets one thread, so that they do not fight over the cores.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal
+WITH_CASA = CASA_PYTHON=$(abspath $(CASA_VENV))/bin/python
 
-.PHONY: demo test test-slow test-lowest validate lint benchmark docs
+.PHONY: demo test test-slow test-lowest validate validate-casa lint benchmark docs
 
 demo: $(VENV)/.installed
 	$(BIN)/instrusim run amiba-hex-19
@@ -22,8 +24,11 @@ test-lowest: $(LOWEST_VENV)/bin/python
 	$(BIN)/python -m pip install -q -c $(LOWEST_VENV)/constraints.txt -e '.[dev]'
 	$(PYTEST) -q -m 'not validation'
 
-validate: $(VENV)/.installed-dev
-	$(PYTEST) -m validation -rP
+validate: $(VENV)/.installed-dev $(CASA_VENV)/.installed-casa
+	$(WITH_CASA) $(PYTEST) -m validation -rP
+
+validate-casa: $(VENV)/.installed-dev $(CASA_VENV)/.installed-casa
+	$(WITH_CASA) $(PYTEST) -m validation -rP tests/test_casa.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -52,3 +57,9 @@ $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
 
 $(LOWEST_VENV)/bin/python:
 	$(PYTHON) -m venv $(LOWEST_VENV)
+
+# CASA brings its own casacore, so it is kept apart. casatasks imports six without requiring it.
+$(CASA_VENV)/.installed-casa:
+	$(PYTHON) -m venv $(CASA_VENV)
+	$(CASA_VENV)/bin/python -m pip install -q 'casatools==6.7.*' 'casatasks==6.7.*' casadata six
+	touch $@

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -81,6 +82,15 @@ def samples() -> Iterator[Row]:
     yield within("245 million visibilities, each with its own noise, binned", cost, 15, 1)
 
 
+def files() -> Iterator[Row]:
+    for channels in (16, 1):
+        with tempfile.TemporaryDirectory() as folder:
+            python(HERE / "measurement_set.py", folder, channels)
+            cost = instrusim("estimate", Path(folder, "large.toml"), Path(folder, "large.ms"))
+        job = f"`estimate` from a Measurement Set of 10 million visibilities, {channels} channels in a row"
+        yield ratio(job, cost.gigabytes, most=1.5, note=f" GB, {cost.seconds / unit():.3g} Y")
+
+
 def nuisances() -> Iterator[Row]:
     places = [[f"{17 * (n % 10) - 77} arcmin", f"{17 * (n // 10) - 77 + n % 3} arcmin"] for n in range(100)]
     tables = f'nuisances=[{{type = "known-sources", offsets = {json.dumps(places)}}}, {{type = "ground"}}]'
@@ -133,7 +143,7 @@ def paper() -> Iterator[Row]:
 
 GROUPS: dict[str, Callable[[], Iterator[Row]]] = {
     each.__name__: each
-    for each in (commands, drift, modes, large, samples, nuisances, estimators, sweeps, textbook, others, paper)
+    for each in (commands, drift, modes, large, samples, files, nuisances, estimators, sweeps, textbook, others, paper)
 }
 
 if __name__ == "__main__":

@@ -111,6 +111,20 @@ def unpacked(sample, folder):
     return folder / sample.name.removesuffix(".tar.gz")
 
 
+@pytest.mark.parametrize("sample", ["real.ms.tar.gz", "real.uvfits"])
+def test_measurement_sets_and_uvfits_of_version_3(tmp_path, sample):
+    """They were written from the campaign of version 2's samples."""
+    folder = V1.parent / "v2"
+    found, wanted = (
+        instrusim.read(unpacked(V1.parent / "v3" / sample, tmp_path)),
+        instrusim.read(folder / "real.uvfits"),
+    )
+    for ours, theirs in zip(found.groups, wanted.groups, strict=True):
+        np.testing.assert_allclose(ours.response.uv, theirs.response.uv, atol=1e-3)
+        np.testing.assert_allclose(ours.weight, theirs.weight, rtol=1e-5)
+        np.testing.assert_allclose(ours.data, theirs.data, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("sample", "twin"), [("raw.ms.tar.gz", "raw.uvh5"), ("real.ms.tar.gz", "raw.h5"), ("real.uvfits", "raw.h5")]
 )

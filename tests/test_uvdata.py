@@ -68,7 +68,10 @@ def test_an_off_centre_source_has_the_phase_of_pyuvdatas_convention(tmp_path, su
     turns = np.outer(file.uvw_array[:, :2] @ [5 * ARCMIN, 2 * ARCMIN], file.freq_array / C)
     beam = [campaign.instrument.dish.beam(np.hypot(5, 2) * ARCMIN, each) for each in file.freq_array]
     np.testing.assert_allclose(file.data_array[..., 0], beam * np.exp(2j * np.pi * turns), atol=1e-5)
-    assert (file.vis_units, file.get_pols()) == ("Jy", ["pI", "pQ", "pU"])
+    assert (file.vis_units, file.get_pols()) == (
+        "Jy",
+        ["pI", "pQ", "pU"] if suffix == "uvh5" else ["rr", "ll", "rl", "lr"],
+    )
 
 
 def test_pyuvdata_rephases_a_source_to_the_centre(tmp_path):

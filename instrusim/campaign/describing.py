@@ -10,7 +10,7 @@ from instrusim.campaign.variations import label
 from instrusim.declarations.config import read_toml
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.files import HDF5, describe
-from instrusim.io.uvdata.common import UV_FORMATS
+from instrusim.io.uvdata.common import uv_format
 
 _LINES_SHOWN = 10
 _WIDTH = 116
@@ -20,11 +20,11 @@ _GZIP = b"\x1f\x8b"
 
 def describe_file(path: Path) -> str:
     """Any file that instrusim reads or writes: stored data, an instrument, a campaign, FITS, a table or text."""
-    if path.suffix.lower() == ".ms":
+    if uv_format(path):
         return describe(path)
     with path.open("rb") as file:
         start, suffixes = file.read(9), [suffix.lower() for suffix in path.suffixes]
-    if path.suffix.lower() in (*HDF5, *UV_FORMATS) or start.startswith(b"\x89HDF"):
+    if path.suffix.lower() in HDF5 or start.startswith(b"\x89HDF"):
         return describe(path)
     if path.suffix.lower() == ".toml":
         return repr(Instrument.load(path)) if names_an_instrument(str(path)) else _campaign(path)

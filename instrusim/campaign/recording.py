@@ -63,9 +63,10 @@ def observe_into(path: Path, form: str, survey: SurveyStages, provenance_of: Pro
     if form == "hdf5":
         write_time_ordered(chunks, path, provenance)
         return
-    require_memory(
-        BYTES_IN_MEMORY * count, f"{path.name} with {count:,.0f} visibilities", "Observe less, or write .h5."
-    )
+    # A Measurement Set is written a chunk at a time.
+    if form != "ms":
+        job = f"{path.name} with {count:,.0f} visibilities"
+        require_memory(BYTES_IN_MEMORY * count, job, "Observe less, or write .h5 or .ms.")
     if not raw:
         if any(_is_binned(group.response.kernels) for group in survey.design.visibilities.groups):
             raise InputError(
@@ -74,7 +75,7 @@ def observe_into(path: Path, form: str, survey: SurveyStages, provenance_of: Pro
                 source=str(path),
             )
         chunks = _one_per_visit(chunks, engine)
-    write_uvdata(chunks, engine.survey, raw, path, provenance)
+    write_uvdata(chunks, engine.survey, path, provenance, raw=raw, noisy=engine.simulation.noise != "none")
 
 
 def _is_binned(kernels: Kernels) -> bool:

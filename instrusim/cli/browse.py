@@ -41,11 +41,12 @@ def show(
         from attrs import asdict
 
         from instrusim.campaign.catalogue import Entry, entries, keys
+        from instrusim.io.uvdata.common import uv_format
         from instrusim.running.atomic import check_name
 
         check_name(Path(name))
         found = list(entries(name))
-        is_measurement_set = Path(name).suffix.lower() == ".ms" and Path(name).is_dir()
+        is_measurement_set = Path(name).is_dir() and uv_format(Path(name)) == "ms"
         if not found and (Path(name).is_file() or is_measurement_set):
             from instrusim.campaign.describing import describe_file
 

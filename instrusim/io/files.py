@@ -15,7 +15,7 @@ from instrusim.io.hdf5 import BAND_POWERS, TIME_ORDERED, VISIBILITIES, format_of
 from instrusim.io.maps_fits import write_maps
 from instrusim.io.stored_dish import DishChoice
 from instrusim.io.time_ordered_hdf5 import describe_time_ordered, read_time_ordered
-from instrusim.io.uvdata.common import UV_FORMATS
+from instrusim.io.uvdata.common import uv_format
 from instrusim.io.uvdata.reader import DataConventions, describe_uvdata, read_uvdata
 from instrusim.io.visibilities_hdf5 import describe_visibilities, read_visibilities, write_visibilities
 from instrusim.response.visibilities import Chunk, Visibilities
@@ -90,7 +90,7 @@ def read_stored(
 ) -> BandPowers | Visibilities | Iterator[Chunk]:
     """As `read`. With `by_pair`, pairs of antennas and hour angles are kept apart where the format has them."""
     dish = DishChoice(instrument, overrules=keys.dish != "stored")
-    if path.suffix.lower() in UV_FORMATS:
+    if uv_format(path):
         return read_uvdata(path, instrument, keys, dish, by_pair=by_pair)
     form = format_of(path)
     if form == BAND_POWERS:
@@ -100,7 +100,7 @@ def read_stored(
 
 def describe(path: Path) -> str:
     """One line on a file. No visibilities are read for it."""
-    if path.suffix.lower() in UV_FORMATS:
+    if uv_format(path):
         return describe_uvdata(path)
     form = format_of(path)
     if form == VISIBILITIES:

@@ -13,7 +13,7 @@ from instrusim.campaign.stages.stored import Source
 from instrusim.campaign.stages.survey import SurveyKeys
 from instrusim.io.files import read_stored
 from instrusim.io.stored_dish import DishChoice
-from instrusim.io.uvdata.common import UV_FORMATS
+from instrusim.io.uvdata.common import uv_format
 from instrusim.io.uvdata.conventions import DataConventions
 from instrusim.io.uvdata.fields import ROW_LABELS
 from instrusim.io.uvdata.reader import read_uvdata
@@ -53,7 +53,7 @@ def from_file(source: Source, survey: SurveyKeys, conventions: DataConventions |
         return _from_visibilities(source)
     path, keys = Path(source), conventions or DataConventions()
     keys = evolve(keys, dish=keys.dish or "stored")
-    if path.suffix.lower() in UV_FORMATS:
+    if uv_format(path):
         dish = DishChoice(survey.instrument, overrules=keys.dish != "stored")
         return _from_visibilities(
             read_uvdata(path, survey.instrument, keys, dish, by_pair=survey.by_pair, labelled=True)

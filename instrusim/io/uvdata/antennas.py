@@ -1,7 +1,6 @@
 """Which of an instrument's dishes each of a file's antennas is, and the beam of each record."""
 
 import re
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -12,23 +11,23 @@ from instrusim.hardware.dish import Dish
 from instrusim.hardware.dish_pair import DishPair
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.stored_dish import DishChoice
-from instrusim.io.uvdata.common import antenna_rows
+from instrusim.io.uvdata.dataset import Antennas, Dataset
 from instrusim.io.uvdata.layout import Layout
 from instrusim.readers.reading import Reading
 
 _SAME_DIAMETER = 0.02
 
 
-def positions_in_array(file: Any, instrument: Instrument, reading: Reading) -> Indices | None:
+def positions_in_array(antennas: Antennas, instrument: Instrument, reading: Reading) -> Indices | None:
     """The instrument's dish for each row of the antenna table. None if their counts differ and all dishes are alike."""
-    count, listed = len(instrument._baselines.each_dish), file.telescope.Nants
-    named = _numbers_in_names(file)
+    count, listed = len(instrument._baselines.each_dish), len(antennas)
+    named = _numbers_in_names(antennas)
     if named is not None and named.max() < count and named.min() == 0:
         return named
     if listed == count:
         if not _all_alike(instrument):
             reading.assume("antennas that, in the order of their numbers, are the dishes of the campaign's array")
-        return np.argsort(np.argsort(file.telescope.antenna_numbers))
+        return np.argsort(np.argsort(antennas.numbers))
     if _all_alike(instrument):
         return None
     raise InputError(
@@ -38,16 +37,17 @@ def positions_in_array(file: Any, instrument: Instrument, reading: Reading) -> I
 
 
 def dishes_of(
-    file: Any, layout: Layout | None, instrument: Instrument | None, choice: DishChoice, reading: Reading
+    dataset: Dataset, layout: Layout | None, instrument: Instrument | None, choice: DishChoice, reading: Reading
 ) -> list[Dish]:
     """The dish for each row of the antenna table."""
+    antennas = dataset.antennas
     if layout:
-        return _stored_dishes(file, layout, choice, reading)
+        return _stored_dishes(antennas, layout, choice, reading)
     if instrument is None:
         raise InputError("does not describe the dishes. Give an instrument too.")
-    position, each_dish = positions_in_array(file, instrument, reading), instrument._baselines.each_dish
-    dishes = [instrument.dish] * file.telescope.Nants if position is None else [each_dish[each] for each in position]
-    _check_diameters(file, dishes, reading)
+    position, each_dish = positions_in_array(antennas, instrument, reading), instrument._baselines.each_dish
+    dishes = [instrument.dish] * len(antennas) if position is None else [each_dish[each] for each in position]
+    _check_diameters(dataset, dishes, reading)
     return dishes
 
 
@@ -60,22 +60,22 @@ def beams_of(dishes: list[Dish], pairs: Indices) -> tuple[tuple[Dish, ...], Indi
     return tuple(one if one is other else DishPair(first=one, second=other) for one, other in joined), beam
 
 
-def _stored_dishes(file: Any, layout: Layout, choice: DishChoice, reading: Reading) -> list[Dish]:
+def _stored_dishes(antennas: Antennas, layout: Layout, choice: DishChoice, reading: Reading) -> list[Dish]:
     tables = [layout.dish] if layout.kinds is None else [layout.dishes[kind] for kind in layout.kinds]
     if len(tables) == 1 and not choice.has_several:
-        return choice.among(tables, reading.path) * file.telescope.Nants
-    position = _numbers_in_names(file)
+        return choice.among(tables, reading.path) * len(antennas)
+    position = _numbers_in_names(antennas)
     if layout.kinds is None:
-        tables *= file.telescope.Nants if position is None else position.max() + 1
+        tables *= len(antennas) if position is None else position.max() + 1
     if position is None or position.max() >= len(tables):
         raise InputError("has antennas that were renamed, so their kinds of dish are not known. Keep their names.")
     dishes = choice.at_positions(tables, reading.path)
     return [dishes[each] for each in position]
 
 
-def _numbers_in_names(file: Any) -> Indices | None:
+def _numbers_in_names(antennas: Antennas) -> Indices | None:
     """instrusim names its antennas dish0, dish1, ... Their numbers do not survive every format."""
-    matches = [re.fullmatch(r"dish(\d+)", str(name).strip()) for name in file.telescope.antenna_names]
+    matches = [re.fullmatch(r"dish(\d+)", name) for name in antennas.names]
     return np.array([int(match[1]) for match in matches if match]) if all(matches) else None
 
 
@@ -86,11 +86,12 @@ def _all_alike(instrument: Instrument) -> bool:
     return len(baselines.beams) == 1 and bool(baselines.working.all()) and same_noise
 
 
-def _check_diameters(file: Any, dishes: list[Dish], reading: Reading) -> None:
-    if file.telescope.antenna_diameters is None:
+def _check_diameters(dataset: Dataset, dishes: list[Dish], reading: Reading) -> None:
+    diameters = dataset.antennas.diameters
+    if diameters is None:
         return
-    for antenna in np.unique(antenna_rows(file)):
-        listed, ours = float(file.telescope.antenna_diameters[antenna]), dishes[antenna].diameter
+    for antenna in np.unique(dataset.pairs):
+        listed, ours = float(diameters[antenna]), dishes[antenna].diameter
         if listed > 0 and abs(listed / ours.to_value(u.m) - 1) > _SAME_DIAMETER:
             warn(
                 f"{reading.path.name} has dishes of {listed:.3g} m, and is read with the campaign's, of {ours:g}. "

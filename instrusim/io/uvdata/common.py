@@ -1,5 +1,6 @@
 """What reading and writing UVH5, UVFITS and Measurement Sets share."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,12 +11,18 @@ import numpy as np
 
 from instrusim.base.errors import InputError, located
 from instrusim.base.extras import import_extra
-from instrusim.base.types import Floats, Indices
+from instrusim.base.types import Floats
 
 UV_FORMATS = {".uvh5": "uvh5", ".uvfits": "uvfits", ".uvf": "uvfits", ".ms": "ms"}
-_FORM_NAMES = {"uvh5": "UVH5", "uvfits": "UVFITS", "ms": "a Measurement Set"}
 # pyuvdata would otherwise compare uvw with fixed antennas, and conjugate the data of a turned platform.
 UNCHECKED = {"run_check_acceptability": False}
+
+
+def uv_format(path: Path) -> str | None:
+    """Which of UV_FORMATS a path has. A folder that is a casacore table counts as a Measurement Set, by any name."""
+    if os.path.isfile(path / "table.dat"):  # noqa: PTH113 (Path.is_file raises if the folder may not be read)
+        return "ms"
+    return UV_FORMATS.get(path.suffix.lower())
 
 
 @contextmanager
@@ -24,10 +31,7 @@ def pyuvdata_offline(path: Path) -> Iterator[Any]:
     from astropy.utils import data, iers
 
     with located(source=str(path)):
-        is_ms = path.suffix.lower() == ".ms"
-        library = import_extra("pyuvdata", "ms" if is_ms else "uvdata")
-        if is_ms:
-            import_extra("casacore.tables", "ms")
+        library = import_extra("pyuvdata", "uvdata")
         with (
             data.conf.set_temp("allow_internet", False),
             iers.conf.set_temp("auto_download", False),
@@ -41,13 +45,15 @@ def pyuvdata_offline(path: Path) -> Iterator[Any]:
 
 @contextmanager
 def refusing_damage(path: Path) -> Iterator[None]:
-    """The libraries raise errors of every kind on a damaged file."""
+    """The libraries raise errors of every kind on damaged UVH5 or UVFITS."""
     try:
         yield
     except (InputError, MemoryError):
         raise
+    except PermissionError as error:
+        raise InputError(f"cannot be read ({error.strerror}). Check its permissions.", source=str(path)) from error
     except Exception as error:
-        form = _FORM_NAMES[UV_FORMATS[path.suffix.lower()]]
+        form = UV_FORMATS[path.suffix.lower()].upper()
         raise InputError(
             f"is damaged, or is not {form} that pyuvdata can read ({type(error).__name__}: {error}). "
             "Copy or export it again.",
@@ -58,15 +64,3 @@ def refusing_damage(path: Path) -> Iterator[None]:
 def wrapped(angle: Floats) -> Floats:
     """Between −π and π."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
-def hour_angles(file: Any, records: slice = slice(None)) -> Floats:
-    """That of each record's phase centre in pyuvdata's object, in radians."""
-    return wrapped(file.lst_array[records] - file.phase_center_app_ra[records])
-
-
-def antenna_rows(file: Any) -> Indices:
-    """Each record's two antennas as rows of the antenna table of pyuvdata's object, (records, 2)."""
-    numbers = np.asarray(file.telescope.antenna_numbers)
-    order = np.argsort(numbers)
-    return order[np.searchsorted(numbers[order], np.column_stack([file.ant_1_array, file.ant_2_array]))]

@@ -6,10 +6,11 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError
 from instrusim.declarations.documented import HasKeys
-from instrusim.declarations.keys import choice, flag, quantity
+from instrusim.declarations.keys import choice, flag, number, quantity
 
 # Those of pyuvdata's mounts whose turning on the sky is known, then two of our own.
 MOUNTS = ("equatorial", "alt-az", "alt-az+nasmyth-r", "alt-az+nasmyth-l", "x-y", "fixed", "phased", "platform", "sky")
+DATA_COLUMNS = ("CORRECTED_DATA", "DATA", "MODEL_DATA")
 
 
 @frozen(kw_only=True)
@@ -22,7 +23,8 @@ class DataConventions(HasKeys):
         "correlator",
         default="auto",
         doc="The file's weights are 1/σ² of the real part; or σ is the correlator's, for the samples that the file "
-        "counts. auto: the noise stored by instrusim; otherwise counts in UVH5, and weights in AIPS's UVFITS.",
+        "counts. auto: the noise stored by instrusim; otherwise counts in UVH5, and weights in AIPS's UVFITS and "
+        "CASA's Measurement Sets.",
     )
     products: str | None = choice(
         "mean",
@@ -48,7 +50,8 @@ class DataConventions(HasKeys):
         "phase-centre",
         "zenith",
         default=None,
-        doc="Where the dishes point. Default: at the phase centre, or at the zenith if every mount is fixed.",
+        doc="Where the dishes point. Default: at the zenith if every mount is fixed; otherwise at a Measurement Set's "
+        "REFERENCE_DIR, and at the phase centre in other formats.",
     )
     fringes: str | None = choice(
         "drifting",
@@ -60,6 +63,18 @@ class DataConventions(HasKeys):
     )
     rl: str | None = choice(
         "Q+iU", "Q-iU", default=None, doc="What RL measures, in the numbers that the file stores. Default: Q+iU."
+    )
+    averaging_loss: float | None = number(
+        minimum=0,
+        maximum=0.05,
+        default=None,
+        doc="The largest fraction of the power that may be lost by averaging nearby baselines and channels of another "
+        "program's large file. With 0, nothing is averaged. Default: 0.005.",
+    )
+    column: str | None = choice(
+        *DATA_COLUMNS,
+        default=None,
+        doc="The column of a Measurement Set that is read. Default: the first of these that it has.",
     )
     dish: str | None = choice(
         "stored",

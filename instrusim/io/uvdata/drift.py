@@ -6,12 +6,13 @@ of which is laid out in apparent coordinates about a centre whose place is given
 one lattice, and all the stretches share their kernels and their covariance.
 """
 
-from typing import Any
-
 import numpy as np
+from attrs import evolve
 
 from instrusim.base.types import Floats, Indices
-from instrusim.io.uvdata.common import antenna_rows, hour_angles, wrapped
+from instrusim.io.uvdata.astrometry import apparent_to_icrs
+from instrusim.io.uvdata.common import wrapped
+from instrusim.io.uvdata.dataset import Dataset, Moments
 from instrusim.io.uvdata.source import Source
 from instrusim.numerics.grouping import first_of_each, label_close
 
@@ -26,46 +27,53 @@ _MOST_SHEAR = 0.05
 _SHORTEST_BEAMS = 2.5
 
 
-def point_at_zenith(file: Any, source: Source) -> Floats:
-    """If the dishes point at the zenith, move the phase centres of pyuvdata's object there, but not its data.
-
-    Returns each record's w before, in metres, which phasing has taken out of the data and which must be put back.
-    """
-    kinds = {number: entry["cat_type"] for number, entry in file.phase_center_catalog.items()}
-    phased = np.isin(file.phase_center_id_array, [number for number in kinds if kinds[number] != "unprojected"])
-    keys, pairs = source.keys, antenna_rows(file)
+def point_at_zenith(dataset: Dataset, source: Source) -> Dataset:
+    """If the dishes point at the zenith, the dataset with its pointings there, whatever its phase centres."""
+    antennas, moments, keys = dataset.antennas, dataset.moments, source.keys
     if keys.pointing is None:
-        listed = file.telescope.mount_type
-        mounts = {keys.mount} if keys.mount or listed is None else set(np.array(listed)[np.unique(pairs)])
+        listed = antennas.mounts
+        mounts = {keys.mount} if keys.mount or listed is None else set(np.array(listed)[np.unique(dataset.pairs)])
         # A fixed dish that is tilted has a drift scan for its phase centre.
-        at_zenith = mounts == {"fixed"} and "driftscan" not in kinds.values() and not source.layout
+        at_zenith = mounts == {"fixed"} and not moments.over_ground and not source.layout
     else:
         at_zenith = keys.pointing == "zenith"
-    if not (at_zenith and phased.any()):
-        return np.zeros(len(pairs))
+    if not at_zenith or moments.unprojected.all():
+        return dataset
     source.reading.assume("dishes that point at the zenith, whatever the phase centre (data.pointing overrules it)")
-    before = np.where(phased, np.nan_to_num(file.uvw_array[:, 2]), 0)
-    positions = file.telescope.get_enu_antpos()
-    level = positions[pairs[:, 1]] - positions[pairs[:, 0]]
-    file.uvw_array = np.where(phased[:, None] & np.isfinite(file.uvw_array), level, file.uvw_array)
-    file.phase_center_catalog = {0: {"cat_name": "zenith", "cat_type": "unprojected"}}
-    file.phase_center_id_array = np.zeros(len(pairs), int)
-    file.phase_center_app_ra = file.lst_array.copy()
-    file.phase_center_app_dec = np.full(len(pairs), file.telescope.location.lat.rad)
-    return before
+    phased = ~moments.unprojected[dataset.moment]
+    level = antennas.level_baselines(dataset.pairs) * _direction_of_baselines(dataset, np.flatnonzero(phased))
+    uvw = np.where(phased[:, None], level, dataset.uvw)
+    apparent = np.column_stack([moments.sidereal_time, np.full(len(moments.dates), antennas.latitude)])
+    icrs, north = apparent_to_icrs(apparent, moments.dates)
+    zenith = evolve(
+        moments,
+        names=["zenith"],
+        centre=np.zeros(len(north), int),
+        icrs=icrs,
+        apparent=apparent,
+        north=north,
+        unprojected=np.ones(len(north), bool),
+    )
+    return evolve(dataset, moments=zenith, uvw=uvw, path=dataset.path + uvw[:, 2] - dataset.uvw[:, 2])
 
 
-def stands_still(file: Any, fwhm: float) -> bool:
-    """Whether the phase centre keeps its hour angle and declination while the sky turns."""
-    hour_angle, declination = hour_angles(file), file.phase_center_app_dec
-    turned, moved = (np.ptp(wrapped(angle - angle[0])) for angle in (file.lst_array, hour_angle))
+def _direction_of_baselines(dataset: Dataset, records: Indices) -> int:
+    """1 if the file's uvw run from the first antenna to the second, and otherwise −1. Programs differ in that."""
+    some = records[:: 1 + len(records) // 1000]
+    return 1 if (dataset.ground_uvw(some) * dataset.uvw[some]).sum() >= 0 else -1
+
+
+def stands_still(moments: Moments, fwhm: float) -> bool:
+    """Whether the pointing keeps its hour angle and declination while the sky turns."""
+    hour_angle, declination = moments.hour_angles, moments.apparent[:, 1]
+    turned, moved = (np.ptp(wrapped(angle - angle[0])) for angle in (moments.sidereal_time, hour_angle))
     # A list of sidereal centres that follows the zenith may be off by the aberration, 20″.
     near = max(_NEGLIGIBLE * fwhm, 2e-4)
     return bool(moved < 0.01 * turned and max(moved * np.cos(declination[0]), np.ptp(declination)) < near)
 
 
 def stretches(ra: Floats, declination: float, fwhm: float) -> tuple[Floats, Indices, bool]:
-    """Cut a scan into fields: each record's RA, unwrapped and put on the lattice; its field; and whether those drift.
+    """Cut a scan into fields: each moment's RA, unwrapped and put on the lattice; its field; and whether those drift.
 
     Near a pole north turns too fast for a drifting field. There each pointing gets its own kernels.
     """
@@ -91,11 +99,11 @@ def stretches(ra: Floats, declination: float, fwhm: float) -> tuple[Floats, Indi
     return start + along * step, field, drifts
 
 
-def smearing(file: Any, source: Source) -> tuple[Floats, bool]:
+def smearing(dataset: Dataset, source: Source) -> tuple[Floats, bool]:
     """How far east the dishes sweep over the sky in each record, and whether the fringes are stopped meanwhile."""
-    stated = np.nan_to_num(0.0 if file.integration_time is None else file.integration_time)
-    seconds = np.broadcast_to(stated, file.time_array.shape)
-    between = 86400 * np.median(np.diff(np.unique(file.time_array)))
+    moments = dataset.moments
+    seconds = np.zeros(len(dataset)) if dataset.durations is None else np.nan_to_num(dataset.durations)
+    between = 86400 * np.median(np.diff(np.unique(moments.dates)))
     fringes = source.keys.fringes
     if fringes is None and np.median(seconds) > 1.01 * between:
         fringes = "instant"
@@ -106,4 +114,4 @@ def smearing(file: Any, source: Source) -> tuple[Floats, bool]:
         return np.zeros(len(seconds)), True
     # A sample that outlasts the spacing is the mean of many days, each of which swept one spacing.
     seconds = np.where(seconds > 1.01 * between, between, seconds)
-    return SIDEREAL_RATE * seconds * np.cos(file.phase_center_app_dec.mean()), fringes == "stopped"
+    return SIDEREAL_RATE * seconds * np.cos(moments.apparent[:, 1].mean()), fringes == "stopped"

@@ -1,7 +1,8 @@
-"""The note in which instrusim's own UVH5 and UVFITS files keep what the formats have no place for.
+"""The note in which instrusim's own UVH5, UVFITS and Measurement Sets keep what the formats have no place for.
 
 It is one word of the history, which pyuvdata carries through selection and averaging. So it holds nothing that those
 would put out of date. In version 1, nsample is 1/σ². In version 2 it is a count, and the note gives the noise.
+UVH5 is still written so. Version 3, of UVFITS and Measurement Sets, has 1/σ² for weights, as AIPS and CASA expect.
 """
 
 import json
@@ -17,7 +18,8 @@ from instrusim.base.types import Floats, Indices
 from instrusim.numerics.geometry import rotate
 from instrusim.numerics.sphere import Frame
 
-LAYOUT_VERSION = 2
+LAYOUT_VERSION = 3
+_SINCE_VERSION_3 = ("conjugated", "sample_time")
 _CENTRE_NAME = re.compile(r"f(\d+)s(\d+)p\d+")
 _OPENING, _CLOSING = "<instrusim>", "</instrusim>"
 
@@ -48,6 +50,10 @@ class Layout:
         σ² × time × channel width for a count of 1, in Jy² s Hz. Noisier data have counts below 1.
     uniform_noise
         Whether all counts were written as 1.
+    conjugated
+        Whether RL measures Q − iU in pyuvdata's conventions, which it keeps through conversion to any format.
+    sample_time
+        The integration time in seconds, if all the samples have the same.
     """
 
     version: int = LAYOUT_VERSION
@@ -68,10 +74,18 @@ class Layout:
     top_hat: bool = False
     hour_angles: list[float] | None = None
     feeds_turn: bool = False
+    conjugated: bool | None = None
+    sample_time: float | None = None
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether counts were written in place of 1/σ²."""
+        return self.version == 2
 
     def note(self) -> str:
         """As one word. FITS may break it anywhere."""
-        text = json.dumps(asdict(self), separators=(",", ":"))
+        keys = asdict(self, filter=lambda key, _: self.version > 2 or key.name not in _SINCE_VERSION_3)
+        text = json.dumps(keys, separators=(",", ":"))
         return _OPENING + text.replace(" ", r"\u0020").replace("<", r"\u003c") + _CLOSING
 
     def widths_at(self, frequencies: Floats) -> Floats:
@@ -102,7 +116,7 @@ class Layout:
         `names` are those of the phase centres and `antennas` of the dishes. `centre` (records,) and `pairs`
         (records, 2) index them. `places` is (records, 2) in radians.
         """
-        named, dishes = fields_and_poses(names), [re.fullmatch(r"dish(\d+)", name.strip()) for name in antennas]
+        named, dishes = fields_and_poses(names), [re.fullmatch(r"dish(\d+)", name) for name in antennas]
         if named is None or not all(dishes) or self.positions is None:
             raise InputError(
                 "was resampled in time by pyuvdata, which overwrites uvw with those of dishes on the ground. The "

@@ -19,21 +19,38 @@ KELVIN_STERADIAN = "k str"
 _UNUSED_IN_UVH5 = ("eq_coeffs",)
 
 
+@frozen
+class BaselineSummary:
+    """How many `records` and `antennas` there are, the `longest` baseline in metres, and whether any is `crossed`."""
+
+    records: int
+    antennas: int
+    longest: float
+    crossed: bool
+
+    @classmethod
+    def of(cls, pairs: Indices, uvw: Floats) -> "BaselineSummary":
+        """From each record's antennas, (records, 2), and its uvw in metres, (records, 3)."""
+        if not len(pairs) or uvw.shape != (len(pairs), 3):
+            raise ValueError("it has no records, or not one uvw for each")
+        longest = float(length(np.nan_to_num(uvw[:, :2], posinf=0, neginf=0)).max())
+        return cls(len(pairs), len(np.unique(pairs)), longest, bool((pairs[:, 0] != pairs[:, 1]).any()))
+
+
 @frozen(kw_only=True, eq=False)
 class Outline:
     """All that is known of a file without its visibilities.
 
-    `antennas` is (records, 2), `uvw` (records, 3) in metres, and `frequencies` are in Hz. `stated` names those of
-    feed_angle, x_orientation and mount_type that the file itself gives: pyuvdata fills in the others in silence.
-    `unused` lists its parts of each kind that nothing reads, and `problem` is why it cannot be read any further.
-    `conjugated` says that pyuvdata conjugates what is stored, `divisible` that the visibilities can be read in pieces
-    without it, and `column` which of a Measurement Set's columns holds them.
+    `frequencies` are in Hz. `stated` names those of feed_angle, x_orientation and mount_type that the file itself
+    gives: pyuvdata fills in the others in silence. `unused` lists its parts of each kind that nothing reads, and
+    `problem` is why it cannot be read any further. `conjugated` says that the reader conjugates what is stored,
+    `divisible` that the visibilities can be read in pieces without pyuvdata, and `column` which of a Measurement
+    Set's columns holds them. `saved_by` is "pyuvdata" or "casacore" if that library is known to have written it last.
     """
 
     form: str
     telescope: str
-    antennas: Indices
-    uvw: Floats
+    baselines: BaselineSummary
     times: int
     centres: int
     frequencies: Floats
@@ -46,17 +63,16 @@ class Outline:
     conjugated: bool = False
     divisible: bool = False
     column: str = ""
+    saved_by: str = ""
 
     def __attrs_post_init__(self) -> None:
-        if not len(self.antennas) or self.uvw.shape != (len(self.antennas), 3):
-            raise ValueError("it has no records, or not one uvw for each")
         if not (len(self.frequencies) and np.all(np.isfinite(self.frequencies) & (self.frequencies > 0))):
             raise ValueError("its frequencies are not all positive")
 
     @property
     def size(self) -> int:
         """The number of visibilities."""
-        return len(self.antennas) * len(self.frequencies) * len(self.products)
+        return self.baselines.records * len(self.frequencies) * len(self.products)
 
     @property
     def resampled_in_time(self) -> bool:
@@ -64,18 +80,23 @@ class Outline:
         word = "".join(self.history.split())
         return "Downsampleddata" in word or "Upsampleddata" in word
 
+    @property
+    def reweighted(self) -> bool:
+        """Whether CASA's statwt has set the weights, as the history shows."""
+        return "taskname=statwt" in "".join(self.history.split())
+
     def __str__(self) -> str:
         gigahertz = self.frequencies / 1e9
         return (
-            f"{self.telescope}, {len(np.unique(self.antennas))} antennas, baselines up to "
-            f"{length(self.uvw[:, :2]).max():.3g} m, {self.times:,} times, {self.centres:,} phase centres, "
+            f"{self.telescope}, {self.baselines.antennas} antennas, baselines up to "
+            f"{self.baselines.longest:.3g} m, {self.times:,} times, {self.centres:,} phase centres, "
             f"{len(gigahertz):,} channels at {gigahertz.min():.4g}–{gigahertz.max():.4g} GHz, "
             f"products {' '.join(self.products)}, unit {self.unit}"
         )
 
     def refuse_unusable(self, *, in_jansky: bool) -> None:
         reasons = []
-        if (self.antennas[:, 0] == self.antennas[:, 1]).all():
+        if not self.baselines.crossed:
             reasons.append("It has only autocorrelations.")
         if self.unit.lower() not in ("jy", KELVIN_STERADIAN) and not in_jansky:
             reasons.append(
@@ -101,9 +122,9 @@ def outline_of_uvh5(path: Path) -> Outline:
         codes = header.get("flex_spw_polarization_array", header["polarization_array"])[()]
         return Outline(
             form="uvh5",
+            saved_by="pyuvdata",
             telescope=_text(header["telescope_name"]),
-            antennas=antennas,
-            uvw=np.nan_to_num(header["uvw_array"][()]),
+            baselines=BaselineSummary.of(antennas, header["uvw_array"][()]),
             times=len(np.unique(header["time_array"][()])),
             centres=len(np.unique(header.get("phase_center_id_array", 0))),
             frequencies=frequencies,

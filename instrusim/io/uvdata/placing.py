@@ -1,7 +1,5 @@
 """Which field each record belongs to, and where in that field the dishes point. Angles are in radians."""
 
-from typing import Any
-
 import numpy as np
 from attrs import evolve, frozen
 
@@ -9,11 +7,11 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
 from instrusim.hardware.dish import Dish
 from instrusim.io.uvdata import drift
-from instrusim.io.uvdata.common import antenna_rows, hour_angles, wrapped
+from instrusim.io.uvdata.common import wrapped
 from instrusim.io.uvdata.conventions import MOUNTS
+from instrusim.io.uvdata.dataset import Dataset
 from instrusim.io.uvdata.feeds import mount_angle
 from instrusim.io.uvdata.layout import Layout, fields_and_poses
-from instrusim.io.uvdata.places import Places, apparent_to_icrs
 from instrusim.io.uvdata.source import Source
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import first_of_each, label_points
@@ -57,23 +55,28 @@ class Placing:
     stopped: bool = True
     drifting: bool = False
 
+    def __getitem__(self, index: Indices) -> "Placing":
+        """From a placing of moments to that of the records which have these moments."""
+        arrays = ("field", "offsets", "north", "sweeps", "beam_angle")
+        return evolve(self, **{name: getattr(self, name)[index] for name in arrays})
 
-def place_records(file: Any, places: Places, beams: tuple[Dish, ...], source: Source) -> Placing:
-    """`file` is pyuvdata's object."""
-    named = fields_and_poses(places.names)
+
+def place_records(dataset: Dataset, beams: tuple[Dish, ...], source: Source) -> Placing:
+    moments = dataset.moments
+    named = fields_and_poses(moments.names)
     if source.layout and named is not None:
-        return _as_written(file, places, named[places.centre], source.layout)
-    fwhm = max(beam.fwhm(float(file.freq_array.min())) for beam in beams)
-    if drift.stands_still(file, fwhm):
-        placing = _drifting(file, places, fwhm, source)
+        return _as_written(dataset, named[moments.centre], source.layout)[dataset.moment]
+    fwhm = max(beam.fwhm(float(dataset.frequencies.min())) for beam in beams)
+    if drift.stands_still(moments, fwhm):
+        placing = _drifting(dataset, fwhm, source)
     else:
-        source.reading.assume(f"dishes that point at the phase centres, which make one field if within {_LINK:g} FWHMs")
-        placing = _in_frames(places.icrs, *_linked(places.icrs, _LINK * fwhm))
+        source.reading.assume(f"pointings that make one field if they are within {_LINK:g} FWHMs")
+        placing = _in_frames(moments.icrs, *_linked(moments.icrs, _LINK * fwhm))[dataset.moment]
     if all(beam.is_round for beam in beams):
         return placing
-    mount = "fixed" if placing.drifting else _mount_of_beams(file, source)
+    mount = "fixed" if placing.drifting else _mount_of_beams(dataset, source)
     source.reading.assume(f"beams that turn with the {mount} mount")
-    return evolve(placing, beam_angle=mount_angle(mount, file, places, antenna_rows(file)) - placing.north)
+    return evolve(placing, beam_angle=mount_angle(mount, dataset) - placing.north)
 
 
 def members_of(field: Indices) -> dict[int, Indices]:
@@ -92,35 +95,38 @@ def _in_frames(places: Floats, field: Indices, frames: list[Frame]) -> Placing:
     return Placing(field=field, frames=frames, offsets=offsets, north=north, sweeps=still, beam_angle=still[:, 0])
 
 
-def _as_written(file: Any, places: Places, named: Indices, layout: Layout) -> Placing:
+def _as_written(dataset: Dataset, named: Indices, layout: Layout) -> Placing:
+    """For each moment, from the field and the pose that its name gives."""
+    moments = dataset.moments
     field, pose = named.T
     if field.max() >= len(layout.frames) or pose.max() >= len(layout.sweeps):
         raise InputError("is damaged: its phase centres name fields that its note does not list. Write it again.")
-    placing = _in_frames(places.icrs, field, [Frame(*each) for each in layout.frames])
+    placing = _in_frames(moments.icrs, field, [Frame(*each) for each in layout.frames])
     angle = placing.beam_angle if layout.orientations is None else np.array(layout.orientations)[pose]
     if layout.hour_angles is not None:
         from scipy.spatial import KDTree
 
         # The beams were turned as at the middle of each step. On a flat sky that was for the field's centre.
-        steps, observed = np.array(layout.hour_angles), hour_angles(file)
+        steps, observed = np.array(layout.hour_angles), moments.hour_angles
         nearest = KDTree(basis(steps, 0)[0]).query(basis(observed, 0)[0])[1]
-        declination = places.icrs[:, 1] if layout.curved else np.array([each.dec for each in placing.frames])[field]
-        angle = parallactic_angle(file.telescope.location.lat.rad, steps[nearest], declination)
+        declination = moments.icrs[:, 1] if layout.curved else np.array([each.dec for each in placing.frames])[field]
+        angle = parallactic_angle(dataset.antennas.latitude, steps[nearest], declination)
         angle = angle - (placing.north if layout.curved else 0)
     return evolve(placing, sweeps=np.array(layout.sweeps)[pose], beam_angle=angle, curved=layout.curved)
 
 
-def _drifting(file: Any, places: Places, fwhm: float, source: Source) -> Placing:
-    declination = float(file.phase_center_app_dec.mean())
-    ra, field, drifts = drift.stretches(file.phase_center_app_ra, declination, fwhm)
+def _drifting(dataset: Dataset, fwhm: float, source: Source) -> Placing:
+    moments = dataset.moments
+    declination = float(moments.apparent[:, 1].mean())
+    ra, field, drifts = drift.stretches(moments.apparent[:, 0], declination, fwhm)
     source.reading.assume("a drift scan, whose stretches are independent fields")
     members = members_of(field).values()
-    apparent_north = apparent_to_icrs(file, np.ones(len(field), bool))[1]
-    precession = _PRECESSION_PER_DAY * np.ptp(file.time_array)
+    apparent_north = moments.apparent_north
+    precession = _PRECESSION_PER_DAY * np.ptp(moments.dates)
 
     if np.abs(apparent_north).max() > _MOST_TILT or precession > _MOST_PRECESSION * fwhm:
-        centres = (angles_of(basis(*places.icrs[chosen].T)[0].mean(axis=0)) for chosen in members)
-        placing = _in_frames(places.icrs, field, [Frame(float(lon), float(lat)) for lon, lat in centres])
+        centres = (angles_of(basis(*moments.icrs[chosen].T)[0].mean(axis=0)) for chosen in members)
+        placing = _in_frames(moments.icrs, field, [Frame(float(lon), float(lat)) for lon, lat in centres])
     else:
         apparent = np.column_stack([ra, np.full(len(ra), declination)])
         of_date = [Frame((ra[chosen].min() + ra[chosen].max()) / 2, declination, drifts) for chosen in members]
@@ -128,25 +134,25 @@ def _drifting(file: Any, places: Places, fwhm: float, source: Source) -> Placing
         for frame, chosen in zip(of_date, members, strict=True):
             # The centre is as far from its apparent place as the pointing that is nearest to it.
             middle = chosen[length(placing.offsets[chosen]).argmin()]
-            shift = wrapped(places.icrs[middle] - [file.phase_center_app_ra[middle], declination])
+            shift = wrapped(moments.icrs[middle] - [moments.apparent[middle, 0], declination])
             frames.append(Frame(float((frame.ra + shift[0]) % (2 * np.pi)), float(declination + shift[1]), drifts))
         placing = evolve(placing, frames=frames, north=placing.north + apparent_north)
 
-    eastward, stopped = drift.smearing(file, source)
-    sweeps = rotate(np.outer(eastward, [1, 0]), apparent_north - placing.north)
-    return evolve(placing, sweeps=sweeps, stopped=stopped, drifting=True)
+    eastward, stopped = drift.smearing(dataset, source)
+    sweeps = rotate(np.outer(eastward, [1, 0]), (apparent_north - placing.north)[dataset.moment])
+    return evolve(placing[dataset.moment], sweeps=sweeps, stopped=stopped, drifting=True)
 
 
-def _mount_of_beams(file: Any, source: Source) -> str:
+def _mount_of_beams(dataset: Dataset, source: Source) -> str:
     """Beams turn as the dishes do, even in data whose polarization is corrected for that."""
     if source.keys.mount not in (None, "sky"):
         return str(source.keys.mount)
-    uvw = np.nan_to_num(file.uvw_array)
+    uvw = dataset.uvw
     on_ground = source.instrument is not None and source.instrument.array._on_ground
     if not on_ground and (np.abs(uvw[:, 2]) <= _LEVEL * length(uvw[:, :2])).all():
         return "platform"
-    listed = file.telescope.mount_type
-    mounts = set() if listed is None else set(np.array(listed)[np.unique(antenna_rows(file))].tolist()) & set(MOUNTS)
+    listed = dataset.antennas.mounts
+    mounts = set() if listed is None else set(np.array(listed)[np.unique(dataset.pairs)].tolist()) & set(MOUNTS)
     if len(mounts) > 1:
         raise InputError("has several kinds of mount, and beams that are not round must turn alike. Set data.mount.")
     return mounts.pop() if mounts else "alt-az"

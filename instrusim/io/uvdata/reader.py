@@ -5,8 +5,9 @@ place, its field, its beam and its products; and last the visibilities with thei
 """
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -20,18 +21,22 @@ from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.stored_dish import DishChoice
 from instrusim.io.uvdata.antennas import beams_of, dishes_of
-from instrusim.io.uvdata.common import UV_FORMATS, antenna_rows, hour_angles, pyuvdata_offline, refusing_damage
+from instrusim.io.uvdata.averaging import USUAL_LOSS
+from instrusim.io.uvdata.common import refusing_damage, uv_format
 from instrusim.io.uvdata.conventions import DataConventions as DataConventions
+from instrusim.io.uvdata.dataset import Dataset
 from instrusim.io.uvdata.drift import point_at_zenith
-from instrusim.io.uvdata.fields import FieldSums, Records
+from instrusim.io.uvdata.fields import FieldSums
 from instrusim.io.uvdata.layout import Layout, read_layouts
-from instrusim.io.uvdata.measurement_set import outline_of_ms
+from instrusim.io.uvdata.ms_file import open_measurement_set
+from instrusim.io.uvdata.ms_outline import outline_of_ms
 from instrusim.io.uvdata.noise import Noise
 from instrusim.io.uvdata.outline import KELVIN_STERADIAN, Outline, outline_of_uvh5
-from instrusim.io.uvdata.pieces import load, pieces_of
-from instrusim.io.uvdata.places import Places, places_of
+from instrusim.io.uvdata.pieces import OpenFile, Piece
 from instrusim.io.uvdata.placing import Placing, members_of, place_records
-from instrusim.io.uvdata.products import product_names, products_of
+from instrusim.io.uvdata.products import products_of
+from instrusim.io.uvdata.pyuvdata_file import PyuvdataFile
+from instrusim.io.uvdata.records import Records
 from instrusim.io.uvdata.sensitivity import baseline_of_records
 from instrusim.io.uvdata.source import Source
 from instrusim.io.uvdata.uvfits_outline import outline_of_uvfits
@@ -41,7 +46,6 @@ from instrusim.readers.reading import Reading
 from instrusim.response.visibilities import Visibilities
 from instrusim.running.progress import inform
 
-_OUTLINES = {"uvh5": outline_of_uvh5, "uvfits": outline_of_uvfits, "ms": outline_of_ms}
 # w is dropped if it bends no phase by more than this, in radians, one FWHM from the pointing.
 _NEGLIGIBLE_W_PHASE = 1e-3
 
@@ -59,77 +63,108 @@ def read_uvdata(
     by_pair: bool = False,
     labelled: bool = False,
 ) -> Visibilities:
-    outline = read_outline(path)
+    outline = read_outline(path, keys.column)
     with located(source=str(path)):
         source = Source(outline, _own_layout(outline, keys), instrument, keys, Reading(path), by_pair, labelled)
         _check_outline(source)
-        with pyuvdata_offline(path) as pyuvdata:
-            file = load(pyuvdata, path, outline)
-            return _visibilities(file, dishes_of(file, source.layout, instrument, choice, source.reading), source)
+        with _opened(source) as file:
+            dishes = dishes_of(file.dataset, source.layout, instrument, choice, source.reading)
+            return _visibilities(file, dishes, source)
 
 
-def read_outline(path: Path) -> Outline:
-    form = UV_FORMATS[path.suffix.lower()]
+def read_outline(path: Path, column: str | None = None) -> Outline:
+    """`column` is that of a Measurement Set, if the user has chosen one."""
+    form = uv_format(path)
     if not (path.exists() if form == "ms" else path.is_file()):
         raise InputError("there is no such file. Correct the path.", source=str(path))
-    with located(source=str(path)), refusing_damage(path):
-        return _OUTLINES[form](path)
+    with located(source=str(path)):
+        if form == "ms":
+            return outline_of_ms(path, column)
+        with refusing_damage(path):
+            return outline_of_uvh5(path) if form == "uvh5" else outline_of_uvfits(path)
 
 
-def _visibilities(file: Any, dishes: list[Dish], source: Source) -> Visibilities:
-    """`file` is pyuvdata's object, and `dishes` has the dish for each row of its antenna table."""
+@contextmanager
+def _opened(source: Source) -> Iterator[OpenFile]:
+    if source.outline.form == "ms":
+        with open_measurement_set(source) as file:
+            yield file
+    else:
+        yield PyuvdataFile(source.outline, source.reading)
+
+
+def _visibilities(file: OpenFile, dishes: list[Dish], source: Source) -> Visibilities:
+    """`dishes` has the dish for each row of the antenna table."""
     outline, layout, reading = source.outline, source.layout, source.reading
-    first = next((piece for piece in pieces_of(file, reading.path, outline.form) if piece.good.any()), None)
+    first = next(_first_usable_pieces(file), None)
     if first is None:
         raise InputError("there are no visibilities with any weight. Check the flags and the weights.")
 
-    w_taken_out = point_at_zenith(file, source)
-    places, pairs = places_of(file, reading), antenna_rows(file)
-    uvw, used = _baselines(file, places, source), _used(file, pairs, source)
-    # Phasing has taken the delay w/c out of all but unprojected data.
-    delay = (np.where(places.unprojected, uvw[:, 2], 0) - w_taken_out) / SPEED_OF_LIGHT
-    beams, beam = beams_of(dishes, np.where(used[:, None], pairs, pairs[used][0]))
-    placing = place_records(file, places, beams, source)
-    products = products_of(file, first.good, first.records, places, placing, source)
-    jansky, lengths = _unit_in_jansky(file.freq_array, outline, reading), length(uvw[:, :2])
-    noise = Noise(file, first, lengths, jansky, source)
+    if outline.unused.get("column") and outline.form == "ms" and not layout and not np.ptp(first.data[first.good]):
+        warn(
+            f"The column {outline.column} of {reading.path.name} begins with one value throughout, as if it had never "
+            f"been filled. To read {' or '.join(outline.unused['column'])}, set data.column."
+        )
 
-    channels, widths = _channels(file, source)
-    turned = rotate(uvw[:, :2], places.north - placing.north)
+    dataset = point_at_zenith(file.dataset, source)
+    pairs, frequencies = dataset.pairs, dataset.frequencies
+    uvw, used = _baselines(dataset, source), _used(dataset, source)
+    beams, beam = beams_of(dishes, np.where(used[:, None], pairs, pairs[used.argmax()]))
+    placing = place_records(dataset, beams, source)
+    products = products_of(dataset, _first_usable_pieces(file), placing, source)
+    jansky, lengths = _unit_in_jansky(frequencies, outline, reading), length(uvw[:, :2])
+    noise = Noise(dataset, first, lengths, jansky, source)
+
+    channels, widths = _channels(dataset, source)
+    dates = dataset.moments.dates[dataset.moment]
+    turned = rotate(uvw[:, :2], dataset.moments.north[dataset.moment] - placing.north)
     records = Records(
         used=used,
-        uvw=np.column_stack([turned, _w_that_matters(uvw[:, 2], beams, file.freq_array, source)]),
+        uvw=np.column_stack([turned, _w_that_matters(uvw[:, 2], beams, frequencies, source)]),
         placing=placing,
         beams=beams,
         beam=beam,
-        pairs=np.argsort(np.argsort(file.telescope.antenna_numbers))[pairs],
-        hour_angles=_ground_hour_angles(file, placing, source) if source.by_pair else None,
-        times=(file.time_array - file.time_array.min()) * u.day.to(u.s) if source.labelled else None,
+        pairs=np.argsort(np.argsort(dataset.antennas.numbers)).astype(np.int32)[pairs],
+        hour_angles=_ground_hour_angles(dataset, placing, source) if source.by_pair else None,
+        times=(dates - dates.min()) * u.day.to(u.s) if source.labelled else None,
         stokes=products.names,
         factors=products.factors,
+        attitude=products.attitudes.of_record,
+        windows=dataset.windows,
         channels=channels,
         widths=widths,
-        exact=layout is not None and not outline.resampled_in_time,
+        most_loss=_most_loss(source),
     )
-    sums, left_out, record_weight = FieldSums(records), Counter[str](), np.zeros(len(pairs))
-    for piece in pieces_of(file, reading.path, outline.form):
-        factor = jansky * np.exp(-2j * np.pi * np.outer(delay[piece.records], file.freq_array))
-        variance = noise.variance(piece, products.recipes)
-        data, variance = products.about_field(piece.records, piece.data * factor[..., None], variance)
-        sums.add(piece.records, data, 1 / variance)
-        record_weight[piece.records] = (1 / variance).sum(axis=(1, 2))
-        left_out.update(piece.left_out)
+    del turned
+    sums, left_out = FieldSums(records), Counter(flagged=file.flagged)
+    record_weight, has_data = np.zeros(len(pairs)), np.zeros(len(frequencies), bool)
+    for window in range(len(dataset.windows)):
+        for piece in file.pieces(window):
+            turns = np.outer(dataset.path[piece.records], frequencies[piece.channels] / SPEED_OF_LIGHT)
+            factor = jansky[piece.channels] * np.exp(-2j * np.pi * turns)
+            data, variance = products.about_field(piece, piece.data * factor[..., None], noise.variance)
+            sums.add(window, piece.records, data, 1 / variance)
+            np.add.at(record_weight, piece.records, (1 / variance).sum(axis=(1, 2)))
+            has_data[piece.channels] |= piece.good.any(axis=(0, 2))
+            left_out.update(piece.left_out)
+    noise.check_band(frequencies[has_data])
     visibilities = sums.visibilities()
 
+    if loss := sums.poses.loss:
+        reading.assume(
+            f"that nearby baselines and channels may be averaged, which lowers the power by at most {100 * loss:.2g}% "
+            "(data.averaging_loss overrules it)"
+        )
     if not layout:
         _note_shadows(lengths, pairs, used & (record_weight > 0), dishes, reading)
-    measured = f"the products {' '.join(product_names(file))}" if products.names == MIXED else ", ".join(products.names)
+    is_mixed = products.names == MIXED
+    measured = f"the products {' '.join(dataset.products)}" if is_mixed else ", ".join(products.names)
     reading.report(
         f"{measured} in {visibilities.fields:,} fields, with the noise {noise.origin}: {outline}. "
         f"{left_out['flagged']:,} values are flagged, {left_out['not_finite']:,} not finite and "
         f"{left_out['zero_weight']:,} without weight"
     )
-    shifting = not source.by_pair and _weights_shift(file.time_array[used], pairs[used], record_weight[used])
+    shifting = not source.by_pair and _weights_shift(dates[used], pairs[used], record_weight[used])
     stored = layout.provenance if layout else {}
     return evolve(
         visibilities,
@@ -137,12 +172,19 @@ def _visibilities(file: Any, dishes: list[Dish], source: Source) -> Visibilities
     )
 
 
+def _first_usable_pieces(file: OpenFile) -> Iterator[Piece]:
+    """The first piece with any usable value, of each window that has one."""
+    for window in range(len(file.dataset.windows)):
+        if piece := next((piece for piece in file.pieces(window) if piece.good.any()), None):
+            yield piece
+
+
 def _check_outline(source: Source) -> None:
     outline, path = source.outline, source.reading.path
     if not (source.layout or source.instrument):
         raise InputError("does not describe the dishes. Give an instrument too.")
     try:
-        outline.refuse_unusable(in_jansky=source.keys.in_jansky)
+        outline.refuse_unusable(in_jansky=source.keys.in_jansky or source.layout is not None)
     except InputError:
         inform(f"{path.name} holds {outline}.")
         raise
@@ -152,37 +194,46 @@ def _check_outline(source: Source) -> None:
         warn(f"{path.name} has a table of flags, AIPS FG, which is not applied. Export it with the flags applied.")
 
 
-def _baselines(file: Any, places: Places, source: Source) -> Floats:
+def _baselines(dataset: Dataset, source: Source) -> Floats:
     """uvw in metres, (records, 3)."""
     if not (source.layout and source.uvw_overwritten):
-        return np.nan_to_num(file.uvw_array)
+        return dataset.uvw
     source.reading.assume("the uvw that instrusim wrote, in place of those from pyuvdata's resampling in time")
-    antennas = list(map(str, file.telescope.antenna_names))
-    level = source.layout.baselines(places.names, places.centre, places.icrs, antennas, antenna_rows(file))
+    moments, moment = dataset.moments, dataset.moment
+    level = source.layout.baselines(
+        moments.names, moments.centre[moment], moments.icrs[moment], dataset.antennas.names, dataset.pairs
+    )
     return np.pad(level, [(0, 0), (0, 1)])
 
 
-def _used(file: Any, pairs: Indices, source: Source) -> Mask:
+def _used(dataset: Dataset, source: Source) -> Mask:
     """Which records are cross-correlations that the campaign does not flag."""
-    used = pairs[:, 0] != pairs[:, 1]
+    used = dataset.pairs[:, 0] != dataset.pairs[:, 1]
     if not used.all():
         source.reading.leave("record", ["of autocorrelations"])
     if source.instrument and not source.layout and not source.instrument._baselines.working.all():
         source.reading.leave("record", ["of the campaign's dead dishes and flagged baselines"])
         working = np.asarray(source.instrument._baselines.working)
-        used &= working[baseline_of_records(file, source.instrument, source.reading)]
+        used &= working[baseline_of_records(dataset, source.instrument, source.reading)]
         if not used.any():
             raise InputError("has only baselines that the campaign's correlator flags. Check its dead_dishes.")
     return used
 
 
-def _channels(file: Any, source: Source) -> tuple[list[Floats], Floats | None]:
+def _channels(dataset: Dataset, source: Source) -> tuple[list[Floats], Floats | None]:
     """For each channel, the frequencies whose mean it is; and the width about each, if they are top-hats. In Hz."""
-    frequencies, widths = file.freq_array, np.abs(file.channel_width)
+    frequencies, widths = dataset.frequencies, dataset.widths
     if layout := source.layout:
         return layout.averaged_channels(frequencies, widths), layout.widths_at(frequencies) if layout.top_hat else None
     top_hat = source.instrument and added_value(source.instrument.correlator, "channel_shape") == "top-hat"
     return list(frequencies[:, None]), widths if top_hat else None
+
+
+def _most_loss(source: Source) -> float:
+    """instrusim's own files have no more kernels than the campaign that made them, and so need no averaging."""
+    if source.keys.averaging_loss is not None:
+        return source.keys.averaging_loss
+    return 0.0 if source.layout and not source.outline.resampled_in_time else USUAL_LOSS
 
 
 def _w_that_matters(w: Floats, beams: tuple[Dish, ...], frequencies: Floats, source: Source) -> Floats:
@@ -193,16 +244,16 @@ def _w_that_matters(w: Floats, beams: tuple[Dish, ...], frequencies: Floats, sou
     return w if simulated_on_ground or phase > _NEGLIGIBLE_W_PHASE else np.zeros(len(w))
 
 
-def _ground_hour_angles(file: Any, placing: Placing, source: Source) -> Floats:
+def _ground_hour_angles(dataset: Dataset, placing: Placing, source: Source) -> Floats:
     """Where the dishes face over the ground in each record, in radians."""
     if placing.drifting:
         return np.zeros(len(placing.field))
     if not source.layout or source.layout.hour_angles is not None:
-        return hour_angles(file)
+        return dataset.moments.hour_angles[dataset.moment]
     # The dates that instrusim gives a platform do not follow the sidereal time, so each field counts from its start.
-    days = np.empty(len(placing.field))
+    days = dataset.moments.dates[dataset.moment]
     for chosen in members_of(placing.field).values():
-        days[chosen] = file.time_array[chosen] - file.time_array[chosen].min()
+        days[chosen] -= days[chosen].min()
     return 2 * np.pi * days
 
 
@@ -215,7 +266,7 @@ def _note_shadows(lengths: Floats, pairs: Indices, used: Mask, dishes: list[Dish
 def _own_layout(outline: Outline, keys: DataConventions) -> Layout | None:
     layouts = read_layouts(outline.history)
     if len(layouts) > 1 and keys.noise == "auto":
-        cure = "weights" if all(layout.version == 1 for layout in layouts) else "correlator"
+        cure = "correlator" if any(layout.has_counts for layout in layouts) else "weights"
         raise InputError(
             f"joins {len(layouts)} files that instrusim wrote, each with its own fields and noise. Give them "
             f'separately. Or, to read it as any other program\'s file, set data.noise = "{cure}".'

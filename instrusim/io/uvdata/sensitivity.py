@@ -1,7 +1,5 @@
 """The noise that a campaign's instrument has on a file's records."""
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 
@@ -10,7 +8,7 @@ from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.uvdata.antennas import positions_in_array
-from instrusim.io.uvdata.common import antenna_rows, hour_angles
+from instrusim.io.uvdata.dataset import Dataset
 from instrusim.readers.reading import Reading
 from instrusim.survey.horizon import elevation
 
@@ -19,15 +17,16 @@ _LENGTHS = 33
 
 
 class Sensitivity:
-    """`file` is pyuvdata's object, and `lengths` has each record's projected baseline in metres."""
+    """`lengths` has each record's projected baseline in metres."""
 
-    def __init__(self, file: Any, lengths: Floats, instrument: Instrument, reading: Reading) -> None:
-        self._file, self._lengths, self._instrument, self._reading = file, lengths, instrument, reading
+    def __init__(self, dataset: Dataset, lengths: Floats, instrument: Instrument, reading: Reading) -> None:
+        self._dataset, self._lengths = dataset, lengths
+        self._instrument, self._reading = instrument, reading
         self._baselines, self._correlator = instrument._baselines, instrument.correlator
-        self._baseline = baseline_of_records(file, instrument, reading)
+        self._baseline = baseline_of_records(dataset, instrument, reading)
         # Each of the file's channels takes the noise of the correlator's nearest one.
         own = self._correlator.frequencies.to_value(u.Hz)
-        self._nearest = np.abs(file.freq_array[:, None] - own).argmin(axis=1)
+        self._nearest = np.abs(dataset.frequencies[:, None] - own).argmin(axis=1)
         self._widths = np.broadcast_to(self._correlator.channel_width.to_value(u.Hz), own.shape)[self._nearest]
 
     @property
@@ -35,7 +34,7 @@ class Sensitivity:
         """Whether the correlator states the noise of a product of two feeds, and not that of a Stokes parameter."""
         return self._correlator.stokes_weights(self._baselines.pairs, np.zeros(1)) is not None
 
-    def variance(self, records: slice, stokes: tuple[str, ...] | None) -> Floats:
+    def variance(self, records: Indices, channels: slice, stokes: tuple[str, ...] | None) -> Floats:
         """σ² × time × channel width in Jy² s Hz, (records, channels, stokes). For None, that of its first product."""
         recorded = self._baselines.columns
         if stokes is None or self.is_of_one_product:
@@ -47,7 +46,7 @@ class Sensitivity:
         else:
             columns = [recorded.index(name) for name in stokes]
         noise = self._of_any_pair(records) if self._baseline is None else self._by_pair(records, self._baseline)
-        variance = noise[..., columns][:, self._nearest] ** 2 * self._widths[:, None]
+        variance = noise[..., columns][:, self._nearest[channels]] ** 2 * self._widths[channels, None]
         return variance / self._through_air(records)[:, None, None]
 
     def check_band(self, frequencies: Floats) -> None:
@@ -61,7 +60,7 @@ class Sensitivity:
                 f"from a correlator for {bands} GHz. Check that the campaign's instrument is the file's."
             )
 
-    def _by_pair(self, records: slice, every_baseline: Indices) -> Floats:
+    def _by_pair(self, records: Indices, every_baseline: Indices) -> Floats:
         """In Jy s^½, (records, the correlator's channels, its columns)."""
         baseline, lengths = every_baseline[records], self._lengths[records]
         crossed = lengths > 0
@@ -78,7 +77,7 @@ class Sensitivity:
         share = (along - below)[:, None, None]
         return (1 - share) * table[below, baseline] + share * table[below + 1, baseline]
 
-    def _of_any_pair(self, records: slice) -> Floats:
+    def _of_any_pair(self, records: Indices) -> Floats:
         """The same for antennas that are not the array's, whose dishes are all alike."""
         per_band = []
         for correlator in self._correlator._each_band():
@@ -87,12 +86,13 @@ class Sensitivity:
             per_band.append(np.broadcast_to(noise, (*ell.shape, len(self._baselines.columns))))
         return np.concatenate(per_band, axis=1)
 
-    def _through_air(self, records: slice) -> Floats:
+    def _through_air(self, records: Indices) -> Floats:
         """The share of each record's weight that the atmosphere leaves."""
         if self._baselines.atmosphere is None:
-            return np.ones(records.stop - records.start)
-        latitude, declination = self._file.telescope.location.lat.rad, self._file.phase_center_app_dec[records]
-        heights = elevation(latitude, hour_angles(self._file, records), declination)
+            return np.ones(len(records))
+        moments, moment = self._dataset.moments, self._dataset.moment[records]
+        latitude = self._dataset.antennas.latitude
+        heights = elevation(latitude, moments.hour_angles[moment], moments.apparent[moment, 1])
         if heights.min() <= 0:
             raise InputError(
                 "has records below the horizon, where the campaign's atmosphere gives no noise. Check the file's site "
@@ -103,11 +103,11 @@ class Sensitivity:
         return self._baselines.weight_through_air(distinct)[height, baseline]
 
 
-def baseline_of_records(file: Any, instrument: Instrument, reading: Reading) -> Indices | None:
+def baseline_of_records(dataset: Dataset, instrument: Instrument, reading: Reading) -> Indices | None:
     """Each record's index into the array's pairs, which is 0 for an autocorrelation. None if they do not match."""
-    if (position := positions_in_array(file, instrument, reading)) is None:
+    if (position := positions_in_array(dataset.antennas, instrument, reading)) is None:
         return None
     first, second = instrument._baselines.pairs.T
     table = np.zeros((second.max() + 1,) * 2, int)
     table[first, second] = table[second, first] = np.arange(len(first))
-    return table[tuple(position[antenna_rows(file)].T)]
+    return table[tuple(position[dataset.pairs].T)]

@@ -14,7 +14,7 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.physics import STOKES
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Indices
 
 # A Stokes parameter counts as measured if no more than this share of another is mixed into it.
 _PURE = 0.02
@@ -30,9 +30,14 @@ class Recipe:
     columns: list[int]
     factors: Complexes
 
-    def __getitem__(self, records: slice) -> "Recipe":
-        """For a part of the records. A single row of factors serves them all."""
-        return self if len(self.factors) == 1 else Recipe(self.columns, self.factors[records])
+    def __getitem__(self, rows: Indices) -> "Recipe":
+        """With these rows of the factors. A single row serves every record."""
+        return self if len(self.factors) == 1 else Recipe(self.columns, self.factors[rows])
+
+    @property
+    def needed(self) -> set[int]:
+        """The columns that enter in any record."""
+        return {column for column, factors in zip(self.columns, self.factors.T, strict=True) if factors.any()}
 
     def data(self, products: Complexes) -> Complexes:
         """From (records, channels, products) to (records, channels)."""
@@ -71,18 +76,15 @@ def feed_recipes(
         Whether the products are the complex conjugates of those above, so that RL measures Q − iU.
     """
     columns = [column for column, name in enumerate(products) if set(name) <= set(feeds)]
-    distinct, record = np.unique(angles, axis=0, return_inverse=True)
-    response = feed_factors([products[column] for column in columns], feeds, distinct, summed, conjugated)
+    response = feed_factors([products[column] for column in columns], feeds, angles, summed, conjugated)
     if len(columns) < 4:
         response = response[..., :3]  # V cannot be solved for as well. The CMB has none.
-    inverse = np.linalg.pinv(response)
+    # The plain inverse is many times quicker.
+    is_regular = len(columns) == 4 and (np.abs(np.linalg.det(response)) > _PURE).all()
+    inverse = np.linalg.inv(response) if is_regular else np.linalg.pinv(response)
     inverse[np.abs(inverse) < _NOTHING] = 0
     mixing = np.abs(inverse @ response - np.eye(response.shape[-1]))
-    return {
-        name: Recipe(columns, inverse[record.ravel(), row])
-        for row, name in enumerate(STOKES)
-        if mixing[:, row].max() < _PURE
-    }
+    return {name: Recipe(columns, inverse[:, row]) for row, name in enumerate(STOKES) if mixing[:, row].max() < _PURE}
 
 
 def feed_factors(products: list[str], feeds: str, angles: Floats, summed: bool, conjugated: bool) -> Complexes:

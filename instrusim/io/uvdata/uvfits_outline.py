@@ -8,7 +8,7 @@ import numpy as np
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats
-from instrusim.io.uvdata.outline import PRODUCTS, Outline
+from instrusim.io.uvdata.outline import PRODUCTS, BaselineSummary, Outline
 from instrusim.numerics.grouping import batches
 from instrusim.readers.fits import open_fits
 
@@ -38,11 +38,11 @@ def outline_of_uvfits(path: Path) -> Outline:
             raise ValueError(f"its records name {sources} sources, and the table AIPS SU of their places is missing")
         if len(axes.get("IF", ())) > 1 and "IF" in list(axes)[3:] and "AIPS FQ" not in names:
             raise ValueError("it has several IFs, and the table AIPS FQ of their frequencies is missing")
+        uvw = np.column_stack([parameters[name] for name in ("UU", "VV", "WW")]) * SPEED_OF_LIGHT
         return Outline(
             form="uvfits",
             telescope=str(header.get("TELESCOP", "unnamed")),
-            antennas=_antennas(parameters),
-            uvw=np.nan_to_num(np.column_stack([parameters[name] for name in ("UU", "VV", "WW")])) * SPEED_OF_LIGHT,
+            baselines=BaselineSummary.of(_antennas(parameters), uvw),
             times=len(np.unique(parameters["DATE"])),
             centres=sources,
             frequencies=_frequencies(hdus, axes["FREQ"]),
@@ -61,6 +61,7 @@ def outline_of_uvfits(path: Path) -> Outline:
             },
             problem=_problem(names, axes, parameters),
             conjugated=True,
+            saved_by=_saved_by(hdus),
             divisible=len(axes.get("COMPLEX", ())) == 3,
         )
 
@@ -71,6 +72,13 @@ def visibilities_of(path: Path, records: slice) -> Floats:
         header, start = hdus[0].header, hdus.fileinfo(0)["datLoc"]
     stored = _mapped(path, header, start, records)[:, header["PCOUNT"] :]
     return np.asarray(stored, float) * header.get("BSCALE", 1) + header.get("BZERO", 0)
+
+
+def antenna_names(path: Path) -> list[str]:
+    """A name ends at its first NUL. CASA leaves stray bytes after that, which pyuvdata would join to the name."""
+    with open_fits(path) as hdus:
+        stored = np.asarray(hdus["AIPS AN"].data)["ANNAME"].tolist()
+    return [name.partition(b"\0")[0].decode("ascii", "replace").strip() for name in stored]
 
 
 def verify_checksums(path: Path) -> None:
@@ -166,6 +174,13 @@ def _stated(hdus: Any) -> frozenset[str]:
         "x_orientation": "XORIENT" in hdus[0].header,
     }
     return frozenset(name for name, given in stated.items() if given)
+
+
+def _saved_by(hdus: Any) -> str:
+    """A history passes from one program to the next, but each writes the antenna table anew."""
+    if "AIPS AN" in hdus and "HASMNT" in hdus["AIPS AN"].header:
+        return "pyuvdata"
+    return "casacore" if hdus[0].header.get("ORIGIN") == "casacore" else ""
 
 
 def _problem(tables: list[str], axes: dict[str, Floats], parameters: dict[str, Floats]) -> str:

@@ -25,7 +25,7 @@ class WrittenProducts:
     turn
         Whether the products are those of feeds that turn with the dishes, and not about celestial north.
     conjugated
-        Whether pyuvdata will conjugate them, after which RL must measure Q + iU.
+        Whether the format stores their conjugates, after which RL must measure Q + iU.
     feed_angles
         For one linear feed on each dish: its angle on the mount, (dishes,).
     product
@@ -50,11 +50,12 @@ class WrittenProducts:
                 return cls(_CIRCULAR, columns, on_ground, conjugated, product=product)
             product = np.zeros(len(baselines.pairs), int)
             return cls(["xx"], columns, True, conjugated, _linear_feeds(baselines, factors), product)
-        if form != "ms":
+        # CASA takes only the products of feeds, and RL and LR need both Q and U.
+        lacks_one = len({"Q", "U"} & set(columns)) == 1
+        if form == "uvh5" or (form == "uvfits" and lacks_one):
             names = [PRODUCTS[1 + number] for number, name in enumerate(STOKES) if name in columns]
             return cls(names, columns, False, conjugated)
-        # pyuvdata cannot write pseudo-Stokes products to a Measurement Set.
-        if len({"Q", "U"} & set(columns)) == 1:
+        if lacks_one:
             raise InputError("needs both Q and U, to make RL and LR. Record both, or write UVH5 or HDF5.")
         names = ["rr"] if columns == ("T",) else _CIRCULAR if "T" in columns else ["rl", "lr"]
         return cls(names, columns, on_ground, conjugated)
@@ -64,10 +65,18 @@ class WrittenProducts:
         """pyuvdata's numbers for the products."""
         return [next(code for code, each in PRODUCTS.items() if each == name) for name in self.names]
 
-    def made_from(self, data: Complexes, weight: Floats, north: Floats, beam_angle: Floats) -> tuple[Complexes, Floats]:
+    @property
+    def are_stokes(self) -> bool:
+        """Whether the products are pseudo-Stokes, and not those of feeds."""
+        return self.names[0].startswith("p")
+
+    def made_from(
+        self, data: Complexes, weight: Floats, north: Floats, beam_angle: Floats, random: np.random.Generator | None
+    ) -> tuple[Complexes, Floats]:
         """The products and their 1/σ², from (samples, baselines, channels, columns) to the same with products last.
 
-        `north` is the position angle of the field's north, and `beam_angle` that of the dishes' in the field.
+        `north` is the position angle of the field's north, and `beam_angle` that of the dishes' in the field. `random`
+        draws the noise of Stokes V, if the data have noise.
         """
         # The position angle in the field of the north to which the products refer.
         angle = (beam_angle if self.turn else -north)[:, None, None]
@@ -79,6 +88,8 @@ class WrittenProducts:
             stokes["Q"], stokes["U"] = turn_polarization(stokes["Q"], stokes["U"], angle)
         elif {"Q", "U"} & set(stokes) and np.abs(north).max() > 1e-3:
             raise InputError("needs both Q and U, to turn them to celestial north. Record both, or write HDF5.")
+        if "ll" in self.names:
+            stokes["V"] = _noise_like(weights["T"], random)
         made = [self._from_stokes(name, stokes, weights) for name in self.names]
         return np.stack([values for values, _ in made], axis=-1), np.stack([each for _, each in made], axis=-1)
 
@@ -88,8 +99,10 @@ class WrittenProducts:
         if name.startswith("p"):
             own = "T" if name == "pI" else name[1]
             return stokes[own], weights[own]
+        if name in ("rr", "ll") and "V" not in stokes:
+            return stokes["T"], weights["T"]
         if name in ("rr", "ll"):
-            return stokes["T"], weights["T"] / (2 if "ll" in self.names else 1)
+            return stokes["T"] + (1 if name == "rr" else -1) * stokes["V"], weights["T"] / 2
         sign = 1 if (name == "rl") != self.conjugated else -1
         both = weights["Q"] + weights["U"]
         return stokes["Q"] + sign * 1j * stokes["U"], weights["Q"] * weights["U"] / np.where(both > 0, both, 1)
@@ -101,6 +114,14 @@ class WrittenProducts:
             hand = np.array([0, 0, 1, -1]) * (-1 if self.conjugated else 1)
             data = data * np.exp(-2j * hand * angle[..., None])
         return data * own, weight * own
+
+
+def _noise_like(weight: Floats, random: np.random.Generator | None) -> Complexes:
+    """V has the noise of T, so that RR and LL are independent, and each scatters as its weight says."""
+    if random is None:
+        return np.zeros(weight.shape, complex)
+    unit = random.standard_normal((*weight.shape, 2)).view(complex)[..., 0]
+    return np.where(weight > 0, unit / np.sqrt(np.where(weight > 0, weight, 1)), 0)
 
 
 def _hands(baselines: Baselines, factors: Complexes) -> Mask | None:
