@@ -90,3 +90,11 @@ def test_a_plans_exact_errors_are_those_of_the_campaigns_geometry():
         planned = plan(campaign.changed({"estimator.geometry": "flat"}), "300 h", sigma=1)
     assert planned.single_pointing.exact_error == pytest.approx(flat, rel=1e-5)
     assert flat != pytest.approx(survey.exact_error, rel=1e-3)
+
+
+def test_a_plans_mosaic_that_outgrows_the_sphere_has_no_exact_error():
+    with pytest.warns(InstrusimWarning) as caught:
+        found = plan(horns(SINGLE, correlator=POLARIZED), "1000 h", time_per_field="1 h")
+    assert any("past both poles" in str(each.message) for each in caught)
+    assert (found.mosaic.side > 180, found.mosaic.exact_error) == (True, None)
+    assert found.single_pointing.exact_error > 0

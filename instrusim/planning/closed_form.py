@@ -323,6 +323,8 @@ class _Planner:
         try:
             if survey.pointings > _LARGEST_MOSAIC:
                 raise InputError(f"it has over {_LARGEST_MOSAIC} pointings on a side. Plan for more fields.")
+            if sky.is_curved and (survey.pointings - 1) * spacing > np.pi:
+                raise InputError("it reaches past both poles. Plan for more fields, or for less time.")
             error = _forecast_error(self._campaign, changes)
             return evolve(survey, exact_error=error * math.sqrt(fields / survey.fields))
         except InputError as error:
