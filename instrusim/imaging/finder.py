@@ -89,6 +89,8 @@ class _Search:
         model = self._grown(self._empty(), _BOTH_SIGNS, _MOST_SOURCES)
         if not len(model):
             return []
+        if len(model) >= _MOST_SOURCES:
+            warn(f"The source finder stopped at {_MOST_SOURCES} sources in a field. Raise its threshold.")
         models = [model]
         if len(model) > 1 and not model.has_only_positive_points:
             # A search that needs many more components than the first will not be the best.
@@ -98,10 +100,7 @@ class _Search:
             models += filter(len, starts)
         for each in models:
             each.prune(self._threshold**2)
-        model = max(models, key=self._merit)
-        if len(model) >= _MOST_SOURCES:
-            warn(f"The source finder stopped at {_MOST_SOURCES} sources in a field. Raise its threshold.")
-        return list(model.sources())
+        return list(max(models, key=self._merit).sources())
 
     def _merit(self, model: SourceModel) -> float:
         """Each component must pass the threshold, and so must the need for anything but positive points."""
