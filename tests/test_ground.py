@@ -132,7 +132,9 @@ def on_the_ground(strategy, fields=2, **changes):
     """Two east–west baselines are redundant. One of them is in the shadow of the fourth dish, to the south."""
     places = [[0, 0], [0.7, 0], [1.4, 0], [0, -0.7]]
     array = {"type": "positions", "mount": "ground", "positions": [[f"{x} m" for x in place] for place in places]}
-    return cleaned(strategy, fields=fields, instrument__array=array, bands__u_edges=[10, 640], **changes)
+    return cleaned(
+        strategy, fields=fields, instrument__array=array, bands__u_edges=[10, 640], bands__shape="fiducial", **changes
+    )
 
 
 def test_tracks_that_run_into_shadow_are_cleaned():

@@ -209,7 +209,7 @@ def test_stored_band_powers_are_exported_to_sacc(tmp_path):
     assert command("export", tmp_path / "bandpowers.h5", "-o", tmp_path / "x.sacc").exit_code == 0
     file = sacc.Sacc.load_fits(str(tmp_path / "x.sacc"))
     np.testing.assert_allclose(file.mean + file.get_tag("from_other_spectra"), result.power)
-    np.testing.assert_allclose(file.covariance.dense, result.covariance)
+    np.testing.assert_allclose(file.covariance.dense, result.fiducial_covariance)
     assert file.metadata["quantity"] == "D_ell"
 
 
