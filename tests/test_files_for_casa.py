@@ -1,5 +1,7 @@
 """The Measurement Sets and UVFITS that instrusim writes, by their formats' definitions. No CASA is needed."""
 
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,6 +13,7 @@ from astropy.io import fits
 from foreign_ms import add_rows, editing
 from helpers import NO_CMB, ROOT, SINGLE, small
 from pyuvdata import UVData
+from test_real_files import campaign_of
 
 import instrusim
 from instrusim import Campaign, DataConventions, InputError
@@ -133,6 +136,24 @@ def test_uvfits_of_q_without_u_keeps_its_stokes_parameters(tmp_path):
     campaign = small(fields=1, time="8 s", instrument__correlator__stokes=["T", "Q"])
     campaign.write_visibilities(tmp_path / "x.uvfits")
     assert instrusim.read(tmp_path / "x.uvfits").stokes == ("T", "Q")
+
+
+def test_a_copy_without_lock_files_is_whole(path):
+    copy = shutil.copytree(path, path.with_name("copy.ms"), ignore=shutil.ignore_patterns("table.lock"))
+    assert instrusim.read(copy).is_like(instrusim.read(path))
+
+
+def test_names_of_antennas_end_where_casas_export_ends_them(tmp_path):
+    """It leaves stray bytes after a NUL. Taken for part of the name, they would give these antennas other dishes."""
+    campaign, path = campaign_of("two-sizes"), tmp_path / "x.uvfits"
+    campaign.write_visibilities(path, raw=True)
+    wanted, content = instrusim.read(path), path.read_bytes()
+    with fits.open(path) as hdus:
+        start = hdus.fileinfo(1)["datLoc"]
+    table = re.sub(rb"(dish\d)[ \0]{3}", b"\\1\x003U", content[start:])
+    assert table != content[start:]
+    path.write_bytes(content[:start].replace(b"DATASUM ", b"NOSUM   ") + table)
+    assert instrusim.read(path).is_like(wanted)
 
 
 def test_a_folder_of_any_name_takes_a_measurement_set(tmp_path):

@@ -55,11 +55,10 @@ class Storage:
         for number, row in enumerate(rows):
             for column, value in row.items():
                 table.putcell(column, number, value)
-        table.close()
+        _close(table)
 
     def close(self) -> None:
-        self._main.flush(recursive=True)
-        self._main.close()
+        _close(self._main)
 
     def _optional_columns(self, name: str) -> list[Any]:
         if name == "OBSERVATION":
@@ -70,6 +69,17 @@ class Storage:
             described = self._tables.complete_ms_desc(name)
             return [{"name": column, "desc": described[column]} for column in ("ASSOC_SPW_ID", "ASSOC_NATURE")]
         return []
+
+
+def _close(table: Any) -> None:
+    """casacore would keep the number of rows only in table.lock, which users often delete or leave out of a copy.
+
+    It saves that number in table.dat too if a keyword has changed.
+    """
+    table.putkeyword("CHANGED", True)
+    table.removekeyword("CHANGED")
+    table.flush(recursive=True)
+    table.close()
 
 
 def serve() -> None:
