@@ -5,7 +5,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import tarfile
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from astropy.io import fits
 from foreign_ms import add_rows, editing
 from helpers import NO_CMB, ROOT, SINGLE, small
 from pyuvdata import UVData
+from test_formats import unpacked
 from test_real_files import campaign_of
 
 import instrusim
@@ -78,9 +78,8 @@ def test_changed_weights_are_followed(path):
 
 
 def test_counts_of_version_2_that_casa_has_changed_are_not_taken_for_counts(tmp_path):
-    with tarfile.open(FORMATS / "v2" / "raw.ms.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    path, instrument = tmp_path / "raw.ms", Campaign.load(FORMATS / "v1" / "campaign.toml").instrument
+    path = unpacked(FORMATS / "v2" / "raw.ms.tar.gz", tmp_path)
+    instrument = Campaign.load(FORMATS / "v1" / "campaign.toml").instrument
     before = total_weight(path, instrument=instrument)
     assert total_weight(path, "weights", instrument) == before
     average_as_casa_does(path, 20)
@@ -93,6 +92,12 @@ def test_counts_of_version_2_that_casa_has_changed_are_not_taken_for_counts(tmp_
     assert total_weight(path, instrument=instrument) == pytest.approx(84 * 3 * 2 * 20)
 
 
+def sum_channels(file):
+    """As the option sum_nsample does, which pyuvdata 3.2.0 lacks."""
+    file.frequency_average(2)
+    file.nsample_array *= 2
+
+
 @pytest.mark.parametrize("suffix", ["ms", "uvfits"])
 @pytest.mark.parametrize(
     "change",
@@ -100,7 +105,7 @@ def test_counts_of_version_2_that_casa_has_changed_are_not_taken_for_counts(tmp_
         lambda file: None,
         lambda file: file.downsample_in_time(n_times_to_avg=4),
         lambda file: file.frequency_average(2),
-        lambda file: file.frequency_average(2, sum_nsample=True),
+        sum_channels,
     ],
     ids=["copied", "times", "channels", "channels summed"],
 )

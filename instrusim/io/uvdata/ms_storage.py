@@ -29,7 +29,7 @@ class Storage:
         tiled = {"TYPE": "TiledShapeStMan", "SPEC": {"DEFAULTTILESHAPE": tile}}
         managers = {f"*{n}": tiled | {"NAME": f"Tiled{name}", "COLUMNS": [name]} for n, name in enumerate(_SPECTRA, 1)}
         self._main = main = tables.default_ms(path, tables.maketabdesc(columns), managers)
-        main.putcolkeyword("DATA", "QuantumUnits", ["Jy"])
+        main.putcolkeyword("DATA", "QuantumUnits", "Jy")
         main.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
         main.putcolkeyword("FLAG_CATEGORY", "CATEGORY", ["FLAG_CMD"])
         # The format has no place to say that I is the mean of the parallel hands, so pyuvdata's keyword does.
