@@ -1,7 +1,8 @@
 """Write another program's Measurement Set of ten million visibilities, and a campaign to estimate from it.
 
 `python benchmarks/measurement_set.py FOLDER CHANNELS`. Seven dishes track each of 8 fields for six hours, in two
-spectral windows of CHANNELS channels with four products. Fewer channels give more rows. The data are noise alone.
+spectral windows of CHANNELS channels with four products. Fewer channels give more rows. The data are noise alone,
+since a sky would change no array's size.
 """
 
 import sys

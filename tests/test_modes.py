@@ -5,6 +5,7 @@ import pytest
 from helpers import REFERENCE
 
 from instrusim import Campaign, InputError
+from instrusim.covariance.choice import FlatSolvers
 from instrusim.estimators.maximum_likelihood.covariances import covariances, settled_solver
 
 SOURCES = {"type": "known-sources", "offsets": [["3 arcmin", "-5 arcmin"], ["-8 arcmin", "1 arcmin"]]}
@@ -72,3 +73,16 @@ def test_rings_and_products_with_no_modes_worth_keeping(stokes):
     dense, modes = (campaign.run() for campaign in both("amiba-single", changes))
     np.testing.assert_allclose(modes.error, dense.error, rtol=0.03)
     np.testing.assert_array_less(np.abs(modes.power - dense.power), 0.2 * dense.error)
+
+
+@pytest.mark.parametrize(
+    ("gigabytes", "seconds", "wanted"), [(1.4, 101, "dense"), (6, 150, "modes"), (6, 500, "dense")]
+)
+def test_much_memory_is_saved_for_a_little_time(monkeypatch, gigabytes, seconds, wanted):
+    """`gigabytes` are those of the dense solver, and `seconds` those of the solver in modes."""
+    monkeypatch.setenv("INSTRUSIM_MEMORY_GB", "20")
+    times, sizes = {"dense": 100, "modes": seconds, "iterative": 1e4}, {"dense": gigabytes, "modes": 1, "iterative": 1}
+    monkeypatch.setattr(FlatSolvers, "seconds", lambda _, solver: times[solver])
+    monkeypatch.setattr(FlatSolvers, "bytes", lambda _, solver: 1e9 * sizes[solver])
+    analysis = Campaign.load("amiba-single")._pipeline.analysis
+    assert FlatSolvers(analysis.parts, analysis.model).settle("auto") == wanted

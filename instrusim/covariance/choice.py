@@ -24,6 +24,8 @@ _PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 3.0, 5e3, 40
 _A_MOMENT = 4.0
 # Probes scatter the errors by a percent or two, so they replace matrices only if they are this many times quicker.
 _WORTH_PROBING = 1.3
+# Beyond this many bytes, memory counts as much as time in the choice between dense and modes.
+_MUCH_MEMORY = 1.5e9
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
 _BYTES_PER_DATUM = 40.0
 # Python with its libraries, and the batches in which the sky is observed.
@@ -83,7 +85,13 @@ class FlatSolvers:
             (solver for solver in _REFUSALS if modes or solver != "modes"),
             key=lambda solver: self.seconds(solver) * (_WORTH_PROBING if solver == "iterative" else 1),
         )
-        return next((solver for solver in by_speed if self.bytes(solver) < memory_limit()), "iterative")
+        chosen = next((solver for solver in by_speed if self.bytes(solver) < memory_limit()), "iterative")
+        return "modes" if chosen == "dense" and modes and self._modes_are_thriftier() else chosen
+
+    def _modes_are_thriftier(self) -> bool:
+        """Whether they save more in memory than they cost in time, as for many fields with tracks of their own."""
+        saving = self.bytes("dense") / max(self.bytes("modes"), _MUCH_MEMORY)
+        return saving > max(self.seconds("modes") / self.seconds("dense"), 1)
 
     def _exact(self, solver: str) -> _Cost:
         return self._dense if solver == "dense" else self._modes

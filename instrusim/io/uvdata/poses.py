@@ -145,6 +145,8 @@ class Poses:
             # Only the finest cells are so small that all pointings can share their mean.
             pose = label_rows(place, pose) if level else pose
             groups = [cells.of_channels(self._centres[window.channels], longest) for window in records.windows]
+            # The ground is removed channel by channel, which a mean with other flags in each field would spoil.
+            groups = groups if records.hour_angles is None else self.groups
             pose = pose if pose.max() < self.pose.max() else self.pose
             if self._kernel_count(pose, groups) < self._kernel_count(self.pose, self.groups):
                 self.pose, self.groups, self.loss = pose, groups, cells.loss
