@@ -280,8 +280,16 @@ def test_an_unknown_site_is_refused_only_where_it_matters(tmp_path):
         read(path, mount="alt-az")
 
 
-def test_scans_of_calibrators_are_left_out(path, monkeypatch):
-    add_rows(path, "STATE", [{"OBS_MODE": "OBSERVE_TARGET#ON_SOURCE"}, {"OBS_MODE": "CALIBRATE_PHASE#ON_SOURCE"}])
+def test_beams_that_are_off_the_axis_are_not_centred_in_silence(path):
+    with editing(path, "FEED") as feeds:
+        feeds.putcell("BEAM_OFFSET", 1, np.radians([[0.5, 0], [0.5, 0]]))
+    with pytest.warns(InstrusimWarning, match="BEAM_OFFSET"):
+        read(path)
+
+
+@pytest.mark.parametrize("target", ["OBSERVE_TARGET#ON_SOURCE", "TARGET"])
+def test_scans_of_calibrators_are_left_out(path, monkeypatch, target):
+    add_rows(path, "STATE", [{"OBS_MODE": target}, {"OBS_MODE": "CALIBRATE_PHASE#ON_SOURCE"}])
     with editing(path) as main:
         main.putcol("STATE_ID", main.getcol("FIELD_ID"))
     assert_source(read(path), DATA // 2)

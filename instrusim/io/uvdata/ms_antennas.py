@@ -13,6 +13,8 @@ from instrusim.io.uvdata.placing import members_of
 from instrusim.numerics.grouping import label_rows
 
 _MOUNT_NAMES = {"altaz": "alt-az", "alt_az": "alt-az", "azel": "alt-az", "bizarre": "other", "": "not stated"}
+# In radians. A beam this close to the axis is on it.
+_ON_AXIS = 1e-5
 
 
 def antennas_of(tables: Tables, used: Indices) -> Antennas:
@@ -39,13 +41,18 @@ def antennas_of(tables: Tables, used: Indices) -> Antennas:
 
 
 class FeedTable:
-    """The distinct rows of FEED, as `feeds`. The first stands for feeds that the table does not list."""
+    """The distinct rows of FEED, as `feeds`. The first stands for feeds that the table does not list.
+
+    `off_axis` says whether any row that `rows_of` has met puts its beam away from the dish's axis.
+    """
 
     def __init__(self, tables: Tables, *, stated: bool) -> None:
         table = tables.optional("FEED") if stated else None
         kinds = {(("", ""), (0.0, 0.0)): 0}
         rows = range(0 if table is None else table.nrows())
         self._kind = np.array([kinds.setdefault(_receptors(table, row), len(kinds)) for row in rows], int)
+        self._is_off_axis = np.array([_is_off_axis(table, row) for row in rows], bool)
+        self.off_axis = False
         self.feeds = Feeds(np.array([letters for letters, _ in kinds]), np.array([angles for _, angles in kinds]))
         self._antenna, self._feed, self._window, self._time, self._interval = (
             np.zeros(0) if table is None else table.getcol(name)
@@ -60,6 +67,7 @@ class FeedTable:
             # A row for this very window goes before one for all windows, which has −1.
             rows = np.flatnonzero(own & (self._window == window))
             rows = rows if len(rows) else np.flatnonzero(own & (self._window < 0))
+            self.off_axis |= bool(self._is_off_axis[rows].any())
             if len(np.unique(self._kind[rows])) == 1:
                 found[chosen] = self._kind[rows[0]]
             elif len(rows):
@@ -72,6 +80,13 @@ class FeedTable:
         apart = np.abs(times[:, None] - self._time[rows])
         outside = np.maximum(apart - self._interval[rows] / 2, 0)
         return rows[np.lexsort((apart, outside))[:, 0]][index]
+
+
+def _is_off_axis(table: Any, row: int) -> bool:
+    if not table.iscelldefined("BEAM_OFFSET", row):
+        return False
+    offsets = in_unit(table, "BEAM_OFFSET", table.getcell("BEAM_OFFSET", row), u.rad)
+    return bool((np.abs(offsets) > _ON_AXIS).any())
 
 
 def _receptors(table: Any, row: int) -> tuple[Any, Any]:

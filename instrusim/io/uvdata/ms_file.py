@@ -12,7 +12,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from instrusim.base.errors import InputError
+from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Floats
 from instrusim.io.uvdata.dataset import Dataset, SpectralWindow
 from instrusim.io.uvdata.measurement_set import MJD_ZERO, Tables, damaged, in_unit, open_tables, reference_of
@@ -121,6 +121,11 @@ class MeasurementSet:
             feed = main.getcol(column)[rows]
             for setup, own in zip(setups, map(slice, starts, starts[1:]), strict=True):
                 feed_rows[own, side] = feed_table.rows_of(setup.window, pairs[own, side], feed[own], seconds[own])
+        if feed_table.off_axis:
+            warn(
+                f"{self._reading.path.name} has feeds with a BEAM_OFFSET, which is not used. Their beams are taken as "
+                "centred on each field's REFERENCE_DIR. If they lie elsewhere, give each beam a field at its own place."
+            )
 
         moment = label_rows(label_close(seconds, 0), field)
         record = label_rows(moment, *pairs.T, *feed_rows.T)

@@ -1,5 +1,6 @@
 """Which rows of a Measurement Set's main table are used. All that is left out is counted, or named to the user."""
 
+import re
 from itertools import combinations
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from instrusim.readers.reading import Reading
 
 # Two windows overlap if they share more than this fraction of the narrower one.
 _OVERLAP = 0.1
+# MeerKAT's intent is TARGET alone.
+_TARGET = re.compile(r"\b(?:OBSERVE_)?TARGET")
 
 
 def rows_by_setup(tables: Tables, reading: Reading) -> tuple[list[tuple[Setup, Indices]], int]:
@@ -71,7 +74,7 @@ def _on_targets(tables: Tables, reading: Reading) -> Mask | bool:
         return True
     state, modes = tables.main.getcol("STATE_ID"), states.getcol("OBS_MODE")
     stated = (state >= 0) & (state < len(modes))
-    is_target = np.array(["OBSERVE_TARGET" in mode and "OFF_SOURCE" not in mode for mode in modes])
+    is_target = np.array([bool(_TARGET.search(mode)) and "OFF_SOURCE" not in mode for mode in modes])
     is_other = np.array([bool(mode) and mode.partition("#")[0] != "UNSPECIFIED" for mode in modes]) & ~is_target
     state = np.where(stated, state, 0)
     if not (stated & is_target[state]).any():
