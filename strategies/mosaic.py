@@ -42,7 +42,8 @@ class Mosaic(Strategy):
         check_on_sky(spacing=self.spacing, offsets=self.offsets)
 
     def _idle_keys(self) -> dict[str, str]:
-        is_idle = self.pattern == "offsets" and self.spacing is not None
+        # A subclass may have its own use for it.
+        is_idle = type(self) is Mosaic and self.pattern == "offsets" and self.spacing is not None
         return {"spacing": "the offsets place the pointings. Remove it."} if is_idle else {}
 
     def schedule(self, instrument: Instrument) -> Schedule:

@@ -6,6 +6,7 @@ import pytest
 from helpers import command, small
 
 import instrusim as sim
+from instrusim_strategies.mosaic import Mosaic
 
 GROUND = {"type": "hexagonal", "rings": 1, "spacing": "1 m", "mount": "ground"}
 ELLIPTICAL = {"type": "elliptical", "diameter": "60 cm", "beam_fwhm": ["26 arcmin", "19 arcmin"], "frequency": "95 GHz"}
@@ -82,6 +83,16 @@ def test_a_key_that_does_nothing_is_refused_as_a_change_and_warned_of_in_a_file(
     for changes in ({}, {"seed": 2}):
         with pytest.warns(sim.InstrusimWarning, match=words):
             sim.Campaign.load(tmp_path / "c.toml", changes).resolved()
+
+
+def test_a_subclass_may_use_a_key_that_its_base_leaves_idle():
+    class Doubled(Mosaic):
+        def schedule(self, instrument):
+            return self.visit_evenly([*self.offsets, *(self.offsets + self.spacing)])
+
+    strategy = Doubled(pattern="offsets", offsets=[["0 deg", "0 deg"]], spacing="1 deg", **TIME)
+    campaign = small().changed({"strategy": strategy}).changed({"strategy.spacing": "2 deg"})
+    assert campaign.strategy.spacing.value == 2
 
 
 def test_fewer_spectra_may_leave_a_table_unused():
