@@ -168,7 +168,14 @@ def test_galactic_places_and_angles_are_turned(read):
 
 
 @pytest.mark.parametrize(
-    "header", ["ra_b1950 dec_b1950", "RA(B1950) Dec(B1950)", "# Equinox B1950\nra dec", "# precessed to B1950\nra dec"]
+    "header",
+    [
+        "ra_b1950 dec_b1950",
+        "RA(B1950) Dec(B1950)",
+        "# Equinox B1950\nra dec",
+        "# precessed to B1950\nra dec",
+        "# Names and B1950 positions from the original 3C catalogue\nra dec",
+    ],
 )
 def test_old_equinoxes_are_precessed(read, header):
     found = read(f"{header}\n12:26:33.25 +02:19:43.3\n", KnownSources)  # 3C 273

@@ -49,6 +49,7 @@ FORMS = {
         {},
     ),
     "asides": ("# D_l. The original was in mK^2; the potential is dimensionless\n# L TT EE BB TE\n", TRUTH, {}),
+    "band-powers": ("# D_l band powers in K^2 derived from CAMB\n# L TT EE BB TE\n", TRUTH * 1e-12, {}),
     "converted": ("# D_l, converted from uK^2 to K^2\n# L TT EE BB TE\n", TRUTH * 1e-12, {}),
     "cmbfast": ("", np.array([TT, EE, TE]) * NO_UNIT, {"unit": "dimensionless"}),
     "c-ell-by-heading": ("ell Cl_TT[K^2] Cl_EE[K^2] Cl_BB[K^2] Cl_TE[K^2]\n", TRUTH * TO_C * 1e-12, {}),
@@ -238,6 +239,24 @@ def test_geocentric_positions_become_east_and_north(tmp_path, comment):
     )
 
 
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "Antenna names and positions in cm",
+        "Positions and their errors in cm",
+        "W-band positions in cm",
+        "Positions in cm (see the drawing)",
+        "Positions in cm derived from photogrammetry",
+        "Positions in cm from the original drawing",
+        "Positions in cm rather than metres",
+        "Positions in cm with 0.5 mm accuracy",
+    ],
+)
+def test_a_comment_that_says_more_than_the_unit_still_gives_it(tmp_path, comment):
+    (tmp_path / "layout.txt").write_text(f"# {comment}\nx y\n0 0\n150 0\n")
+    np.testing.assert_allclose(np.abs(ListedArray(file=tmp_path / "layout.txt").baselines().to_value(u.m)), [[1.5, 0]])
+
+
 UTM_ROWS = "500000.5 6350000 80 1 A\n500003.5 6350000 80 1 B\n"
 
 
@@ -252,6 +271,8 @@ def test_a_utm_northing_is_not_the_earths_radius(tmp_path):
         (UTM_ROWS, "geocentric or UTM"),
         (f"# coordsys=XYZ\n# coordsys=UTM\n{UTM_ROWS}", "Keep the right one"),
         ("# dish diameters in cm\nx y\n0 0\n1.5 0\n", "key unit"),
+        ("# diameters and their errors in cm\nx y\n0 0\n1.5 0\n", "key unit"),
+        ("# positions in feet from the old survey were converted\nx y\n0 0\n1.5 0\n", "key unit"),
         ("# converted from a survey in feet\nx y\n0 0\n1.5 0\n", "key unit"),
     ],
 )

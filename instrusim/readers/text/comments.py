@@ -11,7 +11,18 @@ _ASIDE = re.compile(
     re.I,
 )
 _CONVERTED_TO = re.compile(r"\b(?:convert|precess|transform).*\b(?:in)?to\s+$", re.I)
-_ALSO_DIAMETERS = re.compile(r"\band\s+(?:dish\s+)?diam\w*|\bdiam\w*\s+and\b", re.I)
+# These words make no aside where they list another column, or only name a band.
+_COLUMN = r"(?:diam\w*|names?|errors?|uncertaint\w+)"
+_HARMLESS = re.compile(
+    rf"\band\s+(?:dish\s+|their\s+)?{_COLUMN}|\b{_COLUMN}\s+and\b|\b(?:[b-z]|k[au])[- ]band\b|\bband[- ]powers?\b", re.I
+)
+# Nor do these after the statement, where they say where the values came from, or how good they are.
+_REMARK = re.compile(
+    r"\b(?:convert|precess|transform|deriv|made)\w*\s+from\b|\bfrom\s+(?:the\s+)?(?:original|old|earlier|previous)\b"
+    r"|\bsee\b|\brather than\b|\binstead of\b|\(not\b|\baccurate to\b"
+    r"|\bwith\s[\w\s.]*?\b(?:accura|precis|error|uncertain|toleran)",
+    re.I,
+)
 
 
 def mentions(pattern: re.Pattern[str], notes: Iterable[str]) -> tuple[list[re.Match[str]], list[re.Match[str]]]:
@@ -26,7 +37,7 @@ def mentions(pattern: re.Pattern[str], notes: Iterable[str]) -> tuple[list[re.Ma
         for clause in re.split(r";|[.,]\s", note):
             for match in pattern.finditer(clause):
                 before, after = clause[: match.start()], clause[match.end() :]
-                context = _ALSO_DIAMETERS.sub("", f"{before} {after}")
+                context = _HARMLESS.sub("", f"{before} {_REMARK.sub(' ', after)}")
                 is_aside = _ASIDE.search(context) and not _CONVERTED_TO.search(before)
                 (asides if is_aside else statements).append(match)
     return statements, asides
