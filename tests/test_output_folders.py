@@ -55,9 +55,21 @@ def refusal(line, folder):
 @pytest.mark.parametrize("name", with_slow(LATER_JOBS, "gaussianity.ecsv"))
 def test_what_was_made_from_a_run_stays_only_beside_its_repeat(here, name):
     json_of(*LATER_JOBS[name].split())
-    for change in ("seed=2", "strategy.fields=3", "bands.u_edges=[10,300,640]"):
+    changes = ["strategy.fields=3", "bands.u_edges=[10,300,640]"]
+    for change in changes if name == "budget.ecsv" else [*changes, "seed=2"]:
         assert name in refusal(f"run c.toml --set {change} -o out", here)
     json_of("run", "c.toml", "-o", "out")
+
+
+def test_a_budget_holds_for_any_job_and_seed_of_its_campaign(here):
+    for line in (
+        "forecast c.toml -o plan",
+        "budget c.toml --realizations 4 -o plan",
+        "run c.toml -o plan",
+        "run c.toml --set seed=2 -o plan",
+    ):
+        json_of(*line.split())
+    assert (here / "plan" / "budget.ecsv").is_file()
 
 
 @pytest.mark.parametrize("line", with_slow(CHECKS, CHECKS[-1]))

@@ -47,10 +47,20 @@ def check_same_campaign(folder: Path, toml: str, replaced: Collection[str]) -> N
         refuse_leftovers(folder, others, "another campaign")
 
 
-def check_derived_files(folder: Path, is_repeat: Callable[[Path], bool], inputs: Sequence[Path]) -> None:
-    """Refuse to replace band powers from which other files were made, unless the job `is_repeat` of theirs."""
+def check_derived_files(
+    folder: Path, is_repeat: Callable[[Path], bool], has_same_keys: Callable[[Path], bool], inputs: Sequence[Path]
+) -> None:
+    """Refuse to replace band powers from which other files were made, unless the job `is_repeat` of theirs.
+
+    A budget uses no data, so it also holds for any other job that `has_same_keys`.
+    """
     derived = [file for file in _ours(folder, _DERIVED) if file.resolve() not in map(Path.resolve, inputs)]
-    if derived and not all(map(is_repeat, _ours(folder, _BAND_POWERS))):
+    earlier = _ours(folder, _BAND_POWERS)
+    if not derived or all(map(is_repeat, earlier)):
+        return
+    if all(map(has_same_keys, earlier)):
+        derived = [file for file in derived if file.name != "budget.ecsv"]
+    if derived:
         refuse_leftovers(folder, derived, "other band powers")
 
 

@@ -89,27 +89,35 @@ def check_output(
                 source=str(folder),
             )
     inputs = [part for part in parts_of([campaign, files]) if isinstance(part, Path)]
-    check_derived_files(folder, partial(_repeats, job, campaign, seed, files, inputs), inputs)
+    is_repeat = partial(_repeats, job, campaign, seed, files, inputs)
+    check_derived_files(folder, is_repeat, partial(_has_same_keys, job, campaign, inputs), inputs)
     check_same_campaign(folder, campaign.to_toml(), {"campaign.toml", *_ALWAYS_WRITTEN})
 
 
 def _repeats(job: str, campaign: Any, seed: int, files: Sequence[Path], inputs: Sequence[Path], stored: Path) -> bool:
     """Whether this job would give the band powers in the file `stored` again."""
     earlier_job, provenance = stored_job(stored)
-    written = stored.stat().st_mtime
-    if earlier_job != job or any(not file.exists() or file.stat().st_mtime > written for file in inputs):
+    if earlier_job != job or not _has_same_keys(job, campaign, inputs, stored):
         return False
-    earlier = tomllib.loads(provenance.get("campaign", ""))
+    if job == "estimate":
+        return bool(files) and provenance["files"] == [str(file.resolve()) for file in files]
+    # Only a run's seed draws its data.
+    return job != "run" or seed == tomllib.loads(provenance["campaign"]).get("seed")
+
+
+def _has_same_keys(job: str, campaign: Any, inputs: Sequence[Path], stored: Path) -> bool:
+    """Whether the band powers in `stored` are of this campaign, with any seed, and are newer than its `inputs`."""
+    written = stored.stat().st_mtime
+    if any(not file.exists() or file.stat().st_mtime > written for file in inputs):
+        return False
+    earlier = tomllib.loads(stored_job(stored)[1].get("campaign", ""))
     if job == "estimate":
         # The data settle the default bands, so only the keys that are given can be compared.
         keys = tomllib.loads(campaign.to_toml())
         keys["bands"] = earlier.get("bands", {}) | keys["bands"]
-        if not files or provenance["files"] != [str(file.resolve()) for file in files]:
-            return False
     else:
         keys = tomllib.loads(campaign.resolved().to_toml())
-    # Only a run's seed draws its data.
-    return keys | {"seed": seed if job == "run" else earlier.get("seed")} == earlier
+    return keys | {"seed": earlier.get("seed")} == earlier
 
 
 def write_outputs(outcome: Outcome, folder: Path) -> None:
