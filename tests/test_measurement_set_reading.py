@@ -285,6 +285,9 @@ def test_beams_that_are_off_the_axis_are_not_centred_in_silence(path):
         feeds.putcell("BEAM_OFFSET", 1, np.radians([[0.5, 0], [0.5, 0]]))
     with pytest.warns(InstrusimWarning, match="BEAM_OFFSET"):
         read(path)
+    with editing(path, "FEED") as feeds:
+        feeds.removecols("BEAM_OFFSET")
+    assert_source(read(path))
 
 
 @pytest.mark.parametrize("target", ["OBSERVE_TARGET#ON_SOURCE", "TARGET"])

@@ -83,7 +83,7 @@ class FeedTable:
 
 
 def _is_off_axis(table: Any, row: int) -> bool:
-    if not table.iscelldefined("BEAM_OFFSET", row):
+    if "BEAM_OFFSET" not in table.colnames() or not table.iscelldefined("BEAM_OFFSET", row):
         return False
     offsets = in_unit(table, "BEAM_OFFSET", table.getcell("BEAM_OFFSET", row), u.rad)
     return bool((np.abs(offsets) > _ON_AXIS).any())
