@@ -140,6 +140,26 @@ def test_a_table_that_astropy_wrote_is_observed(tmp_path, options):
     np.testing.assert_allclose(observed(tmp_path / "table", spectral_index=2)[:, 0], wanted, rtol=1e-5)
 
 
+def test_fits_spells_a_flux_per_beam_in_its_own_way(tmp_path):
+    Table({"ra": [10.0], "dec": [5.0], "flux": [2000.0]}, units={"flux": "mJy/beam"}).write(tmp_path / "a.fits")
+    assert sources_in(tmp_path / "a.fits")["flux"] == pytest.approx([2])
+
+
+def test_an_ascii_fits_table_may_mark_an_empty_cell_with_any_text(tmp_path):
+    places = [fits.Column(name, "F8.3", "deg", array=[10, 20]) for name in ("RA", "DEC")]
+    fluxes = fits.Column("FLUX", "I5", "mJy", null="***", array=[2000, 12345])
+    fits.TableHDU.from_columns([*places, fluxes]).writeto(tmp_path / "a.fits")
+    content = (tmp_path / "a.fits").read_bytes().replace(b"12345", b"***  ")
+    with pytest.warns(InstrusimWarning, match="1 of the 2 sources"):
+        assert sources_in(tmp_path / "a.fits", content)["flux"] == pytest.approx([2])
+
+
+def test_a_flux_that_looks_like_a_mark_of_no_value_is_warned_of(tmp_path):
+    sources_in(tmp_path / "a.txt", "ra dec flux[mJy]\n10 5 -9\n11 5 -98\n")
+    with pytest.warns(InstrusimWarning, match="has -999 under"):
+        sources_in(tmp_path / "a.txt", "ra dec flux[mJy]\n10 5 2\n11 5 -999.0\n")
+
+
 def test_a_fits_tables_header_gives_its_frame_and_frequency(tmp_path):
     columns = {"RA": ("DEGREES", 186.63854), "DEC": ("DEGREES", 2.32869), "DETFLUX": ("MJY", 2000)}
     hdu = fits.BinTableHDU.from_columns(

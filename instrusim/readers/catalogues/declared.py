@@ -1,5 +1,6 @@
 """Tables whose format declares each column's name, unit and empty cells, so that nothing has to be recognized."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, overload
 
@@ -96,8 +97,9 @@ def cells_of(values: Any) -> Any:
 
 
 def _plain_unit(spelling: str) -> str:
-    """VizieR quotes "h:m:s", and writes the logarithm of a flux as [mJy]."""
+    """VizieR quotes "h:m:s", and writes the logarithm of a flux as [mJy]. FITS writes mJy/beam as mJy beam-1."""
     plain = spelling.strip().strip('"').replace(" / ", "/")
+    plain = re.sub(r"[ .]beam(?:\*\*|\^)?-1$", "/beam", plain)
     if plain.startswith("["):
         return f"log {plain.strip('[]')}"
     return plain.replace("(", " ").replace(")", "") if plain.strip("-") else ""

@@ -26,6 +26,7 @@ from instrusim.readers.text.numerals import to_number
 from instrusim.readers.text.tables import TextTable, parse_table
 
 _LONGEST_WAVELENGTH = 0.01  # m: CMB interferometers work at 30 GHz and above
+_NO_VALUE = re.compile(r"-99+(?:\.9+)?")
 # Columns in Jy that are not Stokes I.
 _NOT_INTENSITY = re.compile(r"^e_|err|sig|rms|unc|noise|res(id|off)|back|bck|pol|^p(?!eak)|(^|_)[quv]($|_)", re.I)
 
@@ -196,9 +197,20 @@ def _with_brightness(
     if flux.unit == "MJy":
         name = columns.reading.path.name
         warn(f"The fluxes in {name} are read as megajanskys, as stated. For millijanskys write mJy.")
+    _warn_of_marks(columns, flux)
     spectra, polynomials = read_spectra(columns, flux, sources["flux"], keys)
     sources |= spectra
     return Catalogue(sources | _polarization(columns, sources, north, flux.frequency), polynomials)
+
+
+def _warn_of_marks(columns: Columns, flux: Heading) -> None:
+    """A flux may be negative, as a decrement's is. But one such as −999 most likely says that none was measured."""
+    numbers = columns.table.numbers(flux.column)
+    if marks := [number for number in np.unique(numbers[numbers < 0]) if _NO_VALUE.fullmatch(f"{number:g}")]:
+        warn(
+            f'{columns.reading.path.name} has {marks[0]:g} under "{flux.label}", which is taken as a flux. If it '
+            "marks a missing value, remove those rows."
+        )
 
 
 def _polarization(

@@ -147,7 +147,11 @@ def _of_fits(hdu: Any, primary: Any) -> DeclaredTable | None:
     columns = []
     for place, described in enumerate(hdu.columns):
         values = hdu.data.field(place)
-        if described.null not in (None, "") and values.dtype.kind in "iu":
+        if values.dtype.kind in "iu" and hdu.header["XTENSION"] == "TABLE":
+            # In an ASCII table the mark of no value is any text, and astropy reads it as 0.
+            texts = np.char.strip(np.asarray(hdu.data)[described.name].astype(str))
+            values = np.ma.masked_where(np.isin(texts, ["", str(described.null).strip()]), values)
+        elif values.dtype.kind in "iu" and described.null not in (None, ""):
             values = np.ma.masked_equal(values, int(described.null))
         description = str(hdu.header.get(f"TCOMM{place + 1}", ""))
         column = Column(described.name, described.unit or "", cells_of(values), description)
