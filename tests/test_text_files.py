@@ -245,6 +245,9 @@ def test_geocentric_positions_become_east_and_north(tmp_path, comment):
         "Antenna names and positions in cm",
         "Positions and their errors in cm",
         "W-band positions in cm",
+        "Precise positions in cm",
+        "Name X Y (cm)",
+        "x [cm] y [cm] diam [mm]",
         "Positions in cm (see the drawing)",
         "Positions in cm derived from photogrammetry",
         "Positions in cm from the original drawing",
@@ -273,6 +276,7 @@ def test_a_utm_northing_is_not_the_earths_radius(tmp_path):
         ("# dish diameters in cm\nx y\n0 0\n1.5 0\n", "key unit"),
         ("# diameters and their errors in cm\nx y\n0 0\n1.5 0\n", "key unit"),
         ("# positions in feet from the old survey were converted\nx y\n0 0\n1.5 0\n", "key unit"),
+        ("# accuracy of the positions in mm\nx y\n0 0\n1.5 0\n", "key unit"),
         ("# converted from a survey in feet\nx y\n0 0\n1.5 0\n", "key unit"),
     ],
 )

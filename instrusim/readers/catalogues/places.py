@@ -19,10 +19,12 @@ from instrusim.readers.text.numerals import sexagesimal, to_number
 _AS_ICRS = ("", "icrs", "fk5", "j2000", "2000")
 # As in FITS, an equinox without a letter is Besselian before this year.
 _FIRST_JULIAN_EQUINOX = 1984
-_MODERN_FRAME = re.compile(r"J2000|ICRS|FK5(?!\W+J?(?!2000)\d{4})", re.I)
-# A source's name, such as B1950+08, is no equinox.
+# An equinox other than J2000. A number of sources is none.
+_YEAR = r"(?!J?2000)[BJ]?(?:18|19|20)\d\d(?!\s+(?:sources|objects|entries|rows))"
+_MODERN_FRAME = re.compile(rf"J2000|ICRS|FK5(?!\W+{_YEAR})", re.I)
+# Nor is a source's name, such as B1950+08, or the date of a vernal equinox.
 _OTHER_EQUINOX = re.compile(
-    r"\b(?:B1950|FK4(?!\W+B?\d{4})|epoch\W+1950|(?:equinox|(?:eq_)?FK[45])\W+(?!J?2000)(?P<year>[BJ]?\d{4}))(?![\d+-])",
+    rf"\b(?:B1950|FK4(?!\W+{_YEAR})|epoch\W+1950|(?:(?<!vernal )equinox|(?:eq_)?FK[45])\W+(?P<year>{_YEAR}))(?![\d+-])",
     re.I,
 )
 _HOURS = re.compile(r"h|hrs?|hours?|hourangle|h+:?m+:?s+", re.I)

@@ -19,7 +19,9 @@ _UNKNOWN_INDEX = 99  # catalogues write -99 or -999 for "unknown"
 _LOWEST_FREQUENCY = 1e6  # Hz
 # "Reference: Condon 1998" cites a paper.
 _REFERENCE = re.compile(
-    r"\bref(erence)?(\b(?!s?\.?\s*:\s*[a-z])|_|freq)|freq\w*\s*[:=]|\b(nu|ν)_?(0|ref)?\s*[:=]|flux.*(\bat\b|@)", re.I
+    r"\bref(erence)?(\b(?!s?\.?\s*:\s*(?!freq)[a-z])|_|freq)|freq\w*\s*[:=]|\b(nu|ν)_?(0|ref)?\s*[:=]"
+    r"|flux.*(\bat\b|@)",
+    re.I,
 )
 _RANGE = re.compile(r"\d\s*(?:-|–|to|and)\s*[\d.]+\s*[kmg]hz", re.I)
 _NEGATIVE_INDEX = re.compile(r"(nu|ν|freq\w*)[^\n]{0,12}(\^|\*\*)\s*[({]?\s*-\s*[\\{]?(alpha|α)", re.I)

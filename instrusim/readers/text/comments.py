@@ -3,13 +3,20 @@
 import re
 from collections.abc import Iterable
 
-# The words of a file's history, and those of things other than its values.
-_ASIDE = re.compile(
+_HISTORY = re.compile(
     r"\b(?:convert|precess|transform|deriv|origin(?=al)|former|previous|earlier|used to|made from|instead|rather than"
-    r"|(?:was|were|not|old|see|names?|named)\b|designat|diam|accura|precis|err(?:ors?)?\b|uncertain|toleran|rms\b"
+    r"|(?:was|were|not|old|see)\b)",
+    re.I,
+)
+_OTHER_THINGS = re.compile(
+    r"\b(?:name[sd]?\b|designat|diam|accura|precis|err(?:ors?)?\b|uncertain|toleran|rms\b"
     r"|bands?\b|wave(?:s|bands?|lengths?)?\b|observing|potential)",
     re.I,
 )
+# What follows these is said of the places, as in "name x y [cm]", unless they belong to another thing's words.
+_PLACES = r"(?:positions?|coordinates?|configuration|layout|east|north|[xyz]|dec)\W*$"
+_ABOUT_PLACES = re.compile(rf"\b{_PLACES}", re.I)
+_OF_PLACES = re.compile(rf"\b(?:of|in|on|from|for)\s.*\b{_PLACES}", re.I)
 _CONVERTED_TO = re.compile(r"\b(?:convert|precess|transform).*\b(?:in)?to\s+$", re.I)
 # These words make no aside where they list another column, or only name a band.
 _COLUMN = r"(?:diam\w*|names?|errors?|uncertaint\w+)"
@@ -36,8 +43,15 @@ def mentions(pattern: re.Pattern[str], notes: Iterable[str]) -> tuple[list[re.Ma
     for note in notes:
         for clause in re.split(r";|[.,]\s", note):
             for match in pattern.finditer(clause):
-                before, after = clause[: match.start()], clause[match.end() :]
-                context = _HARMLESS.sub("", f"{before} {_REMARK.sub(' ', after)}")
-                is_aside = _ASIDE.search(context) and not _CONVERTED_TO.search(before)
+                is_aside = _is_aside(clause[: match.start()], clause[match.end() :])
                 (asides if is_aside else statements).append(match)
     return statements, asides
+
+
+def _is_aside(before: str, after: str) -> bool:
+    """From the words of its clause on each side of a mention."""
+    if _CONVERTED_TO.search(before):
+        return False
+    context = _HARMLESS.sub("", f"{before} {_REMARK.sub(' ', after)}")
+    is_about_places = _ABOUT_PLACES.search(before) and not _OF_PLACES.search(before)
+    return bool(_HISTORY.search(context) or (_OTHER_THINGS.search(context) and not is_about_places))
