@@ -219,7 +219,9 @@ def _levels(model: PowerModel, reported: int) -> Iterator[list[_Shape]]:
     single = [_single_parameter(model, parameter, reported) for parameter in range(len(model))]
     whole_cmb = np.zeros_like(model.fiducial)
     whole_cmb[0] = model.fiducial[0]
-    amplitudes = [_Shape(whole_cmb, is_nuisance=False, is_cross_spectrum=False), *single[reported:]]
+    amplitudes = single[reported:]
+    if _measures_whole_cmb(model, reported):
+        amplitudes.insert(0, _Shape(whole_cmb, is_nuisance=False, is_cross_spectrum=False))
 
     bands_of_spectra = []
     for spectrum, name in enumerate(model.spectra):
@@ -240,6 +242,13 @@ def _levels(model: PowerModel, reported: int) -> Iterator[list[_Shape]]:
         yield [shape for bands in bands_of_spectra for shape in _triangles(bands, intervals + 1)]
         bands_of_spectra = [bands for bands in bands_of_spectra if len(bands) > intervals + 1]
         intervals *= 2
+
+
+def _measures_whole_cmb(model: PowerModel, reported: int) -> bool:
+    """Only bands of TT or EE do. B modes and cross-spectra can be absent or in excess while those are as assumed."""
+    has_bands = model.profiles[:reported].any(axis=(0, 2))
+    has_power = model.fiducial[0].any(axis=1)
+    return bool((np.isin(model.spectra, ["TT", "EE"]) & has_bands & has_power).any())
 
 
 def _single_parameter(model: PowerModel, parameter: int, reported: int) -> _Shape:
