@@ -299,6 +299,34 @@ def test_scans_of_calibrators_are_left_out(path, monkeypatch, target):
     assert "scan for CALIBRATE_PHASE" in line(path, monkeypatch)
 
 
+def test_a_field_that_follows_an_ephemeris_is_left_out(path, monkeypatch):
+    with editing(path, "FIELD") as fields:
+        fields.addcols(tables.maketabdesc(tables.makescacoldesc("EPHEMERIS_ID", 0)))
+        fields.putcol("EPHEMERIS_ID", np.array([-1, 0]))
+        fields.putcell("NAME", 1, "Mars")
+    (path / "FIELD" / "EPHEM0_Mars.tab").mkdir()
+    assert_source(read(path), DATA // 2)
+    assert "moving field Mars" in line(path, monkeypatch)
+
+
+def test_a_direction_may_be_a_polynomial_in_time(tmp_path):
+    path = written(tmp_path / "x.ms", hours=[1.0])
+    with editing(path) as main, editing(path, "FIELD") as fields:
+        for row, time in enumerate(np.unique(main.getcol("TIME"))):
+            fields.putcell("NUM_POLY", row, 1)
+            fields.putcell("TIME", row, time - 100)
+            for column in ("PHASE_DIR", "REFERENCE_DIR"):
+                rate = np.array([[1e-4, -2e-4]])
+                fields.putcell(column, row, np.vstack([fields.getcell(column, row) - 100 * rate, rate]))
+    assert_source(read(path), DATA // 2)
+
+
+@pytest.mark.parametrize("subtable", ["POINTING", "HISTORY", "STATE", "OBSERVATION"])
+def test_a_subtable_that_is_not_needed_may_be_missing(path, subtable):
+    shutil.rmtree(path / subtable)
+    assert_source(read(path))
+
+
 def test_windows_that_repeat_others_are_not_counted_twice_in_silence(tmp_path):
     path = written(tmp_path / "x.ms", [([29e9, 29.1e9], CIRCULAR), ([29.05e9], CIRCULAR)])
     with pytest.warns(InstrusimWarning, match="cover the same frequencies"):
