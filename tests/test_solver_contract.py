@@ -209,7 +209,7 @@ def test_a_realization_does_not_depend_on_those_before_it(name):
 @pytest.mark.parametrize("name", ["dense", "modes", "iterative", "sphere", "smooth-sphere", "fast", "fast-iterative"])
 def test_clean_skies_give_unbiased_calibrations_and_uniform_ptes(name, kind):
     # Few probes are quicker, and their scatter then matters more.
-    few_probes = {"iterative": {"draws_per_field": 16, "precision": 0.03}, "fast-iterative": {"precision": 0.015}}
+    few_probes = {"iterative": {"draws_per_field": 32}, "fast-iterative": {"precision": 0.015}}
     campaign = clean_campaign(kind, ESTIMATORS[name] | few_probes.get(name, {}))
     with warnings.catch_warnings():
         # One sky in many has no maximum, or a calibration that is far from 1. They count like the rest.
