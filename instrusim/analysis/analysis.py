@@ -388,16 +388,17 @@ class Analysis:
         sensitivity = self.total([each.sensitivity for each in moments])
         bias = self.total([each.bias for each in moments])
         unmixing = self.inverse(self.model.onto_parameters(sensitivity))
-
-        def covariance_at(power: Floats) -> Floats:
-            return unmixing @ self.total([each.covariance_at(power) for each in moments]) @ unmixing.T
-
         at_fiducial = unmixing @ self.total([each.covariance for each in moments]) @ unmixing.T
         if visibilities is None:
             return self.result(None, at_fiducial, sensitivity)
         measured = sum(each.measure(data) for each, data in zip(moments, self.data(visibilities), strict=True))
         values, noise_bias = unmixing @ (measured - bias), unmixing @ bias
         estimates = Estimates(self.model, self.reported, values, noise_bias, np.tensordot(unmixing, sensitivity, 1))
+
+        def covariance_at(power: Floats) -> Floats:
+            departure = estimates.response(power - self.model.fiducial)
+            return unmixing @ self.total([each.covariance_at(power, departure) for each in moments]) @ unmixing.T
+
         references = reference_covariances(estimates, at_fiducial, covariance_at)
         if references.smooth is None:
             return self.result(values, references.fiducial, sensitivity, noise_bias)

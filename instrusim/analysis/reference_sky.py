@@ -68,11 +68,13 @@ class ReferenceCovariances:
     """The covariance of the estimates for two skies.
 
     `fiducial` is for the fiducial CMB, with any guard bands and fitted foregrounds corrected. `smooth` is for the sky
-    whose CMB is corrected too, and is None if the estimates do not reject the fiducial CMB.
+    whose CMB is corrected too, and is None if the estimates do not reject the fiducial CMB. `power` is that of the
+    last of the two.
     """
 
     fiducial: Floats
     smooth: Floats | None
+    power: Floats
 
     def of_bands(self, reported: int) -> dict[str, Floats]:
         """The fields of `BandPowers` that hold them."""
@@ -98,11 +100,11 @@ def reference_covariances(
     for shapes in levels:
         sky.correct(shapes, _threshold(len(shapes)))
     if sky.covariance is at_fiducial or all(shape.is_nuisance for shape in sky.chosen):
-        return ReferenceCovariances(sky.covariance, None)
+        return ReferenceCovariances(sky.covariance, None, sky.power)
 
     with_fiducial_cmb = _CorrectedSky(estimates, covariance_at, at_fiducial)
     with_fiducial_cmb.correct([shape for shape in levels[0] if shape.is_nuisance], _threshold(len(levels[0])))
-    return ReferenceCovariances(with_fiducial_cmb.covariance, sky.covariance)
+    return ReferenceCovariances(with_fiducial_cmb.covariance, sky.covariance, sky.power)
 
 
 def reference_seeds(parts: int) -> list[int]:
@@ -116,13 +118,13 @@ def _threshold(candidates: int) -> float:
 
 
 class _CorrectedSky:
-    """The fiducial power plus the `chosen` shapes, and the `covariance` of the estimates for that power."""
+    """The fiducial power plus the `chosen` shapes, which is `power`, and the `covariance` of the estimates for it."""
 
     def __init__(self, estimates: Estimates, covariance_at: CovarianceAt, at_fiducial: Floats) -> None:
         self._estimates = estimates
         self._covariance_at = covariance_at
-        self._power = estimates.model.fiducial
-        self._residual = estimates.values - estimates.expected(self._power)
+        self.power = estimates.model.fiducial
+        self._residual = estimates.values - estimates.expected(self.power)
         self._fractions: list[float] = []  # how much of each chosen shape's fitted amplitude is applied
         self.chosen: list[_Shape] = []
         self.covariance = at_fiducial
@@ -142,10 +144,10 @@ class _CorrectedSky:
         """Step 3. An error grows in proportion to signal plus noise, which is √(modes/2) times the error."""
         for _ in range(_MOST_REFITS):
             power = self._fitted_power()
-            move_in_errors = self._estimates.response(power - self._power) / np.sqrt(np.diag(self.covariance))
+            move_in_errors = self._estimates.response(power - self.power) / np.sqrt(np.diag(self.covariance))
             if np.abs(move_in_errors).max() * np.sqrt(2 / self._fewest_modes()) < _SETTLED:
                 return
-            self._power = power
+            self.power = power
             self.covariance = self._covariance_at(power)
 
     def _significance(self, shapes: Sequence[_Shape]) -> Floats:
@@ -162,7 +164,7 @@ class _CorrectedSky:
     def _modes(self, shapes: Sequence[_Shape]) -> Floats:
         """The effective number of modes that measure each shape's amplitude. A cross-spectrum's is taken as ∞."""
         estimates, whiten = self._estimates, self._whitening()
-        signal_plus_noise = whiten @ (estimates.expected(self._power) + estimates.bias)
+        signal_plus_noise = whiten @ (estimates.expected(self.power) + estimates.bias)
         in_errors = signal_plus_noise @ _unit_columns(whiten @ self._responses(shapes))
         return np.where([shape.is_cross_spectrum for shape in shapes], np.inf, np.maximum(2 * in_errors**2, 1))
 

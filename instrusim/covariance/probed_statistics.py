@@ -5,8 +5,8 @@ For random signs z, of covariance 1, and simulated fields x, of the fiducial cov
     ∂⟨q_p⟩/∂D = ½ ⟨(E_p z)ᵀ (∂S/∂D) z⟩,     ⟨q_p⟩ = ½ ⟨xᵀE_p x⟩,     cov(q_p, q_q) = ½ ⟨(E_p x)ᵀ C (E_q x)⟩.
 
 The mean is found at the fiducial power, so that the scatter of the first trace acts only on the sky's difference from
-it. The mean's own scatter is added to the covariance. Vectors are whitened here, and the templates are projected out on
-both sides of E.
+it. Both scatters are added to the covariance. Vectors are whitened here, and the templates are projected out on both
+sides of E.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ import numpy as np
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.matrix_free.probing import covariance_of_mean
 from instrusim.covariance.real_vectors import VECTORS_AT_ONCE, Operators
 from instrusim.numerics.grouping import batches
 from instrusim.running.progress import track
@@ -43,22 +44,26 @@ class ProbedStatistics:
         self._require_symmetry(random.choice([-1.0, 1.0], (len(layout.kept), _PROBES_OF_SYMMETRY)))
 
         self.sensitivity = np.zeros((len(model), *model.fiducial.shape))
+        self._mixing_draws = np.empty((count, len(model), len(model)))  # each probe's ∂⟨q⟩/∂θ
         for batch in track(list(batches(count, VECTORS_AT_ONCE)), "Monte Carlo windows"):
             signs = random.choice([-1.0, 1.0], (len(layout.kept), batch.stop - batch.start))
             modes_of_signs = response.adjoint(operators.to_columns(signs))
-            for sensitivity, product in zip(self.sensitivity, self._apply(signs), strict=True):
+            for parameter, product in enumerate(self._apply(signs)):
                 modes = response.adjoint(operators.to_columns(product))
-                sensitivity += response.modes.segment_products(modes, modes_of_signs).sum(axis=0) / (2 * count)
+                of_probes = response.modes.segment_products(modes, modes_of_signs) / 2
+                self.sensitivity[parameter] += of_probes.sum(axis=0) / count
+                self._mixing_draws[batch, parameter] = model.onto_parameters(of_probes)
 
         simulated_q, covariance = self._simulated(model.fiducial)
         self.bias = simulated_q.mean(axis=0) + np.tensordot(self.sensitivity, model.fixed_power - model.fiducial, 3)
         # The error of the mean is the same in all the fields, so in their sum it grows as fields².
-        self._bias_covariance = layout.part.fields * np.atleast_2d(np.cov(simulated_q.T)) / count
+        self._bias_covariance = layout.part.fields * covariance_of_mean(simulated_q)
         self.covariance = covariance + self._bias_covariance
 
-    def covariance_at(self, power: Floats) -> Floats:
-        """The covariance of q for a sky with another power, (emissions, spectra, segments)."""
-        return self._simulated(power)[1] + self._bias_covariance
+    def covariance_at(self, power: Floats, departure: Floats) -> Floats:
+        """The covariance of q for another power, whose parameters exceed the fiducial ones by `departure`."""
+        from_sensitivity = self._layout.part.fields * covariance_of_mean(self._mixing_draws @ departure)
+        return self._simulated(power)[1] + self._bias_covariance + from_sensitivity
 
     def _simulated(self, power: Floats) -> tuple[Floats, Floats]:
         """q of fields that are simulated with this power, (probes, parameters), and the covariance of q."""

@@ -56,8 +56,8 @@ class ExplicitStatistics:
         white = self._block.take(self._part.whiten(data))
         return (self._matrices @ white * white).sum(axis=(1, 2)) / 2
 
-    def covariance_at(self, power: Floats) -> Floats:
-        """The covariance of q for a sky with another power, (emissions, spectra, segments)."""
+    def covariance_at(self, power: Floats, departure: Floats) -> Floats:
+        """The covariance of q for another power. With exact traces, the parameters' `departure` adds nothing."""
         return self._covariance_for(whitened_total(self._block, power))
 
     def _covariance_for(self, total: Floats) -> Floats:

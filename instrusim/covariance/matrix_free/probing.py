@@ -53,6 +53,11 @@ def monte_carlo_precision(fisher: Floats, draws: Floats) -> Floats:
     return relative_shifts.std(axis=0, ddof=1) / np.sqrt(len(draws)) / 2
 
 
+def covariance_of_mean(draws: Floats) -> Floats:
+    """The Monte Carlo covariance, (parameters, parameters), of the mean of these draws, (probes, parameters)."""
+    return np.atleast_2d(np.cov(draws.T)) / len(draws)
+
+
 def average_until_precise(
     probe: Probe, precision: float, *, rough: Probe | None = None, start_with_two: bool = False
 ) -> Information:

@@ -133,9 +133,8 @@ class FastUnbiasedEstimator(Estimator):
         else:
             estimates = survey.unmixing @ (measured - survey.bias)
             noise_bias = survey.unmixing @ survey.bias
-            windows = np.tensordot(survey.unmixing, survey.sensitivity, 1)
-            references = survey.references(Estimates(model, reported, estimates, noise_bias, windows))
-            smooth = smooth_power(analysis, estimates, windows)
+            references = survey.references(Estimates(model, reported, estimates, noise_bias, survey.windows))
+            smooth = smooth_power(analysis, estimates, survey.windows)
         clipped = attainable(smooth)
 
         covariances = {"closed-form": survey.closed_form_covariance(clipped)}
@@ -145,13 +144,14 @@ class FastUnbiasedEstimator(Estimator):
             covariances["mocks"] = analysis.total([np.atleast_2d(np.cov(of_part.T)) for of_part in mocks])
             warn_if_mocks_disagree(analysis, covariances["closed-form"], covariances["mocks"], mocks)
 
-        quoted = covariances[self.errors] + survey.monte_carlo_covariance
+        from_probes = survey.monte_carlo_covariance(references.power if references else model.fiducial)
+        quoted = covariances[self.errors] + from_probes
         result = analysis.result(estimates, quoted, survey.sensitivity, noise_bias, references)
         # Clipping negative power makes errors too large on average, so the intervals use the power without it.
         is_clipped = estimates is not None and not np.array_equal(smooth, clipped)
         if survey.is_dense and is_clipped and result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING:
             result = with_intervals_from(result, survey.closed_form_covariance(smooth)[:reported, :reported])
-        return evolve(result, diagnostics=survey.diagnostics(covariances))
+        return evolve(result, diagnostics=survey.diagnostics(covariances, from_probes))
 
 
 class _SurveyStatistics:
@@ -162,15 +162,22 @@ class _SurveyStatistics:
         self._parts_and_seeds = [(part, derived_seed(seed, index, "probes")) for index, part in enumerate(statistics)]
         self.is_dense = isinstance(statistics[0], DenseStatistics)
 
-        expectations = [part.expectation(own_seed) for part, own_seed in self._parts_and_seeds]
+        self._expectations = expectations = [part.expectation(own_seed) for part, own_seed in self._parts_and_seeds]
         self.sensitivity = analysis.total([each.sensitivity for each in expectations])
         self.bias = analysis.total([each.bias for each in expectations])
         self.unmixing = analysis.inverse(analysis.model.onto_parameters(self.sensitivity))
-        # All fields of a part share one estimate of the bias, so its variance counts by the square of their number.
-        bias_covariance = analysis.total(
-            [part.fields * each.bias_covariance for part, each in zip(analysis.parts, expectations, strict=True)]
-        )
-        self.monte_carlo_covariance = self.unmixing @ bias_covariance @ self.unmixing.T
+        self.windows = np.tensordot(self.unmixing, self.sensitivity, 1)
+
+    def monte_carlo_covariance(self, power: Floats) -> Floats:
+        """What the scatter of any probes adds to the covariance of the estimates, for a sky with this power."""
+        analysis, model = self._analysis, self._analysis.model
+        departure = np.tensordot(self.windows, power - model.fixed_power, 3) - model.start
+        # All fields of a part share one estimate of the mean, so its variance counts by the square of their number.
+        of_parts = [
+            part.fields * each.monte_carlo_covariance(departure)
+            for part, each in zip(analysis.parts, self._expectations, strict=True)
+        ]
+        return self.unmixing @ analysis.total(of_parts) @ self.unmixing.T
 
     def closed_form_covariance(self, power: Floats) -> Floats:
         """M⁻¹ V M⁻ᵀ at this power."""
@@ -185,19 +192,20 @@ class _SurveyStatistics:
             seeds = reference_seeds(len(parts))
             return analysis.total([part.covariance(power, seed) for part, seed in zip(parts, seeds, strict=True)])
 
-        def unmixed(of_statistics: Floats) -> Floats:
-            return self.unmixing @ of_statistics @ self.unmixing.T + self.monte_carlo_covariance
+        def covariance_at(power: Floats, of_statistics: Floats | None = None) -> Floats:
+            if of_statistics is None:
+                of_statistics = covariance_of_statistics(power)
+            return self.unmixing @ of_statistics @ self.unmixing.T + self.monte_carlo_covariance(power)
 
-        at_fiducial = analysis.shared((*parts, "fiducial"), lambda: covariance_of_statistics(analysis.model.fiducial))
-        return reference_covariances(
-            estimates, unmixed(at_fiducial), lambda power: unmixed(covariance_of_statistics(power))
-        )
+        fiducial = analysis.model.fiducial
+        shared = analysis.shared((*parts, "fiducial"), lambda: covariance_of_statistics(fiducial))
+        return reference_covariances(estimates, covariance_at(fiducial, shared), covariance_at)
 
     def mocks(self, power: Floats, count: int) -> list[Floats]:
         """M⁻¹q of single mock fields, (count, parameters) for each part."""
         return [part.mocks(power, seed, count) @ self.unmixing.T for part, seed in self._parts_and_seeds]
 
-    def diagnostics(self, covariances: dict[str, Floats]) -> dict[str, str | list[float]]:
+    def diagnostics(self, covariances: dict[str, Floats], from_probes: Floats) -> dict[str, str | list[float]]:
         """The solver, and the errors of each kind that was found."""
 
         def errors(covariance: Floats) -> list[float]:
@@ -206,7 +214,7 @@ class _SurveyStatistics:
         diagnostics: dict[str, str | list[float]] = {"solver": "dense" if self.is_dense else "iterative"}
         for kind, name in (("closed-form", "closed_form_error"), ("mocks", "mock_error")):
             if kind in covariances:
-                diagnostics[name] = errors(covariances[kind] + self.monte_carlo_covariance)
-        if self.monte_carlo_covariance.any():
-            diagnostics["monte_carlo_error"] = errors(self.monte_carlo_covariance)
+                diagnostics[name] = errors(covariances[kind] + from_probes)
+        if from_probes.any():
+            diagnostics["monte_carlo_error"] = errors(from_probes)
         return diagnostics

@@ -3,14 +3,15 @@
 - The sensitivity ½ tr(E_a ∂S/∂D) is the mean of ½ (E_a z)ᵀ (∂S/∂D) z over probes z of white noise.
 - The covariance ½ tr(E_a C E_b C) is the mean of ½ (E_a x)ᵀ C (E_b x) over probes x with the covariance C.
 - The bias is the mean q of mocks near the true power, less what the sensitivity says that their bands add. The
-  sensitivity's own scatter then acts only on the small difference between the mocks' power and the truth.
+  sensitivity's own scatter then acts only on the difference between the mocks' power and the truth. The errors
+  include it, since with a wrong fiducial spectrum it can carry much of TT into EE.
 """
 
 import numpy as np
 
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.matrix_free.operator import as_real
-from instrusim.covariance.matrix_free.probing import average_until_precise
+from instrusim.covariance.matrix_free.probing import average_until_precise, covariance_of_mean
 from instrusim.estimators.fast_unbiased.statistics import Expectation, Statistics
 from instrusim.sky.spectrum import attainable
 
@@ -47,7 +48,7 @@ class MatrixFreeStatistics(Statistics):
         reference = attainable(model.power(model.start))
         mocks = self.mocks(reference, seed, _DRAWS_PER_FIELD * self.part.fields, purpose="mean", gaussian=False)
         bias = mocks.mean(axis=0) + np.tensordot(information.sensitivity, model.fixed_power - reference, 3)
-        return Expectation(information.sensitivity, bias, np.atleast_2d(np.cov(mocks.T)) / len(mocks))
+        return Expectation(information.sensitivity, bias, covariance_of_mean(mocks), information.draws)
 
     def _probe_sensitivity(self, seed: int, numbers: range) -> tuple[Floats, Floats]:
         """The sensitivity summed over these probes, and each one's ½ tr(E_a B_b)."""

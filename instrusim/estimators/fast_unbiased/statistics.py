@@ -18,6 +18,7 @@ from attrs import frozen
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.matrix_free.derivatives import BandDerivatives
 from instrusim.covariance.matrix_free.operator import Operator, as_complex, as_real
+from instrusim.covariance.matrix_free.probing import covariance_of_mean
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.estimators.fast_unbiased.diagonal import DiagonalWeights
 from instrusim.numerics.grouping import batches
@@ -30,12 +31,20 @@ class Expectation:
     """The mean of one field's q: `bias`, plus `sensitivity` times the power that the parameters add.
 
     `sensitivity` is ½ tr(E ∂S/∂D), (parameters, emissions, spectra, segments). `bias`, (parameters,), is from the noise
-    and the fixed power, and `bias_covariance` is its Monte Carlo covariance.
+    and the fixed power, and `bias_covariance` is its Monte Carlo covariance. Where the sensitivity comes from probes,
+    `mixing_draws` holds ∂⟨q⟩/∂p of each.
     """
 
     sensitivity: Floats
     bias: Floats
     bias_covariance: Floats
+    mixing_draws: Floats | None = None
+
+    def monte_carlo_covariance(self, departure: Floats) -> Floats:
+        """That of the mean of q, for a sky whose parameters exceed those of the bias's mocks by `departure`."""
+        if self.mixing_draws is None:
+            return self.bias_covariance
+        return self.bias_covariance + covariance_of_mean(self.mixing_draws @ departure)
 
 
 class Statistics(ABC):
