@@ -141,6 +141,10 @@ def test_intervals_are_stored_and_follow_a_plugins_own_errors(tmp_path):
     assert "limit" in (tmp_path / "x.ecsv").read_text()
     wider = evolve(result, covariance=4 * result.covariance)
     np.testing.assert_allclose(wider.upper - result.power, 2 * (result.upper - result.power))
+    np.testing.assert_array_equal(wider.fit_covariance, wider.covariance)
+    assert evolve(result, diagnostics={}).fit_covariance is result.fiducial_covariance
+    both = evolve(result, covariance=wider.covariance, fiducial_covariance=4 * result.fiducial_covariance)
+    np.testing.assert_array_equal(both.fit_covariance, 4 * result.fiducial_covariance)
     assert three_dishes(4).forecast().lower is None
 
 

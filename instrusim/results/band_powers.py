@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 POWER_COLUMNS = ("power", "error", "expected", "lower", "upper", "limit")
+_COVARIANCES = ("covariance", "fiducial_covariance", "smooth_covariance")
 
 # A theory is too short if what it leaves out of the fiducial spectrum moves a band by this share of its error.
 _MISSED = 0.05
@@ -101,11 +102,14 @@ class BandPowers:
     converged: bool = True
     diagnostics: Mapping[str, Any] = field(factory=dict)
     provenance: Mapping[str, Any] = field(factory=dict)
+    # The three covariances of the result that this one was evolved from.
+    _earlier: Mapping[str, Floats | None] | None = None
 
     def __attrs_post_init__(self) -> None:
+        self._drop_outdated_covariances()
         bands, spectra, multipoles = len(self), len(spectra_axis(self.spectrum)), len(self.ell)
         shapes = dict.fromkeys(("ell_min", "ell_max", "power", "offset"), (bands,)) | {
-            **dict.fromkeys(("covariance", "fiducial_covariance", "smooth_covariance"), (bands, bands)),
+            **dict.fromkeys(_COVARIANCES, (bands, bands)),
             "bounds": (3, bands),
             **dict.fromkeys(("windows", "leakage"), (bands, spectra, multipoles)),
             **dict.fromkeys(("fiducial", "noise_windows"), (spectra, multipoles)),
@@ -114,6 +118,14 @@ class BandPowers:
             values = getattr(self, name)
             if values is not None and not (np.shape(values) == shape and np.isfinite(values).all()):
                 raise InputError(f"the {name} of {bands} band powers must be finite, and of shape {shape}.")
+
+    def _drop_outdated_covariances(self) -> None:
+        """Someone who replaces `covariance` alone means it to be used, so the others must not overrule it."""
+        if self._earlier and not np.array_equal(self._earlier["covariance"], self.covariance):  # type: ignore[arg-type]
+            for name in ("fiducial_covariance", "smooth_covariance"):
+                if getattr(self, name) is self._earlier[name]:
+                    object.__setattr__(self, name, None)
+        object.__setattr__(self, "_earlier", {name: getattr(self, name) for name in _COVARIANCES})
 
     def __len__(self) -> int:
         return len(self.spectrum)

@@ -18,10 +18,12 @@ _PLACES = r"(?:positions?|coordinates?|configuration|layout|east|north|[xyz]|dec
 _ABOUT_PLACES = re.compile(rf"\b{_PLACES}", re.I)
 _OF_PLACES = re.compile(rf"\b(?:of|in|on|from|for)\s.*\b{_PLACES}", re.I)
 _CONVERTED_TO = re.compile(r"\b(?:convert|precess|transform).*\b(?:in)?to\s+$", re.I)
-# These words make no aside where they list another column, or only name a band.
+# These words make no aside where they list another column, name a band, or say that the values were measured.
 _COLUMN = r"(?:diam\w*|names?|errors?|uncertaint\w+)"
 _HARMLESS = re.compile(
-    rf"\band\s+(?:dish\s+|their\s+)?{_COLUMN}|\b{_COLUMN}\s+and\b|\b(?:[b-z]|k[au])[- ]band\b|\bband[- ]powers?\b", re.I
+    rf"\band\s+(?:dish\s+|their\s+)?{_COLUMN}|\b{_COLUMN}\s+and\b|\b(?:[b-z]|k[au])[- ]band\b|\bband[- ]powers?\b"
+    r"|\b(?:was|were)\s+(?:measured|surveyed)\b",
+    re.I,
 )
 # Nor do these after the statement, where they say where the values came from, or how good they are.
 _REMARK = re.compile(
