@@ -245,6 +245,7 @@ def test_geocentric_positions_become_east_and_north(tmp_path, comment):
         "Antenna names and positions in cm",
         "Positions and their errors in cm",
         "W-band positions in cm",
+        "Positions were measured in cm",
         "Precise positions in cm",
         "Name X Y (cm)",
         "x [cm] y [cm] diam [mm]",
