@@ -25,6 +25,7 @@ from instrusim.analysis.parts import PartOrigin, cut_into_parts, warn_of_lost_fi
 from instrusim.analysis.reference_sky import Estimates, ReferenceCovariances, reference_covariances
 from instrusim.analysis.reporting import to_band_powers
 from instrusim.analysis.scopes import scopes_of
+from instrusim.analysis.sphere_advice import advice_on_sphere
 from instrusim.base.errors import InputError, located
 from instrusim.base.physics import SPECTRA, spectra_axis
 from instrusim.base.types import Complexes, Floats
@@ -32,10 +33,8 @@ from instrusim.covariance.dense.explicit import ExplicitStatistics
 from instrusim.covariance.diagonal import with_cross_traces
 from instrusim.covariance.model import IndependentPart
 from instrusim.covariance.probed_statistics import ProbedStatistics
-from instrusim.covariance.sphere.cost import SpherePlan, total_cost
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
-from instrusim.running.memory import gigabytes, memory_limit
 from instrusim.sky.spectrum import Spectrum
 
 T = TypeVar("T")
@@ -259,16 +258,7 @@ class Analysis:
         """What to tell a user for whom flat strips are too coarse."""
         if (sphere := self.sphere) is None:
             return "The sphere cannot be used, because other fields are of a flat sky."
-        needed = total_cost([SpherePlan(part, sphere.model, sphere.reported, "auto") for part in sphere.parts]).bytes
-        if needed > memory_limit():
-            return (
-                f"The sphere would need about {gigabytes(needed)} of memory, and there is {gigabytes(memory_limit())}. "
-                "To bring it within reach, end the bands at a lower ℓ or use a smaller field."
-            )
-        return (
-            'The quadratic estimator is exact with estimator.geometry = "sphere". '
-            "Other estimators and null tests are always flat."
-        )
+        return advice_on_sphere(sphere.parts, sphere.model, sphere.reported)
 
     def _with_amplitudes(self, amplitudes: Floats) -> "Analysis":
         """A copy in the same geometry, in which each fitted emission's power is multiplied by its amplitude."""
