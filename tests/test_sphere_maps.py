@@ -108,8 +108,10 @@ def test_the_residual_is_as_large_as_the_wiener_filter_predicts():
 
     (ell, m), power = healpy.Alm.getlm(space.lmax), c_ell(space.lmax)
     prior, predicted = power @ (2 * np.arange(space.lmax + 1) + 1) / (4 * np.pi), []
+    seen = power[0, ell] > 0  # Before version 1.15, scipy's harmonics overflow at higher multipoles.
     for place in radius * np.sqrt((np.arange(12) + 0.5) / 12) * np.exp(2.4j * np.arange(12)):  # a sunflower
-        point = spherical_harmonic(ell, m, np.pi / 2 - place.imag, place.real).conj()
+        point = np.zeros(len(ell), complex)
+        point[seen] = spherical_harmonic(ell[seen], m[seen], np.pi / 2 - place.imag, place.real).conj()
         g = np.array([space.observe(plane[:, None] * power[:, ell] * point, None) for plane in np.eye(3)])
         predicted.append(prior - (g.conj() * survey.inverse(0, g)).real.sum(axis=(1, 2)))
     assert (residual < prior / 2).all()
