@@ -50,20 +50,14 @@ CASES: dict[str, tuple[str, dict[str, object]]] = {
 
 def measure(case: str, solver: str) -> None:
     from instrusim import Campaign
-    from instrusim.covariance.choice import FlatSolvers
-    from instrusim.covariance.sphere.cost import total_cost
-    from instrusim.estimators.maximum_likelihood.geometry import sphere_plans
+    from instrusim.covariance.plans import LIKELIHOOD
 
     name, changes = CASES[case]
     campaign = Campaign.load(name, changes | {"estimator": {"solver": solver}})
     start = time.process_time()
     diagnostics = campaign.run().diagnostics
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    analysis, used = campaign._pipeline.analysis, diagnostics["solver"]
-    if diagnostics.get("geometry") == "sphere":
-        expected = total_cost(sphere_plans(analysis.sphere, used)).bytes
-    else:
-        expected = FlatSolvers(analysis.parts, analysis.model).bytes(used)
+    used, expected = diagnostics["solver"], campaign._pipeline.analysis.plan().memory(LIKELIHOOD)
     print(json.dumps([used, seconds, peak * (1 if sys.platform == "darwin" else 1024), expected]))
 
 
@@ -82,8 +76,6 @@ if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:
         auto = measured(case, "auto", 600) or sys.exit(f"{case} failed.")
         found = [auto if solver == auto[0] else measured(case, solver, auto[1]) for solver in SOLVERS]
-        if case.startswith("horns"):
-            found[SOLVERS.index("iterative")] = None  # It is flat, and so does another job.
         best = min(each[1] for each in found if each)
         cells = [
             f"{each[1] / best:.2f}; {each[2] / 1e9:.2f} of {each[3] / 1e9:.2f} GB" if each else "–" for each in found

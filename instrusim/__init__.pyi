@@ -4,6 +4,7 @@ from .analysis.data_block import DataBlock as DataBlock
 from .analysis.nuisance import Emission as Emission
 from .analysis.nuisance import Nuisance as Nuisance
 from .analysis.nuisance import Templates as Templates
+from .analysis.options import AnalysisOptions as AnalysisOptions
 from .base.errors import InputError as InputError
 from .base.errors import InstrusimWarning as InstrusimWarning
 from .campaign.campaign import Campaign as Campaign

@@ -14,11 +14,13 @@ MODULES = (instrusim, instrusim_strategies, instrusim.testing)
 
 # What instrusim's own packages call on public classes, and users are not promised.
 INTERNAL = {
-    "Analysis": "data total inverse label reported result shared hand_to",
+    "Analysis": "band_model changed covariances data diagnostics hand_to model parts plan shared sources total "
+    "with_amplitudes",
     "Bands": "chosen division resolved",
     "Binning": "bin_data bin_weight",
     "Calendar": "book summary",
     "Chunk": "frame",
+    "Estimator": "analysis_keys likelihood_covariances",
     "FieldGroup": "frames binned is_like",
     "FieldMaps": "show",
     "GridPixelizer": "uv_cells",

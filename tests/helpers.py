@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 from instrusim import Campaign
 from instrusim.cli import app
+from instrusim.covariance.dense.block import build_blocks
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import build_blocks
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"

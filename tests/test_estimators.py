@@ -5,9 +5,9 @@ from scipy.optimize import minimize
 
 from instrusim import InstrusimWarning, QuadraticEstimator, Sky, Spectrum
 from instrusim.base.physics import SPECTRA
-from instrusim.covariance.dense import solver as dense
+from instrusim.covariance.dense import likelihood as dense
+from instrusim.covariance.dense.block import build_blocks
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import build_blocks
 
 FAST = {"type": "fast-unbiased"}
 ESTIMATORS = {

@@ -5,10 +5,10 @@ import pytest
 from helpers import DRIFT, HEXAGON, rms, small, square
 
 from instrusim import Campaign, InstrusimWarning, Schedule
+from instrusim.covariance.dense.block import build_blocks
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import build_blocks
 from instrusim.covariance.matrix_free import fourier, transforms
-from instrusim.covariance.matrix_free.operator import Operator
+from instrusim.covariance.matrix_free.flat_operator import FlatOperator
 from instrusim_strategies import DriftScan, Mosaic
 
 T_ONLY = {"instrument__correlator__stokes": ["T"], "bands__spectra": ["TT"]}
@@ -59,7 +59,7 @@ def test_the_operator_is_the_dense_covariance(layout, monkeypatch):
     strategy, kind = LAYOUTS[layout]
     analysis = small(strategy, pixelizer={"sky_cell": "10 arcmin"} if layout == "gaps" else {})._pipeline.analysis
     (part,), model = analysis.parts, analysis.model
-    operator, (space,) = Operator(part, model), build_blocks(part, model, split(part, whole=True))
+    operator, (space,) = FlatOperator(part, model), build_blocks(part, model, split(part, whole=True))
     assert isinstance(operator.transform, kind)
     vectors = np.random.default_rng(1).normal(size=(4, *part.weight.shape, 2)).view(complex)[..., 0]
     applied = operator.signal(operator.modes.covariance(model.fiducial, operator.real), operator.columns(vectors))

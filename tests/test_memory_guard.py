@@ -9,11 +9,10 @@ from test_matrix_free import T_ONLY, Wandering, irregular
 from test_real_effects import SQUINT, campaign_of
 
 from instrusim import InputError
+from instrusim.covariance.dense.block import build_blocks
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import build_blocks
+from instrusim.covariance.iterative import IterativeCovariance, SolverSettings
 from instrusim.covariance.matrix_free import circulant, sizes
-from instrusim.covariance.matrix_free.operator import operator_bytes
-from instrusim.covariance.matrix_free.solver import IterativeCovariance, SolverSettings
 from instrusim.covariance.matrix_free.system import LinearSystem, Solver
 from instrusim.hardware import transforms
 
@@ -39,7 +38,7 @@ def part_and_model(strategy, **changes):
 )
 def test_a_fit_takes_less_than_is_estimated(strategy, changes):
     part, model = part_and_model(strategy, **changes)
-    estimate = operator_bytes(part, model)
+    estimate = sizes.matrix_free_bytes([part], model)
     tracemalloc.start()
     try:
         covariance = IterativeCovariance(part, model, model.fiducial, SolverSettings(precision=0.3, solver_steps=2))

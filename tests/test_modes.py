@@ -5,8 +5,7 @@ import pytest
 from helpers import REFERENCE
 
 from instrusim import Campaign, InputError
-from instrusim.covariance.choice import FlatSolvers
-from instrusim.estimators.maximum_likelihood.covariances import covariances, settled_solver
+from instrusim.covariance.plans import DensePlan, FlatModesPlan, IterativePlan
 
 SOURCES = {"type": "known-sources", "offsets": [["3 arcmin", "-5 arcmin"], ["-8 arcmin", "1 arcmin"]]}
 LOPSIDED = {
@@ -44,7 +43,8 @@ def test_its_inverse_weights_the_data_as_the_dense_one_does():
     campaign, _ = both("amiba-single", {"nuisances": [SOURCES]})
     analysis = campaign._pipeline.analysis
     (data,) = analysis.data(campaign.observe())
-    dense, modes = (covariances(analysis, each, None, fitting=True)[0].inverse()(data) for each in ("dense", "modes"))
+    covariances = [analysis.changed("analysis", solver=each).covariances()[0] for each in ("dense", "modes")]
+    dense, modes = (each.inverse(analysis.model.fiducial)(each.part.whiten(data)) for each in covariances)
     assert np.linalg.norm(modes - dense) < 0.02 * np.linalg.norm(dense)
 
 
@@ -52,7 +52,7 @@ def test_its_inverse_weights_the_data_as_the_dense_one_does():
     ("name", "solver"), [("amiba-single", "dense"), ("cbi-turned-30", "modes"), ("amiba-square-28", "iterative")]
 )
 def test_auto_suits_the_shape_of_the_survey(name, solver):
-    assert settled_solver(Campaign.load(name)._pipeline.analysis, "auto") == solver
+    assert Campaign.load(name)._pipeline.analysis.plan().name == solver
 
 
 def test_modes_that_would_not_fit_are_refused(monkeypatch):
@@ -82,7 +82,7 @@ def test_much_memory_is_saved_for_a_little_time(monkeypatch, gigabytes, seconds,
     """`gigabytes` are those of the dense solver, and `seconds` those of the solver in modes."""
     monkeypatch.setenv("INSTRUSIM_MEMORY_GB", "20")
     times, sizes = {"dense": 100, "modes": seconds, "iterative": 1e4}, {"dense": gigabytes, "modes": 1, "iterative": 1}
-    monkeypatch.setattr(FlatSolvers, "seconds", lambda _, solver: times[solver])
-    monkeypatch.setattr(FlatSolvers, "bytes", lambda _, solver: 1e9 * sizes[solver])
-    analysis = Campaign.load("amiba-single")._pipeline.analysis
-    assert FlatSolvers(analysis.parts, analysis.model).settle("auto") == wanted
+    for plan in (DensePlan, FlatModesPlan, IterativePlan):
+        monkeypatch.setattr(plan, "seconds", lambda self, needs: times[self.name])
+        monkeypatch.setattr(plan, "memory", lambda self, needs: 1e9 * sizes[self.name])
+    assert Campaign.load("amiba-single")._pipeline.analysis.plan().name == wanted

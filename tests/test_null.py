@@ -8,7 +8,6 @@ from scipy.stats import kstest
 
 from instrusim import Effect, InputError, InstrusimWarning, null_test
 from instrusim.campaign.authorship import REPORT, written_as
-from instrusim.systematics import null_statistics
 
 SPLITS = ["time", "channels", "orientations", "baselines"]
 TURNED = {"type": "single-pointing", "orientations": ["0 deg", "15 deg"]}
@@ -93,12 +92,11 @@ def test_the_ptes_of_clean_skies_are_uniform(split):
 
 
 @pytest.mark.parametrize("split", ["time", pytest.param("baselines", marks=pytest.mark.validation)])
-def test_mocks_and_operators_agree_with_matrices(split, monkeypatch):
+def test_mocks_and_operators_agree_with_matrices(split):
     keys = {"fields": 1, "bands__spectra": ["TT"], "instrument__correlator__stokes": ["T"]}
     strategy = DRIFT | {"size": ["30 arcmin", "20 arcmin"]}
     exact = null_test(small(strategy, **keys), split=split)
-    monkeypatch.setattr(null_statistics, "_LARGEST_DENSE", 0)
-    probed = null_test(small(strategy, **keys), split=split)
+    probed = null_test(small(strategy, analysis__solver="iterative", **keys), split=split)
     assert not np.array_equal(probed.error, exact.error)
     np.testing.assert_allclose(probed.error, exact.error, rtol=0.15)
     np.testing.assert_allclose(pulls(probed), pulls(exact), atol=0.5)

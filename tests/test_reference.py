@@ -10,8 +10,8 @@ from helpers import ARCMIN, REFERENCE, C, json_of, with_slow
 from instrusim import AiryDish, Response, Sky
 from instrusim.analysis.parameters import Band, Segments, build_model
 from instrusim.base.physics import STOKES, intensity_per_microkelvin
+from instrusim.covariance.dense.block import build_blocks
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import build_blocks
 from instrusim.covariance.model import IndependentPart
 from instrusim.response.kernels import Beams, Kernels
 

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import sacc
 from helpers import with_slow
+from horns import narrow_horns
 from scipy import stats
 from scipy.sparse.linalg import aslinearoperator
 
 import instrusim
-from instrusim import Campaign, Estimator, InstrusimWarning, Spectrum
+from instrusim import Estimator, InstrusimWarning, Spectrum
 
 FLAT = {"geometry": "flat", "weights": "estimate"}
 SOLVERS = {
@@ -20,24 +21,6 @@ SOLVERS = {
     "sphere": {"geometry": "sphere", "weights": "estimate"},
 }
 FAST = {"type": "fast-unbiased", "mocks": 0}
-
-
-def narrow_horns(estimator, **changes):
-    """A beam of 3°, for which the flat sky and the sphere agree. In the names of changes, __ stands for a dot."""
-    campaign = Campaign(
-        seed=1,
-        instrument={
-            "dish": {"type": "gaussian", "diameter": "4.5 cm", "beam_fwhm": "3 deg", "frequency": "150 GHz"},
-            "array": {"type": "positions", "unit": "cm", "positions": [[0, 0], [5, 0], [2, 6], [-4.5, 3.5]]},
-            "correlator": {"type": "dual-polarization", "band": ["148 GHz", "152 GHz"], "system_temperature": "8 K"},
-        },
-        sky={"geometry": "curved"},
-        strategy={"type": "single-pointing", "fields": 5, "time_per_field": "200 h"},
-        bands={"spectra": ["TT", "EE"], "ell_edges": [60.5, 190.5, 260.5, 420.5], "shape": "fiducial"},
-        parameters={"free": ["calibration"]},
-        estimator=estimator,
-    )
-    return campaign.changed({name.replace("__", "."): value for name, value in changes.items()})
 
 
 def scaled_sky(campaign, factor):

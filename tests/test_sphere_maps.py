@@ -37,7 +37,7 @@ def test_the_filter_inverts_the_noise_plus_the_sky_through_the_response(case):
     """With w = S Rᵀ C⁻¹d the Wiener map, d − R w = N C⁻¹d, up to the nuisances' templates."""
     survey = CASES[case]()._filter(())
     (part,), (data,), space = survey.analysis.parts, survey.data, survey.space(0)
-    assert survey.analysis.on_sphere == (case != "flat modes")
+    assert survey.analysis.geometry == ("flat" if case == "flat modes" else "sphere")
     filtered = survey.inverse(0, data)
     left = data - space.observe(space.wiener(filtered[0], 0), None) - filtered / part.weight
     assert rms(part.whiten(left)) < 2e-3 * rms(part.whiten(data))
@@ -46,7 +46,7 @@ def test_the_filter_inverts_the_noise_plus_the_sky_through_the_response(case):
 @pytest.mark.parametrize("case", ["scan", "hands"])
 def test_the_response_gives_the_engines_visibilities_and_has_its_transpose(case):
     campaign = CASES[case]().changed({"simulation.noise": "none"})
-    survey, alm = campaign._filter(()), campaign._pipeline.true_sky(campaign.seed, 0, True).harmonics.alm
+    survey, alm = campaign._filter(()), campaign._pipeline.true_sky(campaign.seed, 0, "sphere").harmonics.alm
     space, data = survey.space(0), survey.data[0][0]
     seen = space.observe(alm, None)
     assert (np.abs(seen - data).max(axis=0) < 2e-3 * np.abs(data).max(axis=0)).all()

@@ -12,8 +12,8 @@ from helpers import NO_CMB, SINGLE, rms, small, square
 from instrusim import Campaign, InstrusimWarning
 from instrusim.analysis import strips
 from instrusim.analysis.strips import flat_strips
+from instrusim.covariance.dense.block import build_blocks
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import build_blocks
 
 
 def scan(width, height, declination):

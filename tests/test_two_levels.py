@@ -5,10 +5,9 @@ import pytest
 from helpers import rms, small, square
 from test_matrix_free import T_ONLY
 
-from instrusim.covariance.dense.solver import DenseCovariance
+from instrusim.covariance.iterative import IterativeCovariance, SolverSettings
 from instrusim.covariance.matrix_free.conjugate import ConjugateGradients
 from instrusim.covariance.matrix_free.probing import average_until_precise, monte_carlo_precision
-from instrusim.covariance.matrix_free.solver import IterativeCovariance, SolverSettings
 from instrusim.covariance.matrix_free.two_levels import checks_needed, corrected_draws
 
 
@@ -54,7 +53,7 @@ def test_traces_and_errors_are_the_dense_ones_within_their_stated_scatter(one_st
     analysis = small(square(3), fields=1, time="200 h", **T_ONLY)._pipeline.analysis
     (part,), model = analysis.parts, analysis.model
     data = np.ones((1, *part.weight.shape), complex)
-    dense = DenseCovariance(part, model).given(data, 0).at(model.start)
+    dense = analysis.changed("analysis", solver="dense").covariances()[0].given(data, 0).at(model.start)
     trace, error = dense.score().trace, np.sqrt(np.diag(np.linalg.inv(dense.fisher())))
 
     iterative = IterativeCovariance(part, model, model.fiducial, SolverSettings(draws_per_field=64, precision=0.02))

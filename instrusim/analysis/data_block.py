@@ -1,19 +1,16 @@
 """The linear algebra of an analysis, for those who write estimators: real data vectors and their covariance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from instrusim.analysis.block_algebra import BlockAlgebra
 from instrusim.base.errors import InputError
 from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes, Floats, Indices, Mask
-from instrusim.covariance.dense.explicit import MATRICES_PER_PARAMETER, ExplicitStatistics, whitened_total
-from instrusim.covariance.interface import NotPositiveError
-from instrusim.covariance.model import IndependentPart, PowerModel
-from instrusim.covariance.probed_statistics import ProbedStatistics
-from instrusim.covariance.real_vectors import Layout, Matrices, Operators
+from instrusim.covariance.likelihood import NotPositiveError
 from instrusim.numerics.grouping import label_close
 from instrusim.response.visibilities import Visibilities
 
@@ -58,16 +55,16 @@ class DataBlock:
 
     def __init__(
         self,
-        part: IndependentPart,
-        model: PowerModel,
+        algebra: BlockAlgebra,
         fields: tuple[int, ...],
         mixture: Floats | None,
         pointings: Floats,
         read: Callable[[Visibilities], Complexes],
     ) -> None:
-        self._layout = layout = Layout(part)
-        self._model, self._read = model, read
-        self._matrices, self._operators = Matrices(layout, model), Operators(layout, model)
+        self._algebra = algebra
+        self._model = algebra.model
+        self._read = read
+        part, layout = algebra.part, algebra.vectors
         row, product, imaginary = np.unravel_index(layout.kept, (*part.weight.shape, 2))
         self.size = len(row)
         self.fields = fields
@@ -84,7 +81,7 @@ class DataBlock:
         self.templates: Floats = layout.to_vectors(part.template_basis) * layout.sigma[:, None]
 
     def __repr__(self) -> str:
-        return f"<DataBlock: {self._layout.part.fields:,} vectors of {self.size:,} real numbers>"
+        return f"<DataBlock: {self._algebra.part.fields:,} vectors of {self.size:,} real numbers>"
 
     def data(self, visibilities: Visibilities) -> Floats:
         """The data vectors, with nothing taken out of them.
@@ -98,7 +95,7 @@ class DataBlock:
         -------
         One column for each vector, in Jy: (N, vectors).
         """
-        return self._layout.to_vectors(self._read(visibilities))
+        return self._algebra.vectors.to_vectors(self._read(visibilities))
 
     def signal_covariance(self, values: ArrayLike | None = None, *, operator: bool = False) -> Any:
         """S, from the CMB and any emissions of the nuisances.
@@ -115,7 +112,7 @@ class DataBlock:
         -------
         S in Jy²: (N, N).
         """
-        return self._form(operator).signal(self._model.power(self._checked(values)))
+        return self._algebra.signal(self._power(values), operator=operator)
 
     def noise_covariance(self, *, operator: bool = False) -> Any:
         """N, which is diagonal.
@@ -129,7 +126,7 @@ class DataBlock:
         -------
         N in Jy²: (N, N).
         """
-        return self._form(operator).noise()
+        return self._algebra.noise(operator=operator)
 
     def covariance(self, values: ArrayLike | None = None, *, operator: bool = False) -> Any:
         """C = S + N. The templates are not in it, since their variance is infinite.
@@ -160,7 +157,7 @@ class DataBlock:
         W in 1/Jy²: (N, N).
         """
         try:
-            return self._form(operator).inverse(self._checked(values))
+            return self._algebra.inverse(self._power(values), operator=operator)
         except NotPositiveError:
             raise InputError(
                 "give a covariance that is not positive definite. Use powers that a sky can have.", "values"
@@ -178,23 +175,14 @@ class DataBlock:
         -------
         A list of (N, N), in Jy²/µK² for a band and in Jy² for an emission.
         """
-        model, form = self._model, self._form(operator, matrices=len(self._model))
-        derivatives = []
-        for emission, profile in zip(model.emission, model.profiles, strict=True):
-            power = np.zeros_like(model.fiducial)
-            power[emission] = profile
-            derivatives.append(form.signal(power))
-        return derivatives
+        if not operator:
+            self._algebra.require_room(len(self._model))
+        powers = map(self._model.derivative, range(len(self._model)))
+        return [self._algebra.signal(power, operator=operator) for power in powers]
 
-    def _form(self, operator: bool, matrices: int = 1) -> Matrices | Operators:
-        if operator:
-            return self._operators
-        self._matrices.require_room(matrices)
-        return self._matrices
-
-    def _checked(self, values: ArrayLike | None) -> Floats | None:
+    def _power(self, values: ArrayLike | None) -> Floats:
         if values is None:
-            return None
+            return self._model.fiducial
         numbers = np.asarray(values, float)
         if numbers.shape != (len(self._model),) or not np.isfinite(numbers).all():
             raise InputError(
@@ -202,27 +190,4 @@ class DataBlock:
                 f"{np.array2string(numbers, threshold=12)}.",
                 "values",
             )
-        return numbers
-
-    def _moments(
-        self, statistics: Sequence[Any], draws: int, seed: int, name: str
-    ) -> ExplicitStatistics | ProbedStatistics:
-        """The mean and the covariance of the statistics ½ dᵀEd: exact for matrices, and by Monte Carlo otherwise."""
-        count, shape = len(self._model), (self.size, self.size)
-        shapes = [getattr(each, "shape", None) for each in statistics]
-        if shapes != [shape] * count:
-            raise InputError(
-                f"must give {count} matrices or operators of the shape {shape}, one for each of parameter_names. "
-                f"It gave {len(shapes)}, of the shapes {list(dict.fromkeys(shapes))[:3]}.",
-                "statistics",
-            )
-        if any(np.iscomplexobj(each) for each in statistics):
-            raise InputError("must be real, as the data vectors are, but some are complex.", "statistics")
-        if not all(isinstance(each, np.ndarray) for each in statistics):
-            return ProbedStatistics(self._operators, statistics, draws, seed, name)
-        if not all(np.isfinite(each).all() for each in statistics):
-            raise InputError("must give finite matrices, but some hold NaN or infinity.", "statistics")
-        dense = self._matrices
-        dense.require_room(MATRICES_PER_PARAMETER * count)
-        whitened = (dense.whitened_statistic(np.asarray(each)) for each in statistics)
-        return ExplicitStatistics(self._layout.part, dense.block, whitened, whitened_total(dense.block))
+        return self._model.power(numbers)

@@ -6,20 +6,23 @@ have, and a wide field on the curved sky is cut into locally flat strips.
 A template whose amplitude is shared by all the fields would correlate them. So the fields are first rotated, by a
 Helmert matrix, into their mean and their contrasts. These are as independent as the fields were, with the same
 covariance, and only the mean holds what is shared.
+
+A template that only one of those fields has, such as a source, is then in several contrasts with one amplitude. It
+becomes a coupled template of their part (see `covariance.coupled`).
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from instrusim.analysis.nuisance import Templates
 from instrusim.analysis.scopes import PartWithout, Scope
 from instrusim.analysis.strips import flat_strips
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.covariance.model import IndependentPart
+from instrusim.covariance.model import CoupledTemplates, IndependentPart
 from instrusim.response.visibilities import FieldGroup, Visibilities
 
 
@@ -62,16 +65,17 @@ def cut_into_parts(
         strips = list(flat_strips(group.response, advice)) if flat else [(slice(None), 0.0, group.response)]
         acting = [scope for scope in scopes if number in scope.groups]
         absent = tuple(each.law for scope in scopes if scope not in acting for each in scope.emissions)
-        for templates, places, mixture in _sets_of_fields(group, list(_templates(group, acting))):
-            patterns = [each.values for each in templates if each.values is not None]
-            if len(patterns) < len(templates):
-                continue  # every possible pattern is projected out of these fields
-            fields = len(places if mixture is None else mixture)
+        for each in _sets_of_fields(group, list(_templates(group, acting))):
+            fields = len(each.places if each.mixture is None else each.mixture)
             for rows, shear, response in strips:
-                in_strip = np.concatenate([each[:, rows] for each in patterns]) if patterns else None
-                part = PartWithout(response, group.stokes, group.weight[rows], fields, in_strip, absent)
-                if part.degrees_of_freedom > 0:
-                    parts.append((part, PartOrigin(number, rows, shear, places, mixture)))
+                in_strip = np.concatenate([own[:, rows] for own in each.patterns]) if each.patterns else None
+                coupled = tuple(evolve(own, patterns=own.patterns[:, rows]) for own in each.coupled)
+                weight = group.weight[rows]
+                part = PartWithout(
+                    response, group.stokes, weight, fields, in_strip, absent, on_sphere=not flat, coupled=coupled
+                )
+                if part.fields * part.degrees_of_freedom > (part.coupling.rank if coupled else 0):
+                    parts.append((part, PartOrigin(number, rows, shear, each.places, each.mixture)))
     if not parts:
         raise InputError(
             "remove all of the data. What is the same across fields can be told apart only with two or more fields "
@@ -93,28 +97,63 @@ def warn_of_lost_fields(design: Visibilities, origins: Sequence[PartOrigin]) -> 
         )
 
 
-def _sets_of_fields(
-    group: FieldGroup, templates: list[Templates]
-) -> Iterator[tuple[list[Templates], list[int], Floats | None]]:
-    """The sets of fields that have the same templates: those templates, the fields' places, and any mixture."""
+@frozen(eq=False)
+class _SetOfFields:
+    """The fields at these `places` of a group, or a `mixture` of them. `patterns` are projected out of each one."""
+
+    places: list[int]
+    mixture: Floats | None
+    patterns: list[Complexes]
+    coupled: Sequence[CoupledTemplates] = ()
+
+
+def _sets_of_fields(group: FieldGroup, templates: list[Templates]) -> Iterator[_SetOfFields]:
+    """Fields that share templates make one set, and so do the others that have the same templates."""
+    of_place = {}
+    places_with = defaultdict(list)
+    for place, field in enumerate(group.fields):
+        present = [each for each in templates if each.fields is None or field in each.fields]
+        if any(each.values is None and not each.shared for each in present):
+            continue  # every possible pattern is projected out of this field
+        of_place[place] = present
+        places_with[tuple(each for each in present if each.shared) or tuple(present)].append(place)
+    for places in places_with.values():
+        yield from _with_shared(places, [of_place[place] for place in places])
+
+
+def _with_shared(places: list[int], of_fields: list[list[Templates]]) -> Iterator[_SetOfFields]:
+    """The sets that these fields make. `of_fields` has the templates of each, among which are the same shared ones."""
     from scipy.linalg import helmert
 
-    of_field = [[each for each in templates if each.fields is None or field in each.fields] for field in group.fields]
-    places_with = defaultdict(list)
-    for place, present in enumerate(of_field):
-        shared = tuple(each for each in present if each.shared)
-        places_with[shared or tuple(present)].append(place)
-    for common, places in places_with.items():
-        if not any(each.shared for each in common):
-            yield list(common), places, None
-            continue
-        # What these fields share is in their mean alone, and their contrasts are free of it. Mixing the fields
-        # spreads each one's own templates over all of them.
-        present = list(dict.fromkeys(each for place in places for each in of_field[place]))
-        mean, contrasts = np.split(helmert(len(places), full=True), [1])
-        yield present, places, mean
+    shared = [each for each in of_fields[0] if each.shared]
+    in_all = [each for each in of_fields[0] if not each.shared and all(each in own for own in of_fields)]
+    in_some = [_patterns([each for each in own if not each.shared and each not in in_all]) for own in of_fields]
+
+    def coupled(factors: Floats) -> list[CoupledTemplates]:
+        """Those that only some fields have. `factors` holds a column for each field."""
+        return [
+            CoupledTemplates(np.concatenate(own), each) for own, each in zip(in_some, factors.T, strict=True) if own
+        ]
+
+    mean, contrasts = np.split(helmert(len(places), full=True), [1])
+    if not shared:
+        yield _SetOfFields(places, None, _patterns(in_all))
+    elif any(each.values is None for each in shared):
+        # Nothing is left of the mean.
         if len(contrasts):
-            yield [each for each in present if not each.shared], places, contrasts
+            yield _SetOfFields(places, contrasts, _patterns(in_all), coupled(contrasts))
+    elif any(in_some):
+        # A field's own templates would couple the mean to the contrasts, so nothing is gained by taking those.
+        of_all = CoupledTemplates(np.concatenate(_patterns(shared)), mean[0])
+        yield _SetOfFields(places, None, _patterns(in_all), [of_all, *coupled(np.eye(len(places)))])
+    else:
+        yield _SetOfFields(places, mean, _patterns(of_fields[0]))
+        if len(contrasts):
+            yield _SetOfFields(places, contrasts, _patterns(in_all))
+
+
+def _patterns(templates: list[Templates]) -> list[Complexes]:
+    return [each.values for each in templates if each.values is not None]
 
 
 def _templates(group: FieldGroup, scopes: Sequence[Scope]) -> Iterator[Templates]:

@@ -19,13 +19,14 @@ from attrs import Factory, evolve, field, frozen
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.bands import Bands
 from instrusim.analysis.nuisance import Nuisance
+from instrusim.analysis.options import AnalysisOptions, require_agreement
 from instrusim.base.errors import InputError, located, noting_warnings, suggest, warn
 from instrusim.base.version import package_version
 from instrusim.campaign.idle_keys import check_changes
 from instrusim.campaign.repeating import needs
 from instrusim.campaign.stages import fit
 from instrusim.campaign.stages.cache import Cache
-from instrusim.campaign.stages.imaging import filter_for, maps_of, separating_filter, with_components
+from instrusim.campaign.stages.imaging import maps_of, separating_filter, with_components
 from instrusim.campaign.stages.joint import gathered, survey_seed
 from instrusim.campaign.stages.survey import SurveyKeys, SurveyStages
 from instrusim.campaign.surveys import SURVEY_KEYS, CampaignSurvey, first_instrument, set_key, to_instrument
@@ -112,14 +113,24 @@ class Campaign(HasKeys):
         doc="How they are compressed. Default: cells that follow the beam.",
     )
     bands: Bands = table(Bands, default=Bands(), doc="Which band powers are estimated.")
-    nuisances: tuple[Nuisance, ...] = tables(Nuisance, doc="What is kept out of them.")
-    estimator: Estimator = table(Estimator, default_type="quadratic", default=QuadraticEstimator(), doc="And how.")
+    nuisances: tuple[Nuisance, ...] = tables(Nuisance, doc="What is kept out of the band powers.")
+    analysis: AnalysisOptions | None = table(
+        AnalysisOptions, default=None, doc="The geometry and the solver, for every estimator and job."
+    )
+    estimator: Estimator = table(
+        Estimator,
+        default_type="quadratic",
+        default=QuadraticEstimator(),
+        doc="The method that estimates the band powers.",
+    )
     parameters: Parameters | None = table(Parameters, default=None, doc="What is fitted to the band powers.")
     # The file that it was loaded from and whether it has been changed since, so that no job writes over that file.
     _file: Path | None = field(default=None, init=False, eq=False, repr=False)
     _changed: bool = field(default=False, init=False, eq=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
+        if self.analysis:
+            require_agreement(self.analysis, self.estimator.analysis_keys())
         if self.parameters:
             with located(table="parameters"):
                 self.parameters._check(self.sky.cosmology, self.bands.spectra)
@@ -338,7 +349,7 @@ class Campaign(HasKeys):
         -------
         list[FieldMaps]
             One for each field. They hold the input sky too if the campaign was observed, and HEALPix maps if the
-            estimator works on the sphere.
+            analysis is on the sphere.
         """
         sky_of = None if data else partial(self._pipeline.true_sky, self.seed)
         if not components:
@@ -383,7 +394,7 @@ class Campaign(HasKeys):
         analysis, visibilities = self._analysed(data, self._seed(seed))
         if visibilities.provenance["noiseless"] if data else self.simulation.noise == "none":
             warn("The visibilities have no noise and the mocks do, so a Gaussian sky may fail. Simulate the noise.")
-        result = gaussianity_of(filter_for(self.estimator, analysis, visibilities), fields, mocks, self.seed)
+        result = gaussianity_of(Filter(analysis, visibilities), fields, mocks, self.seed)
         if output is not None:
             write_folder(result, Path(output), self)
         return result
@@ -429,7 +440,8 @@ class Campaign(HasKeys):
             SurveyStages(SurveyKeys(**keys), self.sky, self.simulation, cache.of_survey(index))
             for index, keys in enumerate(self._keys_of_surveys())
         ]
-        return fit.Pipeline(surveys, self.bands, cache, listed=bool(self.surveys))
+        options = self.analysis or AnalysisOptions()
+        return fit.Pipeline(surveys, self.bands, options, self.estimator, cache, listed=bool(self.surveys))
 
     def _keys_of_surveys(self) -> list[dict[str, Any]]:
         """What each survey has or takes from the campaign. A campaign that lists none is one survey."""
@@ -476,7 +488,7 @@ class Campaign(HasKeys):
         return gathered(data, [survey.keys for survey in self._pipeline.surveys], self.data)
 
     def _filter(self, data: Sequence[Visibilities | Place]) -> Filter:
-        return filter_for(self.estimator, *self._analysed(data, self.seed))
+        return Filter(*self._analysed(data, self.seed))
 
     def _analysed(self, data: Sequence[Visibilities | Place], seed: int) -> tuple[Analysis, Visibilities]:
         """Stored visibilities or else simulated ones, after their analysis."""

@@ -7,6 +7,7 @@ from attrs import frozen
 
 from instrusim.analysis.bands import Bands
 from instrusim.analysis.nuisance import Nuisance
+from instrusim.analysis.options import AnalysisOptions
 from instrusim.base.errors import InputError
 from instrusim.campaign.campaign import Campaign, bundled_campaigns
 from instrusim.contaminants.counts import Counts
@@ -54,6 +55,7 @@ TABLES = {
     "counts": Counts,
     "data": DataConventions,
     "simulation": Simulation,
+    "analysis": AnalysisOptions,
     "bands": Bands,
     "parameters": Parameters,
 }

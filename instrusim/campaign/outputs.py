@@ -32,12 +32,12 @@ from instrusim.campaign.overwriting import (
     remove_stale_healpix,
 )
 from instrusim.campaign.stages.fit import Fit, Pipeline
-from instrusim.campaign.stages.imaging import filter_for
 from instrusim.campaign.stages.joint import apart
 from instrusim.campaign.stages.survey import SurveyStages
 from instrusim.declarations.config import parts_of
 from instrusim.estimators.estimator import Estimator
 from instrusim.figures.style import png
+from instrusim.imaging.filtering import Filter
 from instrusim.imaging.maps import FieldMaps, field_maps, foreground_images
 from instrusim.io.files import write
 from instrusim.io.hdf5 import BAND_POWERS, VISIBILITIES
@@ -176,10 +176,10 @@ def _maps(outcome: Outcome) -> tuple[list[FieldMaps], dict[str, Floats]]:
     if fit.result.power is None:
         return [], {}
     try:
-        survey = filter_for(outcome.estimator, fit.analysis, fit.visibilities)
+        survey = Filter(fit.analysis, fit.visibilities)
         first, *others = survey.fields[:_FIELDS_MAPPED]
-        seed, on_sphere = fit.result.provenance["seed"], survey.analysis.on_sphere
-        truth = outcome.pipeline.true_sky(seed, first, on_sphere) if outcome.job == "run" else None
+        seed = fit.result.provenance["seed"]
+        truth = outcome.pipeline.true_sky(seed, first, fit.analysis.geometry) if outcome.job == "run" else None
         maps = [field_maps(survey, first, truth), *(field_maps(survey, field) for field in others)]
         return maps, foreground_images(survey, first)
     except InputError as error:

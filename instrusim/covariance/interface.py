@@ -1,105 +1,99 @@
-"""What an estimator asks of a covariance, dense or matrix-free.
+"""What any calculation can ask of a covariance, whatever its back end and its geometry.
 
-The real data d of a field are Gaussian, with the covariance C(θ) = N + S_fixed + Σ_p θ_p B_p. With W = C⁻¹,
+Data are whitened here: each is divided by its noise σ. Their covariance is then
 
-    gradient        ∂lnL/∂θ_p = ½ dᵀW B_p W d − ½ tr(W B_p)
-    Fisher matrix   F_pq      = ½ tr(W B_p W B_q)
+    C = 1 + S(D),        S(D) = S_fixed + Σ_p θ_p B_p,
 
-(eqs. 13 and 14 of the paper). Three objects hold what is known at each stage, so that no work is done twice: a
-`Covariance` knows the survey, its `Likelihood` also the data, and that one's `InverseCovariance` also θ.
+for a *power* D, which is D_ℓ in µK² as (emissions, spectra, segments). Vectors come as complex arrays,
+(count, rows, stokes). Each stands for the real vector of its real and imaginary parts. A flagged datum is zero.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from attrs import frozen
+import numpy as np
 
 from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.dense.block import DenseBlock
+from instrusim.covariance.likelihood import Likelihood
+from instrusim.covariance.matrix_free.operator import SkyOperator
 from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.moments.statistic import Moments, Probes, Statistic
 
-
-class NotPositiveError(ArithmeticError):
-    """The parameters make the covariance indefinite."""
-
-
-@frozen(eq=False)
-class Information:
-    """What one field tells of the parameters, at one point of their space.
-
-    `fisher` is F. `sensitivity`, (parameters, emissions, spectra, segments), is the same with one segment's power as
-    the second parameter. Where they come from random draws, `draws` holds the Fisher matrix of each.
-    """
-
-    fisher: Floats
-    sensitivity: Floats
-    draws: Floats | None = None
-
-
-@frozen(eq=False)
-class Score:
-    """The two terms of the gradient, ½ dᵀWBWd and its mean ½ tr WB, and χ² = dᵀWd. All are summed over fields."""
-
-    quadratic: Floats
-    trace: Floats
-    chi_squared: float
-
-    @property
-    def gradient(self) -> Floats:
-        return self.quadratic - self.trace
-
-
-class InverseCovariance(ABC):
-    """A covariance at one point of parameter space."""
-
-    @abstractmethod
-    def score(self) -> Score:
-        """The gradient of the log-likelihood."""
-
-    @abstractmethod
-    def fisher(self) -> Floats:
-        """One field's Fisher matrix, good enough to step by. It does not depend on the seed."""
-
-    @abstractmethod
-    def information(self) -> Information:
-        """One field's Fisher matrix and window functions, good enough to report."""
-
-    def refine_traces(self) -> Floats | None:
-        """Make this and later scores as precise as they will be. Return the covariance left in them, if any."""
-        return None
-
-
-class Likelihood(ABC):
-    """A covariance with its data, which a forecast leaves out."""
-
-    # Solves that stopped short of their tolerance.
-    unconverged = 0
-
-    @abstractmethod
-    def at(self, values: Floats | None) -> InverseCovariance:
-        """The weights at what `PowerModel.power` makes of these values. It may raise NotPositiveError."""
+LinearMap = Callable[[Complexes], Complexes]
 
 
 class Covariance(ABC):
-    """C = S + N for one part of the data. It keeps whatever does not depend on the data."""
+    """C for one part of the data. It keeps whatever does not depend on the data or on the power.
 
-    name = "iterative"  # of the solver, as diagnostics report it
-    part: IndependentPart
-    model: PowerModel
-    highest_multipole: int | None = None  # where the data that see only higher ones are not used
+    Attributes
+    ----------
+    name
+        The solver, as `analysis.solver` and the diagnostics name it.
+    highest_multipole
+        If the back end leaves out the data that see only high multipoles, the last ℓ that it uses. Otherwise None.
+    """
+
+    name: str
+    highest_multipole: int | None = None
+
+    def __init__(self, part: IndependentPart, model: PowerModel) -> None:
+        self.part = part
+        self.model = model
 
     @property
-    def degrees_of_freedom(self) -> int:
+    def degrees_of_freedom(self) -> float:
         """The expected χ² of one field."""
         return self.part.degrees_of_freedom
 
+    @property
+    def of_one_field(self) -> "Covariance":
+        """The same without any templates that couple the fields."""
+        return self
+
+    @property
+    @abstractmethod
+    def operator(self) -> SkyOperator:
+        """The response R to the sky's modes."""
+
+    @abstractmethod
+    def signal(self, power: Floats) -> LinearMap:
+        """The function that applies S. The power need not be one that a sky can have."""
+
+    def derivative(self, parameter: int) -> LinearMap:
+        """The function that applies B_p = ∂C/∂θ_p."""
+        return self.signal(self.model.derivative(parameter))
+
+    @abstractmethod
+    def cross_sensitivity(self, first: Complexes, second: Sequence[Complexes]) -> Floats:
+        """Σ xᵀ (∂S/∂D) y over pairs of vectors, (parameters, emissions, spectra, segments).
+
+        `first` holds the x, and `second` holds as many y for each parameter.
+        """
+
+    @abstractmethod
+    def inverse(self, power: Floats) -> LinearMap:
+        """The function that applies W: C⁻¹ with the templates marginalized. Either may raise NotPositiveError."""
+
+    def draw(self, power: Floats, seed: int, purpose: str) -> Callable[[Sequence[int]], Complexes]:
+        """The function from the numbers of some mock fields to their data, which are Gaussian with the covariance C."""
+        operator = self.operator
+        root = operator.modes.covariance_root(power, operator.real)
+
+        def mocks(numbers: Sequence[int]) -> Complexes:
+            columns = operator.draw(root, seed, purpose, numbers, gaussian=True)
+            return np.moveaxis(columns, -1, 0)
+
+        return mocks
+
+    @abstractmethod
+    def moments(self, statistic: Statistic, probes: Probes) -> Moments:
+        """The mean and the covariance of a quadratic statistic. `probes` matters only if the traces are not exact."""
+
     @abstractmethod
     def given(self, data: Complexes | None, seed: int) -> Likelihood:
-        """`data` is (fields, rows, stokes) in Jy. `seed` keys any random draws."""
+        """The likelihood of `data`, (fields, rows, stokes) in Jy, or None in a forecast. `seed` keys any probes."""
 
     @abstractmethod
-    def inverse(self) -> Callable[[Complexes], Complexes]:
-        """What applies C⁻¹ at the fiducial power to (count, rows, stokes) in Jy."""
-
-    @abstractmethod
-    def quadratic_statistics(self) -> Callable[[Complexes], Floats]:
-        """What gives ½ dᵀW B_p W d at the fiducial power, (parameters,), summed over (count, rows, stokes) in Jy."""
+    def small_blocks(self, largest: float) -> Sequence[DenseBlock] | None:
+        """C as independent explicit blocks, or None if one would have more than `largest` rows."""

@@ -1,13 +1,15 @@
 """What a covariance is made from: a model of the sky's power, and one independent part of the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from instrusim.base.physics import SPECTRA, STOKES
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.covariance.templates import Coupling, combined, independent_combinations, inner_products
 from instrusim.response.kernels import Kernels
 from instrusim.response.response import Response
 
@@ -17,9 +19,13 @@ SED = Callable[[Floats], Floats] | None
 # Along an axis of spectra, the cross-spectra begin here.
 TE = SPECTRA.index("TE")
 
-# Templates are dependent where their correlation matrix has an eigenvalue below this share of its largest. Rounding
-# gives about 10⁻¹⁶ times their number.
-_DEPENDENT_TEMPLATES = 1e-11
+
+class Count(NamedTuple):
+    """A rough cost of matrices: the operations of one Fisher matrix, the bytes of an estimate, and C's own entries."""
+
+    operations: float
+    bytes: float
+    entries: float
 
 
 @frozen(eq=False)
@@ -73,6 +79,12 @@ class PowerModel:
         belongs = self.emission == np.arange(len(self.seds))[:, None]  # (emissions, parameters)
         return self.fixed_power + np.tensordot(belongs * values, self.profiles, 1)
 
+    def derivative(self, parameter: int) -> Floats:
+        """∂D/∂θ_p as a whole power, (emissions, spectra, segments)."""
+        power = np.zeros_like(self.fiducial)
+        power[self.emission[parameter]] = self.profiles[parameter]
+        return power
+
     def onto_parameters(self, sensitivity: Floats) -> Floats:
         """The chain rule from ∂/∂D, (..., emissions, spectra, segments), to ∂/∂θ, (..., parameters)."""
         per_parameter = [
@@ -83,11 +95,25 @@ class PowerModel:
 
 
 @frozen(eq=False)
+class CoupledTemplates:
+    """`patterns`, (count, rows, stokes), each of which has one amplitude in all the fields of a part.
+
+    `factors`, (fields,), says how much of that amplitude each field holds.
+    """
+
+    patterns: Complexes
+    factors: Floats
+
+
+@frozen(eq=False)
 class IndependentPart:
     """`fields` independent data sets with one covariance.
 
     `weight`, (rows, stokes), is 1/σ² of a real or an imaginary part in 1/Jy². `templates`, (count, rows, stokes), are
-    projected out.
+    projected out of each field. A part that is not `on_sphere` is taken as flat, wherever it was observed.
+
+    `coupled` templates are projected out of all the fields together. The data of such a part always come in whole sets
+    of its fields.
     """
 
     response: Response
@@ -95,6 +121,8 @@ class IndependentPart:
     weight: Floats
     fields: int
     templates: Complexes | None = None
+    on_sphere: bool = field(default=False, kw_only=True)
+    coupled: tuple[CoupledTemplates, ...] = field(default=(), kw_only=True)
 
     @property
     def size(self) -> int:
@@ -121,26 +149,55 @@ class IndependentPart:
         """An orthonormal basis of the whitened templates, which are combined with real amplitudes."""
         if self.templates is None:
             return np.zeros((0, *self.weight.shape), complex)
-        white = _real_rows(np.ascontiguousarray(self.templates * np.sqrt(self.weight), complex))
-        gram = white @ white.T
-        norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        eigenvalues, eigenvectors = np.linalg.eigh(gram / norms / norms[:, None])
-        independent = eigenvalues > _DEPENDENT_TEMPLATES * max(eigenvalues.max(), 1)
-        combinations = eigenvectors[:, independent] / np.sqrt(eigenvalues[independent]) / norms[:, None]
-        return (combinations.T @ white).view(complex).reshape(-1, *self.weight.shape)
+        return _orthonormal(self._unit_vectors(self.templates))
+
+    @property
+    def fields_in_set(self) -> int:
+        """How many fields must be taken together."""
+        return self.fields if self.coupled else 1
+
+    def separated(self) -> Self:
+        """The part with its coupled templates projected out of each field, which loses more of the data."""
+        if not self.coupled:
+            return self
+        own = [] if self.templates is None else [self.templates]
+        return evolve(self, templates=np.concatenate([*own, *(each.patterns for each in self.coupled)]), coupled=())
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """The coupled templates, whitened and made orthogonal to the others."""
+        bases = [_orthonormal(self._project_each(self._unit_vectors(each.patterns))) for each in self.coupled]
+        factors = np.repeat([each.factors for each in self.coupled], [len(basis) for basis in bases], axis=0)
+        return Coupling(np.concatenate(bases), factors)
 
     def whiten(self, data: Complexes) -> Complexes:
         """Data, (fields, rows, stokes), divided by their noise σ and with the templates projected out."""
-        white = np.ascontiguousarray(data * np.sqrt(self.weight), complex)
-        if len(self.template_basis):
-            vectors, basis = _real_rows(white), _real_rows(self.template_basis)
-            vectors -= (vectors @ basis.T) @ basis
-        return white
+        return self.project(np.ascontiguousarray(data * np.sqrt(self.weight), complex))
+
+    def project(self, white: Complexes) -> Complexes:
+        """Whitened data, (fields, rows, stokes), with the templates projected out."""
+        white = self._project_each(white)
+        return self.coupling.cleaned(white, self.coupling.patterns) if self.coupled else white
+
+    def _project_each(self, white: Complexes) -> Complexes:
+        if not len(self.template_basis):
+            return white
+        return white - combined(inner_products(white, self.template_basis), self.template_basis)
+
+    def _unit_vectors(self, patterns: Complexes) -> Complexes:
+        white = patterns * np.sqrt(self.weight)
+        norms = np.sqrt(np.maximum((np.abs(white) ** 2).sum(axis=(1, 2), keepdims=True), 1e-300))
+        return white / norms
 
 
-def _real_rows(values: Complexes) -> Floats:
-    """A view of (count, ...) as (count, real numbers)."""
-    return values.reshape(len(values), -1).view(float)
+def _orthonormal(vectors: Complexes) -> Complexes:
+    """An orthonormal basis of real combinations of vectors whose norms are at most 1."""
+    return combined(independent_combinations(inner_products(vectors, vectors), 1).T, vectors)
+
+
+def total_over_fields(parts: Sequence[IndependentPart], per_field: Sequence[Floats]) -> Floats:
+    """The sum over a survey of an array that is given for one field of each of its parts."""
+    return np.sum([part.fields * values for part, values in zip(parts, per_field, strict=True)], axis=0)
 
 
 def stokes_factors(cos: Floats, sin: Floats, spectra: tuple[str, ...]) -> Floats:

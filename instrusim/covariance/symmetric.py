@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import NotPositiveError
+from instrusim.covariance.likelihood import NotPositiveError
 from instrusim.numerics.grouping import batches
 
 # This many rows are transposed at a time, so that they stay in the cache.

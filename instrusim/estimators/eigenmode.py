@@ -15,11 +15,11 @@ from attrs import evolve, frozen
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Floats, Indices
-from instrusim.covariance.choice import use_dense
-from instrusim.covariance.dense.parity import split
-from instrusim.covariance.dense.solver import DenseCovariance, build_blocks
+from instrusim.covariance.coupled import with_coupling
 from instrusim.covariance.dense.subspace import EigenmodeBlock, Eigenmodes
 from instrusim.covariance.interface import Covariance
+from instrusim.covariance.matrices import MatrixCovariance
+from instrusim.covariance.plans import Needs
 from instrusim.declarations.keys import number, one_of_group
 from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
 from instrusim.estimators.maximum_likelihood.maximum import maximize
@@ -41,8 +41,7 @@ _SINGULAR = 1e-9
 class _Cut:
     """Each part's covariance on its kept modes, and the factor by which the cut raises each parameter's error."""
 
-    covariances: list[DenseCovariance]
-    degrees_of_freedom: int
+    covariances: list[Covariance]
     kept_fraction: float
     threshold: float
     error_growth: Floats
@@ -52,12 +51,12 @@ class _Cut:
 class EigenmodeEstimator(Iterated):
     """Maximum likelihood on the modes of highest signal-to-noise. By default no band's error grows by over 5%.
 
-    The modes are the eigenvectors of the fiducial signal covariance in units of the noise, so it needs dense matrices.
+    The modes are the eigenvectors of the fiducial signal covariance in units of the noise, so it needs matrices.
     The diagnostics of a result give the `kept_fraction`, the `least_signal_to_noise` and each band's `error_growth`.
     """
 
     keep_fraction: float | None = number(
-        positive=True, maximum=1, default=None, group="cut", doc="The share of modes kept."
+        positive=True, maximum=1, default=None, group="cut", doc="The fraction of the modes that is kept."
     )
     min_signal_to_noise: float | None = number(
         minimum=0, default=None, group="cut", doc="Keep modes whose signal variance is at least this times the noise's."
@@ -74,8 +73,7 @@ class EigenmodeEstimator(Iterated):
         analysis
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
-        # Beside the dense solver's own, there is a matrix for each derivative, and three for the diagonalization.
-        use_dense(analysis.parts, analysis.model, "dense", extra=len(analysis.model) + 3)
+        analysis.plan(self._needs(analysis))
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
         """The band powers of greatest likelihood, given the kept modes.
@@ -97,7 +95,6 @@ class EigenmodeEstimator(Iterated):
         result = maximize(
             analysis, cut.covariances, visibilities, seed, tolerance=self.tolerance, max_iterations=self.max_iterations
         )
-        result = evolve(result, diagnostics={**result.diagnostics, "degrees_of_freedom": cut.degrees_of_freedom})
         return _with_report_of(cut, result, analysis)
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
@@ -117,20 +114,25 @@ class EigenmodeEstimator(Iterated):
         cut = self._cut(analysis)
         return _with_report_of(cut, fisher_forecast(analysis, cut.covariances, seed), analysis)
 
-    def _fiducial_weights(self, analysis: Analysis) -> Sequence[Covariance] | None:
+    def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
         if type(self).fit is not EigenmodeEstimator.fit:
             return None  # a subclass with a fit of its own
         return self._cut(analysis).covariances
 
     def _cut(self, analysis: Analysis) -> _Cut:
-        key = ("eigenmodes", self.keep_fraction, self.min_signal_to_noise)
+        key = ("eigenmodes", analysis.plan(self._needs(analysis)), self.keep_fraction, self.min_signal_to_noise)
         return analysis.shared(key, lambda: self._make_cut(analysis))
 
+    def _needs(self, analysis: Analysis) -> Needs:
+        # Beside the solver's own, there is a matrix for each derivative, and three for the diagonalization.
+        extra = len(analysis.model) + 3
+        # A fraction of the modes has its meaning only if all of them are there to be ranked.
+        return Needs(basis="modes" if self.keep_fraction is None else "data", matrices=True, extra_matrices=extra)
+
     def _make_cut(self, analysis: Analysis) -> _Cut:
-        self.check(analysis)
-        model, parts = analysis.model, analysis.parts
+        uncut = [each.of_one_field for each in analysis.covariances(self._needs(analysis))]
         # Symmetry may split a part into independent blocks, each with its own modes.
-        modes_of_parts = [[Eigenmodes(block) for block in build_blocks(part, model, split(part))] for part in parts]
+        modes_of_parts = [[Eigenmodes(block) for block in each.small_blocks(np.inf) or ()] for each in uncut]
         eigenvalues = np.concatenate([modes.signal_to_noise for blocks in modes_of_parts for modes in blocks])
         # The last threshold keeps every mode, and gives the errors that the others are compared with.
         thresholds = np.append(self._candidate_thresholds(eigenvalues), 0)
@@ -144,19 +146,21 @@ class EigenmodeEstimator(Iterated):
                 "leaves too few modes to measure every band. Keep more, or use wider bands.", f"estimator.{given_key}"
             )
 
-        covariances, kept_modes, degrees_of_freedom = [], 0, 0
-        for part, blocks in zip(parts, modes_of_parts, strict=True):
+        covariances: list[Covariance] = []
+        kept_modes = 0
+        for part, whole, blocks in zip(analysis.parts, uncut, modes_of_parts, strict=True):
             counts = [int(_counts_above(modes, thresholds)[chosen]) for modes in blocks]
             if not any(counts):
                 raise InputError("leaves no mode of some fields. Keep more.", f"estimator.{given_key}")
             kept = [EigenmodeBlock(modes, count) for modes, count in zip(blocks, counts, strict=True) if count]
-            covariances.append(DenseCovariance(part, model, kept))
+            of_one_field = MatrixCovariance(
+                whole.part, whole.model, kept, whole.name, "unused", whole.highest_multipole
+            )
+            covariances.append(with_coupling(of_one_field, part))
             kept_modes += sum(counts)
-            degrees_of_freedom += part.fields * min(sum(counts), part.degrees_of_freedom)
         return _Cut(
             covariances=covariances,
-            degrees_of_freedom=degrees_of_freedom,
-            kept_fraction=kept_modes / len(eigenvalues),
+            kept_fraction=kept_modes / sum(part.size for part in analysis.parts),
             threshold=float(thresholds[chosen]),
             error_growth=growth[chosen],
         )
@@ -183,7 +187,7 @@ def _error_growth(analysis: Analysis, modes_of_parts: list[list[Eigenmodes]], th
         for blocks in modes_of_parts
     ]
     fishers = analysis.total(of_parts)
-    uncut_errors = np.sqrt(np.diag(analysis.inverse(fishers[-1])))
+    uncut_errors = np.sqrt(np.diag(analysis.band_model.inverse(fishers[-1])))
     return np.array([_errors(fisher) for fisher in fishers]) / uncut_errors
 
 
@@ -198,10 +202,10 @@ def _errors(fisher: Floats) -> Floats:
 
 def _with_report_of(cut: _Cut, result: BandPowers, analysis: Analysis) -> BandPowers:
     """Add the cut to the diagnostics, and warn of bands that it harms."""
-    growth = cut.error_growth[: analysis.reported]
+    growth = cut.error_growth[: analysis.band_model.reported]
     harmed = np.flatnonzero(growth > _GROWTH_WARNED_OF).tolist()
     if harmed:
-        bands = "; ".join(f"{analysis.label(band)} by {growth[band]:.2g} times" for band in harmed)
+        bands = "; ".join(f"{analysis.band_model.label(band)} by {growth[band]:.2g} times" for band in harmed)
         warn(f"The eigenmode cut is filtering weak bands away. Errors grow in {bands}. Keep more modes, or widen them.")
     report = {
         "kept_fraction": cut.kept_fraction,

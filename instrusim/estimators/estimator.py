@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.bands import Bands
 from instrusim.analysis.nuisance import Nuisance
 from instrusim.covariance.interface import Covariance
-from instrusim.covariance.matrix_free.solver import SolverSettings
 from instrusim.declarations.plugins import Plugin
-from instrusim.estimators.maximum_likelihood.covariances import covariances
 from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
 from instrusim.observing.sky import Sky
 from instrusim.response.visibilities import Visibilities
@@ -57,7 +56,7 @@ class Estimator(Plugin, ABC):
         -------
         Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
         """
-        return fisher_forecast(analysis, covariances(analysis, "auto", SolverSettings(), fitting=False), seed)
+        return fisher_forecast(analysis, analysis.covariances(), seed)
 
     def check(self, analysis: Analysis) -> None:
         """Raise an InputError if the estimate cannot be done, before anything is observed. By default, do nothing.
@@ -68,16 +67,12 @@ class Estimator(Plugin, ABC):
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
 
-    def _resolved(self, analysis: Analysis) -> Analysis:
-        """The analysis in this estimator's geometry. Only the quadratic estimator works on the sphere."""
-        return analysis
+    def analysis_keys(self) -> dict[str, Any]:
+        """Those of this estimator's keys that belong to the analysis, as arguments of `Analysis.changed`."""
+        return {}
 
-    def _covariances(self, analysis: Analysis) -> list[Covariance]:
-        """The covariance of each part of a resolved analysis, with which maps are filtered."""
-        return covariances(analysis, "auto", SolverSettings(), fitting=True)
-
-    def _fiducial_weights(self, analysis: Analysis) -> Sequence[Covariance] | None:
-        """For a resolved analysis, the covariances of whose likelihood `fit` finds the maximum, if it does."""
+    def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
+        """The covariances of whose likelihood `fit` finds the maximum, if it does."""
         return None
 
     def estimate(
@@ -110,3 +105,8 @@ class Estimator(Plugin, ABC):
         """
         analysis = Analysis(visibilities, bands or Bands(), (sky or Sky()).power, nuisances)
         return self.fit(analysis, visibilities, seed)
+
+
+def own_analysis(estimator: Estimator, analysis: Analysis) -> Analysis:
+    """The analysis with any geometry and solver that the estimator's own keys set."""
+    return analysis.changed("estimator", **estimator.analysis_keys())

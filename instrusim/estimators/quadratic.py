@@ -1,16 +1,19 @@
 """The iterated quadratic estimator. Its method is written out in `maximum_likelihood.maximum`."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from attrs import frozen
 
 from instrusim.analysis.analysis import Analysis
+from instrusim.analysis.options import GEOMETRIES
+from instrusim.covariance.choice import SOLVERS
 from instrusim.covariance.interface import Covariance
-from instrusim.covariance.matrix_free.solver import SolverSettings
+from instrusim.covariance.iterative import SolverSettings
 from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.keys import choice, integer, number
-from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.maximum_likelihood.covariances import covariances, settled_solver
+from instrusim.estimators.estimator import Estimator, own_analysis
 from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
-from instrusim.estimators.maximum_likelihood.geometry import in_geometry
 from instrusim.estimators.maximum_likelihood.maximum import maximize
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
@@ -39,17 +42,8 @@ class QuadraticEstimator(Iterated):
     where a smooth spectrum weighs the data in place of the estimate.
     """
 
-    solver: str = choice(
-        *("auto", "dense", "modes", "iterative"),
-        default="auto",
-        doc="Matrices of the data, matrices of the sky's modes, conjugate gradients, or the quickest.",
-    )
-    geometry: str = choice(
-        *("auto", "flat", "sphere"),
-        default="auto",
-        doc="auto uses the sphere on a curved sky, where flatness would matter and the sphere is within reach.",
-        added=True,
-    )
+    solver: str = choice(*SOLVERS, default="auto", doc="Another name for analysis.solver.")
+    geometry: str = choice(*GEOMETRIES, default="auto", doc="Another name for analysis.geometry.", added=True)
     weights: str = choice(
         *("auto", "estimate", "smooth"),
         default="auto",
@@ -76,7 +70,7 @@ class QuadraticEstimator(Iterated):
         analysis
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
-        settled_solver(self._resolved(analysis), self.solver)
+        own_analysis(self, analysis).plan()
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
         """The band powers of greatest likelihood, or those of smooth `weights`. It warns if the fit does not converge.
@@ -94,17 +88,15 @@ class QuadraticEstimator(Iterated):
         -------
         The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
         """
-        analysis, weights = self._resolved(analysis), added_value(self, "weights") or "auto"
-        if weights == "auto" and analysis.on_sphere:
-            weights = "smooth"  # The lowest bands of a wide beam have few modes.
+        analysis = own_analysis(self, analysis)
         return maximize(
             analysis,
-            self._covariances(analysis),
+            analysis.covariances(fitting=True),
             visibilities,
             seed,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
-            weights=weights,
+            weights=added_value(self, "weights") or "auto",
         )
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
@@ -121,22 +113,16 @@ class QuadraticEstimator(Iterated):
         -------
         Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
         """
-        analysis = self._resolved(analysis)
-        return fisher_forecast(analysis, covariances(analysis, self.solver, self._settings, fitting=False), seed)
+        analysis = own_analysis(self, analysis)
+        return fisher_forecast(analysis, analysis.covariances(), seed)
 
-    def _resolved(self, analysis: Analysis) -> Analysis:
-        return in_geometry(analysis, added_value(self, "geometry") or "auto", self.solver)
-
-    def _covariances(self, analysis: Analysis) -> list[Covariance]:
-        return covariances(analysis, self.solver, self._settings, fitting=True)
-
-    def _fiducial_weights(self, analysis: Analysis) -> list[Covariance] | None:
-        if type(self).fit is not QuadraticEstimator.fit:
-            return None  # a subclass with a fit of its own
-        return covariances(analysis, self.solver, self._settings, fitting=False)
-
-    @property
-    def _settings(self) -> SolverSettings:
-        return SolverSettings(
+    def analysis_keys(self) -> dict[str, Any]:
+        settings = SolverSettings(
             draws_per_field=self.draws_per_field, precision=self.precision, solver_steps=self.solver_steps
         )
+        return {"geometry": added_value(self, "geometry") or "auto", "solver": self.solver, "settings": settings}
+
+    def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
+        if type(self).fit is not QuadraticEstimator.fit:
+            return None  # a subclass with a fit of its own
+        return own_analysis(self, analysis).covariances()

@@ -37,7 +37,7 @@ class ComponentMaps:
     error
         The rms by which they differ from the true ones within the range of ℓ that the baselines reach, in that shape.
     healpix
-        The same emission as HEALPix, if the estimator works on the sphere. Otherwise None.
+        The same emission as HEALPix, if the analysis is on the sphere. Otherwise None.
     """
 
     wiener: Floats
@@ -50,7 +50,7 @@ class ComponentMaps:
 
 def emission_names(survey: Filter) -> list[str]:
     """Those of the CMB and then of the foregrounds, numbered where several have one name."""
-    names = ["cmb", *(emission.name for emission in survey.analysis._emissions)]
+    names = ["cmb", *(emission.name for emission in survey.analysis.band_model.emissions)]
     return [
         f"{name} {names[: index + 1].count(name)}" if index and names.count(name) > 1 else name
         for index, name in enumerate(names)

@@ -7,7 +7,7 @@ the data, is S Rᵀ C⁻¹ d. With t the visibilities of a 1 Jy source at a pixe
 matched filter is tᵀC⁻¹d. A point source has the same amplitude in every mode, so tᵀ for all the pixels at once is Rᵀ
 and a Fourier transform.
 
-C⁻¹ is the estimator's own. It acts on the analysis's independent parts, which are not the fields: a nuisance shared by
+C⁻¹ is the analysis's own. It acts on the analysis's independent parts, which are not the fields: a nuisance shared by
 fields mixes them, and a field on the curved sky may be cut into flat strips. `FieldFilter` gathers one field's share of
 each. If the analysis is on the sphere, the modes are the a_ℓm.
 """
@@ -22,10 +22,10 @@ from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError
 from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.covariance.interface import Covariance
+from instrusim.covariance.interface import LinearMap
 from instrusim.covariance.model import SED
 from instrusim.imaging.coverage import coverage_of
-from instrusim.imaging.spaces import FlatSpace, ModeSpace, SphereSpace
+from instrusim.imaging.spaces import ModeSpace, mode_space
 from instrusim.numerics.sphere import on_sphere
 from instrusim.response.visibilities import Visibilities
 from instrusim.running.threads import in_threads
@@ -43,9 +43,12 @@ T = TypeVar("T")
 class Filter:
     """C⁻¹ at the fiducial power, for a whole survey."""
 
-    def __init__(self, analysis: Analysis, covariances: list[Covariance], visibilities: Visibilities) -> None:
-        self.analysis, self.visibilities, self.data = analysis, visibilities, analysis.data(visibilities)
-        self._covariances, self._inverses = covariances, dict[int, Callable[[Complexes], Complexes]]()
+    def __init__(self, analysis: Analysis, visibilities: Visibilities) -> None:
+        self.analysis = analysis
+        self.visibilities = visibilities
+        self.data = analysis.data(visibilities)
+        self._covariances = analysis.covariances(fitting=True)  # those that a fit has already made
+        self._inverses: dict[int, LinearMap] = {}
         self._spaces: dict[int, ModeSpace] = {}
         self._power_laws: dict[tuple[float, float], SED] = {}
         self._coverage: tuple[int, Floats] | None = None
@@ -58,15 +61,15 @@ class Filter:
     def inverse(self, part: int, data: Complexes) -> Complexes:
         """C⁻¹ of one independent part on (count, rows, stokes). It is prepared when it is first needed."""
         if part not in self._inverses:
-            self._inverses[part] = self._covariances[part].inverse()
-        return self._inverses[part](data)
+            self._inverses[part] = self._covariances[part].inverse(self.analysis.model.fiducial)
+        root_weight = np.sqrt(self.analysis.parts[part].weight)
+        return self._inverses[part](data * root_weight) * root_weight
 
     def space(self, part: int) -> ModeSpace:
         """The sky's modes that a part sees. The parts of one group and strip share them."""
         source, own, model = self.analysis.sources[part], self.analysis.parts[part], self.analysis.model
         if (key := id(own.response)) not in self._spaces:
-            curved, highest = self.analysis.on_sphere, self._covariances[part].highest_multipole
-            self._spaces[key] = SphereSpace(own, model, highest) if curved else FlatSpace(own, model, source.shear)
+            self._spaces[key] = mode_space(own, model, source.shear, self._covariances[part].highest_multipole)
         return self._spaces[key]
 
     def power_law(self, middle: float, spectral_index: float) -> SED:
@@ -105,7 +108,6 @@ class FieldFilter:
             if source.group == number and place in source.fields
         ]
         response, kernels = self.group.response, self.group.response.kernels
-        self._reach = kernels.reach
         self.pixel = 1 / (_PIXELS_PER_FRINGE * kernels.reach[1])
         border = kernels.spread / 2 + _BORDER_IN_BEAMS * kernels.beam_scale
         low = (response.pointings.min(axis=0) - border) / self.pixel
@@ -117,7 +119,8 @@ class FieldFilter:
     @property
     def reach(self) -> tuple[float, float]:
         """The range of |u|, in wavelengths, that the Wiener filter can recover."""
-        return self._survey.space(self._pieces[0][0]).reach if self._survey.analysis.on_sphere else self._reach
+        lows, highs = zip(*(space.reach for space in self._strips), strict=True)
+        return min(lows), max(highs)
 
     def filtered(self) -> Complexes:
         """C⁻¹d."""
@@ -132,7 +135,12 @@ class FieldFilter:
         """C⁻¹ on (count, rows, stokes) that are in this field alone."""
         result = np.zeros(patterns.shape, complex)
         for part, source, share in self._pieces:
-            result[:, source.rows] += share @ share * self._survey.inverse(part, patterns[:, source.rows])
+            own = patterns[:, source.rows]
+            # Independent fields all have the same C⁻¹, so one stands for them all.
+            factors = share if self._survey.analysis.parts[part].coupled else np.array([np.linalg.norm(share)])
+            in_fields = own[:, None] * factors[:, None, None]
+            weighted = self._survey.inverse(part, in_fields.reshape(-1, *own.shape[1:]))
+            result[:, source.rows] += np.tensordot(factors, weighted.reshape(in_fields.shape), (0, 1))
         return result
 
     def wiener(self, filtered: Complexes, emission: int) -> list[tuple[ModeSpace, Complexes]]:
@@ -186,7 +194,11 @@ class FieldFilter:
         """This field's data, with each part's share of them weighted by `weigh`."""
         result = np.zeros(self.group.weight.shape, complex)
         for part, source, share in self._pieces:
-            result[source.rows] += weigh(part, np.tensordot(share, self._survey.data[part], 1)[None])[0]
+            data = self._survey.data[part]
+            if self._survey.analysis.parts[part].coupled:
+                result[source.rows] += np.tensordot(share, weigh(part, data), 1)
+            else:
+                result[source.rows] += weigh(part, np.tensordot(share, data, 1)[None])[0]
         return result
 
 

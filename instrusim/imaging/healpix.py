@@ -143,7 +143,7 @@ def healpix_maps(response: Response, frame: Frame, wiener: SphericalMap, truth: 
     import healpy
 
     nside = 2 ** int(np.ceil(np.log2(max(wiener.harmonics.lmax / 2, 1))))
-    require_memory(12.0 * nside**2, f"HEALPix maps of NSIDE = {nside}", 'Set estimator.geometry = "flat".')
+    require_memory(12.0 * nside**2, f"HEALPix maps of NSIDE = {nside}", 'Set analysis.geometry = "flat".')
     seen, radius = np.zeros(12 * nside**2, bool), np.arcsin(beam_radius(response.kernels))
     for aim in basis(*on_parallels(response.pointings, frame.latitude))[0] @ frame.rotation.T:
         seen[healpy.query_disc(nside, aim, radius)] = True

@@ -22,7 +22,7 @@ class AlikeFields:
         self._origin = origin = survey.analysis.sources[parts[0]]
         self.group, self.space = survey.visibilities.groups[origin.group], survey.space(parts[0])
         self.fields = [self.group.fields[place] for place in origin.fields]
-        self.mixes = origin.mixture is not None
+        self.mixes = origin.mixture is not None or bool(survey.analysis.parts[parts[0]].coupled)
         self.name = f"part {parts[0]}"
         example = FieldFilter(survey, self.fields[0])
         self.east, self.north, self.pixel = example.east, example.north, example.pixel
@@ -43,7 +43,7 @@ class AlikeFields:
 
     def filtered(self, data: Complexes) -> Complexes:
         """C⁻¹ on (fields, rows, stokes)."""
-        if not self.mixes:
+        if self._origin.mixture is None:
             return self._survey.inverse(self._parts[0], data)
         result = np.zeros(data.shape, complex)
         for part in self._parts:

@@ -202,3 +202,8 @@ class SphereSpace(ModeSpace):
             response = evolve(self._part.response, kernels=self._part.kernels_for(sed), latitude=self._latitude)
             self._responses[sed] = SphereResponse(response, self._part.stokes, SphereGrid(response))
         return self._responses[sed]
+
+
+def mode_space(part: IndependentPart, model: PowerModel, shear: float, highest: int | None) -> ModeSpace:
+    """The modes of a part in its own geometry. `shear` is as for `FlatSpace`, and `highest` as for `SphereSpace`."""
+    return SphereSpace(part, model, highest) if part.on_sphere else FlatSpace(part, model, shear)

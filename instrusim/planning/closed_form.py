@@ -14,7 +14,6 @@ from instrusim.base.errors import InputError, noting_warnings, warn, withholding
 from instrusim.base.physics import SPECTRA, intensity_per_microkelvin
 from instrusim.campaign.campaign import Campaign
 from instrusim.campaign.stages.cautions import FLAT_BANDS
-from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.keys import choice, flag, integer, number, quantity
 from instrusim.declarations.ranges import TIMES, WIDTHS
 from instrusim.planning.band_baselines import baselines_in_band
@@ -316,7 +315,7 @@ class _Planner:
         changes: dict[str, Any] = {
             "strategy": layout | {"time_per_field": hours * u.h, "fields": fields},
             "bands": {"spectra": [self._spectrum], "u_edges": list(self._edges)},
-            "estimator": {"geometry": added_value(self._campaign.estimator, "geometry") or "auto"},
+            "estimator": {"geometry": self._campaign.estimator.analysis_keys().get("geometry", "auto")},
             **dict.fromkeys(("pixelizer", "calendar", "parameters")),
             "sky": {"spectrum": sky.power, "geometry": "curved" if sky.is_curved else "flat"},
         }

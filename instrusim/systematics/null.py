@@ -6,9 +6,8 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve
 
-from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import InputError, located, noting_warnings, suggest, warn
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
@@ -29,14 +28,6 @@ from instrusim.systematics.null_statistics import NullStatistics
 _SPECTRUM_KNOWN_TO = 0.1
 
 
-@frozen(eq=False)
-class _Design:
-    """All that does not depend on the data."""
-
-    analysis: Analysis
-    statistics: list[NullStatistics]
-
-
 def null_test(
     campaign: Campaign,
     *data: Visibilities | str | PathLike[str],
@@ -49,7 +40,7 @@ def null_test(
     Parameters
     ----------
     campaign
-        It gives the pixelizer, the bands, the nuisances and the fiducial spectrum. Its estimator is not used. Tests of
+        It gives the pixelizer, the bands, the nuisances, the fiducial spectrum, the geometry and the solver. Tests of
         one campaign with other seeds share the work that they can.
     *data
         Files of independent fields, as for `Campaign.estimate`. With none, the campaign is observed. Pixelized
@@ -144,40 +135,32 @@ def _collected(surveys: Sequence[Sequence[Halves]]) -> tuple[Visibilities, list[
     return joined(collected), signs
 
 
-def _shared(campaign: Campaign, split: str, visibilities: Visibilities, signs: Sequence[Floats | None]) -> _Design:
+def _shared(
+    campaign: Campaign, split: str, visibilities: Visibilities, signs: Sequence[Floats | None]
+) -> NullStatistics:
     """The design of a simulation, which no seed and no effect changes."""
     pipeline = campaign._pipeline
     of_surveys = [(survey.design_inputs, survey.keys.nuisances) for survey in pipeline.surveys]
-    inputs = (split, of_surveys, pipeline.survey.spectrum_inputs, campaign.bands, campaign.simulation.noise)
+    route = (campaign.analysis, campaign.estimator.analysis_keys())
+    inputs = (split, of_surveys, pipeline.survey.spectrum_inputs, campaign.bands, campaign.simulation.noise, route)
     return pipeline._cache.get("null", inputs, lambda: _design(campaign, visibilities, signs), [])
 
 
-def _design(campaign: Campaign, visibilities: Visibilities, signs: Sequence[Floats | None]) -> _Design:
+def _design(campaign: Campaign, visibilities: Visibilities, signs: Sequence[Floats | None]) -> NullStatistics:
     check_reach(campaign.sky.power, visibilities.reach[1])
-    analysis, statistics = campaign._pipeline.new_analysis(visibilities), []
-    for index, (block, part, origin) in enumerate(zip(analysis.blocks, analysis.parts, analysis.sources, strict=True)):
-        if (sign := signs[origin.group]) is not None:
-            # A vector holds the real and the imaginary part of each visibility that has weight.
-            sign = np.repeat(sign[origin.rows], 2 * np.count_nonzero(part.weight, axis=1))
-        statistics.append(NullStatistics(block, sign, analysis.reported, part.fields, f"block {index}"))
-    return _Design(analysis, statistics)
+    return NullStatistics(campaign._pipeline.new_analysis(visibilities), signs)
 
 
-def _measured(design: _Design, visibilities: Visibilities, split: str) -> NullTest:
-    """The equations of `null_statistics`, for the whole survey."""
-    analysis, statistics = design.analysis, design.statistics
-    measured = sum(
-        each.measure(block.data(visibilities)) for each, block in zip(statistics, analysis.blocks, strict=True)
-    )
-    fisher, mean, noise_bias, scatter = (
-        np.sum([getattr(each, name) for each in statistics], axis=0)
-        for name in ("fisher", "mean", "noise_bias", "covariance")
-    )
-    unmixing = analysis.inverse(fisher)
-    power, expected = unmixing @ (measured - noise_bias), unmixing @ (mean - noise_bias)
-    covariance = unmixing @ scatter @ unmixing.T
+def _measured(statistics: NullStatistics, visibilities: Visibilities, split: str) -> NullTest:
+    """The equations of `null_statistics`."""
+    band_model = statistics.analysis.band_model
+    fisher, mean = statistics.fisher, statistics.mean
+    unmixing = band_model.inverse(fisher)
+    power = unmixing @ (statistics.measure(visibilities) - statistics.noise_bias)
+    expected = unmixing @ (mean - statistics.noise_bias)
+    covariance = unmixing @ statistics.covariance @ unmixing.T
 
-    bands = analysis._bands[: analysis.reported]
+    bands = band_model.listed[: band_model.reported]
     spectrum = tuple(SPECTRA[band.spectrum] for band in bands)
     # A band of few modes is skewed. Its offset is all that its own statistic sees, in units of its power.
     distribution = SamplingDistribution(spectrum, expected, covariance, mean / np.diag(fisher) - expected)

@@ -24,6 +24,8 @@ from instrusim.base.types import Complexes, Floats
 from instrusim.campaign.campaign import Campaign
 from instrusim.campaign.stages.joint import survey_seed
 from instrusim.campaign.stages.survey import SurveyStages
+from instrusim.covariance.moments.bands import BandStatistic
+from instrusim.covariance.moments.statistic import Moments, Probes
 from instrusim.estimators.maximum_likelihood.forecast import forecast_and_inverse_fisher
 from instrusim.observing.backgrounds import Background
 from instrusim.observing.effect import Effect
@@ -38,6 +40,8 @@ SKY_SIGNS = ((1, 1, 1), (-1, -1, 1), (1, -1, -1), (-1, 1, -1))
 # Of fields that are alike, a realization simulates only enough to hold this many real numbers.
 _DATA_IN_A_REALIZATION = 2000
 _SHARE_OF_MEMORY = 0.1
+# Statistics are only measured here. Their mean cancels between the two simulations.
+_NO_PROBES = Probes(per_field=0)
 
 
 class PairedRuns:
@@ -47,15 +51,17 @@ class PairedRuns:
         pipeline, estimator = campaign._pipeline, campaign.estimator
         self._pipeline, self._estimator, self._seed = pipeline, estimator, campaign.seed
         estimator.check(pipeline.analysis)
-        self._analysis = analysis = estimator._resolved(pipeline.analysis)
+        self._analysis = analysis = pipeline.analysis
 
-        covariances = estimator._fiducial_weights(analysis)
-        self._statistics: list[Callable[[Complexes], Floats]] | None = None
+        covariances = estimator.likelihood_covariances(analysis)
+        self._statistics: list[Moments] | None = None
         if covariances is None:
             self.forecast = estimator.forecast(pipeline.analysis, self._seed)
         else:
             self.forecast, self._inverse_fisher = forecast_and_inverse_fisher(analysis, covariances, self._seed)
-            self._statistics = [covariance.quadratic_statistics() for covariance in covariances]
+            self._statistics = [
+                each.moments(BandStatistic(each.part, each.model.fiducial), _NO_PROBES) for each in covariances
+            ]
 
         # A map has no parts to turn over, and without polarization only the sign of T matters.
         is_polarized = pipeline.design.stokes != ("T",)
@@ -115,8 +121,11 @@ class PairedRuns:
     def _fields_to_simulate(self, planned: FieldGroup, group: int, realization: int) -> Sequence[int]:
         """A few stand for all if the statistic is one sum over fields that are alike. They change with each sky."""
         count, needed = len(planned.fields), -(-_DATA_IN_A_REALIZATION // planned.size)
-        origins = [origin for origin in self._analysis.sources if origin.group == group]
-        are_alike = all(origin.mixture is None and len(origin.fields) == count for origin in origins)
+        are_alike = all(
+            origin.mixture is None and not part.coupled and len(origin.fields) == count
+            for part, origin in zip(self._analysis.parts, self._analysis.sources, strict=True)
+            if origin.group == group
+        )
         if self._statistics is None or not are_alike or needed >= count:
             return planned.fields
         shuffled = np.random.default_rng(derived_seed(self._seed, group, "budget fields")).permutation(planned.fields)
@@ -128,13 +137,13 @@ class PairedRuns:
             return np.mean([self._fitted(each) for each in observed], axis=0)
         # One step from the fiducial spectrum, F⁻¹q, is the maximum of the likelihood to first order in the shift.
         analysis, total = self._analysis, np.zeros(len(self._inverse_fisher))
-        for part, origin, measure in zip(analysis.parts, analysis.sources, self._statistics, strict=True):
+        for part, origin, statistic in zip(analysis.parts, analysis.sources, self._statistics, strict=True):
             simulated = len(observed[0].groups[origin.group].fields)
             if simulated < len(origin.fields):
                 origin = evolve(origin, fields=list(range(simulated)))
             data = np.concatenate([origin.data(each) for each in observed])
-            total += measure(data) * part.fields / len(data)
-        return (self._inverse_fisher @ total)[: analysis.reported]
+            total += part.fields * statistic.measure(part.whiten(data)).mean(axis=0)
+        return (self._inverse_fisher @ total)[: analysis.band_model.reported]
 
     def _fitted(self, observed: Visibilities) -> Any:
         # The design's groups have the fields' numbers in the whole campaign.

@@ -47,12 +47,12 @@ def it_is_unbiased_and_its_errors_are_honest(estimator: Estimator) -> None:
     worst = np.abs(bias).argmax()
     demand(
         abs(bias[worst]) < _STANDARD_ERRORS * max(width[worst], 1) / np.sqrt(_REALIZATIONS),
-        f"{analysis.label(worst)} is biased by {bias[worst]:+.2f}σ over {_REALIZATIONS} realizations.",
+        f"{analysis.band_model.label(worst)} is biased by {bias[worst]:+.2f}σ over {_REALIZATIONS} realizations.",
     )
     worst = np.abs(np.log(np.maximum(width, 1e-9))).argmax()
     demand(
         abs(np.log(max(width[worst], 1e-9))) < _STANDARD_ERRORS / np.sqrt(2 * _REALIZATIONS),
-        f"{analysis.label(worst)} scatters by {width[worst]:.2f} times its stated error.",
+        f"{analysis.band_model.label(worst)} scatters by {width[worst]:.2f} times its stated error.",
     )
 
 

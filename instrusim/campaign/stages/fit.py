@@ -11,12 +11,13 @@ from attrs import evolve, frozen
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.bands import Bands
 from instrusim.analysis.coverage import covered_range
+from instrusim.analysis.options import AnalysisOptions
 from instrusim.base.errors import InputError, located, noting_warnings, warn
 from instrusim.campaign.stages import cautions
 from instrusim.campaign.stages.cache import Cache
 from instrusim.campaign.stages.joint import apart, joined, survey_seed
 from instrusim.campaign.stages.survey import SurveyStages
-from instrusim.estimators.estimator import Estimator
+from instrusim.estimators.estimator import Estimator, own_analysis
 from instrusim.observing.engine import Engine
 from instrusim.observing.sky import Sky, check_reach
 from instrusim.parameters.fisher import fit_parameters
@@ -36,8 +37,22 @@ class Pipeline:
     `listed` says whether the surveys come from [[surveys]], in which case errors name theirs.
     """
 
-    def __init__(self, surveys: Sequence[SurveyStages], bands: Bands, cache: Cache, *, listed: bool = False) -> None:
-        self.surveys, self._bands, self._cache, self._listed = surveys, bands, cache, listed
+    def __init__(
+        self,
+        surveys: Sequence[SurveyStages],
+        bands: Bands,
+        options: AnalysisOptions,
+        estimator: Estimator,
+        cache: Cache,
+        *,
+        listed: bool = False,
+    ) -> None:
+        self.surveys = surveys
+        self._bands = bands
+        self._options = options
+        self._estimator = estimator
+        self._cache = cache
+        self._listed = listed
         self._analysis_warnings: list[str] = []
 
     @property
@@ -69,11 +84,11 @@ class Pipeline:
                 cautions.check_channels(survey.keys.instrument.correlator)
             cure = "Move them apart with strategy.centres, use fewer, or make neighbours the pointings of one field."
             warn_of_overlap(design, self._placed_fields(), cure)
-            return self.new_analysis(design)
+            return self._plain_analysis(design)
 
         of_surveys = [(survey.design_inputs, survey.keys.nuisances) for survey in self.surveys]
         inputs = (of_surveys, self.survey.spectrum_inputs, self._bands)
-        return self._cache.get("analysis", inputs, make, self._analysis_warnings)
+        return self._with_options(self._cache.get("analysis", inputs, make, self._analysis_warnings))
 
     @property
     def warnings(self) -> list[str]:
@@ -101,20 +116,28 @@ class Pipeline:
             for chunk in engine.chunks(survey_seed(seed, index), every_sample=True)
         )
 
-    def true_sky(self, seed: int, field: int, on_sphere: bool) -> SkyModes | SphericalMap:
+    def true_sky(self, seed: int, field: int, geometry: str) -> SkyModes | SphericalMap:
         """The sky of a field, by its number in the whole campaign."""
         index = 0
         while field >= (engine := self.surveys[index].simulator_for_pixels).fields:
             field -= engine.fields
             index += 1
         seed = survey_seed(seed, index)
-        return engine.sky_sphere(seed, field) if on_sphere else engine.sky_modes(seed, field)
+        return engine.sky_sphere(seed, field) if geometry == "sphere" else engine.sky_modes(seed, field)
 
     def analysis_for(self, observed: Visibilities) -> Analysis:
         """The shared analysis, unless this realization was binned or weighted differently from the design."""
         return self.analysis if observed.is_like(self.design) else self.new_analysis(observed)
 
     def new_analysis(self, visibilities: Visibilities) -> Analysis:
+        """That of other visibilities, in the campaign's geometry and with its solver."""
+        return self._with_options(self._plain_analysis(visibilities))
+
+    def _with_options(self, analysis: Analysis) -> Analysis:
+        analysis = analysis.changed("analysis", geometry=self._options.geometry, solver=self._options.solver)
+        return own_analysis(self._estimator, analysis)
+
+    def _plain_analysis(self, visibilities: Visibilities) -> Analysis:
         shares = zip(self.surveys, apart(visibilities, len(self.surveys)), strict=True)
         of_groups = [survey.keys.nuisances for survey, share in shares for _ in share.groups]
         return Analysis(visibilities, self._bands, self.survey.sky.power, _nuisances_of_groups=of_groups)

@@ -8,7 +8,7 @@ needs one Cholesky factorization for each step, and its traces are exact. In the
 - `signal_matrix` stores such a covariance without its zeros.
 - `block` adds the noise, inverts, and projects out nuisance templates.
 - `fisher` takes the traces ½ tr(C⁻¹ B C⁻¹ B′).
-- `solver` puts these behind the interface that estimators use.
+- `likelihood` sums the score and the Fisher matrix over the blocks.
 
 `subspace` reduces a block to its signal-to-noise eigenmodes, and `cost` says whether all this is affordable.
 """

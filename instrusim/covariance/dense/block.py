@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from instrusim.base.types import Complexes, Floats
+from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense.fisher import exact_fisher
 from instrusim.covariance.dense.node_response import NodeResponse, node_responses
 from instrusim.covariance.dense.parity import ParityBlock
@@ -31,6 +31,8 @@ from instrusim.running.progress import track
 
 # Window functions are quicker for many bands at once, but each brings an N × N matrix. A batch takes at most this.
 WINDOW_BATCH_BYTES = 4e8
+# Only a fit keeps a block's derivatives if they take more than this.
+_KEPT_BYTES = 1e8
 
 
 class DenseBlock:
@@ -53,7 +55,7 @@ class DenseBlock:
 
     @property
     def precision(self) -> type | None:
-        """That in which windows are found. None leaves it to the signal-to-noise of the data."""
+        """The floating-point type of the window functions. With None, the signal-to-noise of the data decides."""
         return None
 
     def take(self, white: Complexes) -> Floats:
@@ -63,6 +65,11 @@ class DenseBlock:
     def add_to(self, data: Complexes, values: Floats) -> None:
         """The transpose of `take`, added to `data`."""
         self.half.add_to(data, values)
+
+    def entries(self, part: IndependentPart) -> Indices:
+        """For a block of all the data of `part`, the place of each entry in the flattened (rows, stokes, 2)."""
+        places = np.arange(part.size, dtype=float).view(complex).reshape(1, *part.weight.shape)
+        return np.rint(self.take(places).ravel()).astype(int)
 
     def derivative(self, parameter: int) -> SignalMatrix:
         """B_p, not whitened."""
@@ -76,6 +83,18 @@ class DenseBlock:
         if self._derivatives is None:
             self._derivatives = [self.derivative(p) for p in track(range(len(self.model)), "Band covariances")]
         return self._derivatives
+
+    @property
+    def keeps_derivatives(self) -> bool:
+        """Whether the derivatives are small enough to keep for a calculation that needs only one at a time."""
+        return self._derivatives is not None or 16.0 * len(self.model) * self.elements**2 < _KEPT_BYTES
+
+    def band_products(self, vectors: Floats) -> Floats:
+        """vᵀB_p v, (columns, parameters), for each column v of vectors that are not whitened, (N, columns)."""
+        if not self.keeps_derivatives:
+            per_segment = np.stack([design.power_in(vectors) for design in self.designs], axis=1)
+            return self.model.onto_parameters(per_segment)
+        return np.transpose([each.quadratic(vectors, self.elements) for each in self.derivatives])
 
     @cached_property
     def fixed_power(self) -> list[SignalMatrix]:
@@ -112,9 +131,9 @@ class DenseBlock:
             weight -= weighted @ np.linalg.solve(templates.T @ weighted, weighted.T)
         return weight
 
-    def fiducial_weight(self) -> Callable[[Floats], Floats]:
-        """W at the fiducial power, as a function of vectors. It needs only the Cholesky factor."""
-        solve, templates = solver(self._signal_plus_noise(None)), self.template_basis
+    def inverse(self, values: Floats | None) -> Callable[[Floats], Floats]:
+        """W as a function of vectors. It needs only the Cholesky factor."""
+        solve, templates = solver(self._signal_plus_noise(values)), self.template_basis
         if templates is None:
             return solve
         weighted = solve(templates)
@@ -127,12 +146,25 @@ class DenseBlock:
         matrix *= self.root[:, None]
         return matrix
 
+    def without_templates(self, vectors: Floats) -> Floats:
+        """P applied to whitened vectors, where P = 1 − ZZᵀ removes the templates."""
+        templates = self.template_basis
+        return vectors if templates is None else vectors - templates @ (templates.T @ vectors)
+
     def projected(self, matrix: Floats) -> Floats:
-        """PMP for a whitened symmetric M, where P = 1 − ZZᵀ removes the templates."""
-        if (templates := self.template_basis) is not None:
-            for _side in ("left", "right"):
-                matrix = (matrix - templates @ (templates.T @ matrix)).T
+        """PMP for a whitened symmetric M."""
+        return self.without_templates(self.without_templates(matrix).T).T
+
+    def total(self, power: Floats, dtype: type = float) -> Floats:
+        """The whitened C, with no signal along the templates. The signal is found in the precision `dtype`."""
+        matrix = self.projected(self.assemble(self.terms_of(power, dtype)))
+        matrix[np.diag_indices_from(matrix)] += 1
         return matrix
+
+    @property
+    def order(self) -> Indices | None:
+        """For a block of the data, the place of each of its entries among those of `half`. None if it is the same."""
+        return None
 
     def in_data_basis(self, matrix: Floats) -> Floats:
         """A matrix that acts on this block's vectors, as one that acts on the data. They differ only for eigenmodes."""

@@ -5,7 +5,7 @@ import numpy as np
 from instrusim.base.types import Floats
 from instrusim.covariance.dense.block import WINDOW_BATCH_BYTES
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.model import Count, IndependentPart, PowerModel
 from instrusim.covariance.polar import MARGIN_IN_BEAMS
 from instrusim.numerics.geometry import length
 
@@ -16,9 +16,9 @@ _BYTES_PER_NUMBER = 8
 _HEADROOM = 1.5
 
 
-def dense_cost(part: IndependentPart, model: PowerModel) -> tuple[float, float]:
-    """The floating-point operations in one Fisher matrix, and the bytes of a whole estimate."""
-    response, parities, stokes = part.response, split(part), len(part.stokes)
+def dense_cost(part: IndependentPart, model: PowerModel, *, whole: bool = False) -> Count:
+    """The floating-point operations in one Fisher matrix, and the bytes of an estimate. `whole` is as for `split`."""
+    response, parities, stokes = part.response, split(part, whole=whole), len(part.stokes)
     elements = float(len(parities[0]))
     size = stokes * elements
     spans = elements * _share_of_data_in_bands(part, model)
@@ -36,7 +36,8 @@ def dense_cost(part: IndependentPart, model: PowerModel) -> tuple[float, float]:
     kept = len(parities) * (4 * size**2 + derivatives) + node_responses
     temporary = 3 * size**2
     window_batch = min(WINDOW_BATCH_BYTES, _BYTES_PER_NUMBER * len(model) * size**2)
-    return operations, _HEADROOM * (_BYTES_PER_NUMBER * (kept + temporary) + window_batch)
+    peak = _HEADROOM * (_BYTES_PER_NUMBER * (kept + temporary) + window_batch)
+    return Count(operations, peak, len(parities) * size**2)
 
 
 def _share_of_data_in_bands(part: IndependentPart, model: PowerModel) -> Floats:

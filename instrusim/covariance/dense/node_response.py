@@ -78,14 +78,15 @@ class NodeResponse:
         return SignalMatrix(slice(start, stop), blocks, positive)
 
     def power_in(self, vectors: Floats) -> Floats:
-        """vᵀ(∂S/∂D)v, (spectra, segments), summed over the columns v of (stokes · elements, columns)."""
-        per_ring = np.zeros((self._spectra, len(self.grid.radii)))
+        """vᵀ(∂S/∂D)v, (columns, spectra, segments), for each column v of (stokes · elements, columns)."""
+        per_ring = np.zeros((vectors.shape[1], self._spectra, len(self.grid.radii)))
         by_stokes = vectors.reshape(-1, self.elements, vectors.shape[1])
         first, second = np.transpose(self.pairs)
         for tile in self.tiles:
             modes = np.tensordot(by_stokes[:, tile.elements], tile.response, (1, 0))  # Rᵀv
-            cross_powers = (modes[first] * modes[second]).sum(axis=1)
-            per_ring[:, tile.rings] += np.einsum("spn,prn->sr", tile.stokes_factors * self._copies, cross_powers)
+            cross_powers = modes[first] * modes[second]  # (pairs, columns, rings, nodes)
+            by_spectrum = np.tensordot(cross_powers, tile.stokes_factors * self._copies, ((0, 3), (1, 2)))
+            per_ring[..., tile.rings] += by_spectrum.swapaxes(1, 2)
         return self.grid.onto_segments(per_ring)
 
     def traces(self, packed: Floats) -> Floats:

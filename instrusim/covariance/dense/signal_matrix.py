@@ -100,9 +100,9 @@ class SignalMatrix:
         upper = left.T @ right
         return upper + upper.T
 
-    def quadratic(self, vectors: Floats, elements: int) -> float:
-        """tr VᵀBV, the sum of vᵀBv over the columns."""
-        return 2 * float(np.einsum("ij,ij->", *self._upper_factors(vectors, elements), dtype=float))
+    def quadratic(self, vectors: Floats, elements: int) -> Floats:
+        """vᵀBv for each column v."""
+        return 2 * np.einsum("ij,ij->j", *self._upper_factors(vectors, elements), dtype=float)
 
     @cached_property
     def _single_precision_blocks(self) -> dict[StokesPair, Floats]:

@@ -54,7 +54,8 @@ class EigenmodeBlock(DenseBlock):
 
     def __init__(self, modes: Eigenmodes, count: int) -> None:
         self._whole = whole = modes.space
-        self.model, self.half, self.designs = whole.model, whole.half, whole.designs
+        self.model, self.designs = whole.model, whole.designs
+        self.window_batch_bytes = whole.window_batch_bytes
         self.elements, self.root, self.template_basis = count, np.ones(count), None
         self._vectors = np.ascontiguousarray(modes.vectors[:, :count])
         self._basis = self._vectors * whole.root[:, None]

@@ -4,8 +4,8 @@ All data are whitened (divided by their noise), so their covariance is
 
     C = 1 + S,    S = R P Rᵀ.
 
-S is the signal covariance. P is the covariance of the sky's Fourier modes, which is diagonal but for a 3 × 3 block of
-Stokes parameters in each mode, and R is the response of the data to those modes. Throughout, W = C⁻¹, and
+S is the signal covariance. P is the covariance of the sky's modes, which is diagonal but for a 3 × 3 block of
+polarizations in each mode, and R is the response of the data to those modes. Throughout, W = C⁻¹, and
 B_a = ∂S/∂p_a = R (∂P/∂p_a) Rᵀ for each parameter p_a, which is a band power or the amplitude of a foreground.
 
 The likelihood needs three things, and each is had from products of S with vectors:
@@ -17,12 +17,14 @@ The likelihood needs three things, and each is had from products of S with vecto
 The modules, in the order in which they build on each other:
 
 ===================  ==========================================================================
-`modes`              The Fourier modes of a periodic patch of sky, and their covariance P
+`modes`              The covariance P of the sky's modes
+`patch`              The Fourier modes of a periodic patch of flat sky
 `lattice`            Whether the pointings lie on a lattice
 `transforms`         The sum over modes at each pointing: an FFT, a non-uniform FFT or a matrix
 `fourier`            The FFTs over a lattice
 `sizes`              The memory of all that follows, and the preconditioner that fits
 `operator`           R, Rᵀ and S; random draws with the covariance C
+`flat_operator`      R on the flat sky; `sphere_operator` is R on the sphere
 `derivatives`        ∂P/∂p_a for each parameter
 `preconditioners`    Cheap approximations of W; `circulant` is the one for a lattice
 `conjugate`          W applied to vectors, with templates projected out
@@ -31,6 +33,6 @@ The modules, in the order in which they build on each other:
 `traces`             The gradient of the likelihood
 `fisher`             The Fisher matrix and the window functions
 `probing`            How many probes a Fisher matrix needs
-`solver`             The whole, behind the interface that estimators use
+`likelihood`         The gradient and the Fisher matrix, behind the interface that estimators use
 ===================  ==========================================================================
 """

@@ -22,8 +22,9 @@ import numpy as np
 from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes, Indices
+from instrusim.covariance.matrix_free.flat_operator import FlatOperator
 from instrusim.covariance.matrix_free.fourier import fourier_sum
-from instrusim.covariance.matrix_free.operator import Operator, multiply, scaled
+from instrusim.covariance.matrix_free.operator import multiply, scaled
 from instrusim.covariance.matrix_free.sizes import CIRCULANT_NUMBERS_AT_ONCE
 from instrusim.covariance.matrix_free.transforms import OnLattice
 from instrusim.numerics.grouping import batches
@@ -36,7 +37,7 @@ _NUMBERS_PER_BATCH = 1e6
 class BlockCirculant:
     """`signal_to_noise` is each datum's signal variance over its noise variance at `power`, (rows, stokes)."""
 
-    def __init__(self, operator: Operator, transform: OnLattice, power: Floats, signal_to_noise: Floats) -> None:
+    def __init__(self, operator: FlatOperator, transform: OnLattice, power: Floats, signal_to_noise: Floats) -> None:
         self._transform = transform
         opposite = _opposite_frequencies(transform.lattice.shape)
         # One frequency k of each pair, and its −k.
@@ -94,7 +95,7 @@ class BlockCirculant:
         result = selection.forward(on_sites).reshape(data.shape)
         return result if self._scale is None else scaled(result, self._scale, overwrite=True)
 
-    def _signal_blocks(self, operator: Operator, power: Floats) -> FloatsOrComplexes:
+    def _signal_blocks(self, operator: FlatOperator, power: Floats) -> FloatsOrComplexes:
         """The blocks of the signal covariance before whitening, (frequencies, side, side).
 
         A side runs over k and −k, then the kernels, then the Stokes products. A *cell* is a frequency of the periodic
@@ -150,7 +151,7 @@ def _transformed(values: Complexes, sign: int) -> Complexes:
     return values
 
 
-def _paired_gridding(operator: Operator, transform: OnLattice) -> sparse.csr_array:
+def _paired_gridding(operator: FlatOperator, transform: OnLattice) -> sparse.csr_array:
     """The operator's gridding, with each cell's rows followed by the conjugates of the opposite cell's."""
     kernel_count, mode_count = transform.kernel_count, operator.gridding.shape[1] // 2
     gridding = operator.gridding.tocoo()

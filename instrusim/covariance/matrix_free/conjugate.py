@@ -21,8 +21,8 @@ from attrs import define
 from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, Indices, Mask
-from instrusim.covariance.interface import NotPositiveError
-from instrusim.covariance.matrix_free.operator import Operator, as_complex, as_real
+from instrusim.covariance.likelihood import NotPositiveError
+from instrusim.covariance.matrix_free.operator import SkyOperator, as_complex, as_real
 from instrusim.covariance.matrix_free.preconditioners import Preconditioner
 from instrusim.numerics.grouping import batches
 from instrusim.running.threads import in_threads
@@ -62,7 +62,7 @@ class _State:
 class ConjugateGradients:
     """Applies W = (1 + S)⁻¹, or its limit when the templates have infinite variance."""
 
-    def __init__(self, operator: Operator, preconditioner: Preconditioner, max_steps: int) -> None:
+    def __init__(self, operator: SkyOperator, preconditioner: Preconditioner, max_steps: int) -> None:
         self._operator = operator
         self._preconditioner = preconditioner
         self._max_steps = max_steps
@@ -158,7 +158,7 @@ class ConjugateGradients:
 class _Deflation:
     """Fits the templates T to residuals, with the preconditioner M as the weight."""
 
-    def __init__(self, operator: Operator, preconditioner: Preconditioner) -> None:
+    def __init__(self, operator: SkyOperator, preconditioner: Preconditioner) -> None:
         templates = operator.columns(operator.part.template_basis)
 
         def precondition(batch: slice) -> Floats:

@@ -9,22 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.covariance.matrix_free.operator import Operator
+from instrusim.covariance.matrix_free.operator import SkyOperator
 from instrusim.covariance.model import PowerModel
 
 
 class BandDerivatives:
     """Each parameter's ∂P/∂p, on the modes of an operator. Amplitudes are (emissions · modes, stokes, columns)."""
 
-    def __init__(self, operator: Operator, model: PowerModel) -> None:
+    def __init__(self, operator: SkyOperator, model: PowerModel) -> None:
         self._modes = operator.modes
         # For each parameter, the amplitudes that are in its band, and ∂P/∂p among those.
         self._matrices: list[tuple[Indices, sparse.csr_array]] = []
         variances = []
-        for emission, profile in zip(model.emission, model.profiles, strict=True):
-            power = np.zeros_like(model.fixed_power)
-            power[emission] = profile
-            own = self._modes.variances(power)
+        for parameter in range(len(model)):
+            own = self._modes.variances(model.derivative(parameter))
             self._matrices.append(self._modes.covariance_among(own, operator.real))
             variances.append(sparse.csr_array(own.reshape(1, -1)))
         self._variances = sparse.vstack(variances, format="csr")

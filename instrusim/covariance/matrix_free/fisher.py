@@ -27,7 +27,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from instrusim.base.types import Complexes, Floats, Indices
-from instrusim.covariance.interface import Information
+from instrusim.covariance.likelihood import Information
 from instrusim.covariance.matrix_free.probing import average_until_precise
 from instrusim.covariance.matrix_free.system import SkyModel, Solver
 from instrusim.numerics.grouping import batches

@@ -16,7 +16,7 @@ from copy import copy
 import numpy as np
 
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import Information
+from instrusim.covariance.likelihood import Information
 from instrusim.covariance.matrix_free.two_levels import checks_needed, corrected_draws
 
 # From the numbers of some probes to the sum of their sensitivities, (parameters, emissions, spectra, segments), and

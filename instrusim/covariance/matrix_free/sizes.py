@@ -12,11 +12,12 @@ import numpy as np
 from attrs import evolve
 
 from instrusim.base.types import Floats
-from instrusim.covariance.dense.cost import dense_cost
+from instrusim.covariance.data_basis import data_blocks_cost
 from instrusim.covariance.diagonal import signal_variance
-from instrusim.covariance.matrix_free.modes import POINTS_PER_BATCH
+from instrusim.covariance.matrix_free.patch import POINTS_PER_BATCH
 from instrusim.covariance.matrix_free.transforms import OffLattice, OnLattice, RowByRow, Transform, choose_transform
 from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.sphere.cost import operator_cost
 from instrusim.running.memory import memory_limit
 from instrusim.running.threads import thread_count
 from instrusim.sky.spectrum import attainable
@@ -30,6 +31,8 @@ _BATCH_BYTES = 8e6
 _MIN_BATCH, _MAX_BATCH = 8, 96
 # But a batch is cut short rather than let its solves hold more than this.
 _MAX_SOLVE_BYTES = 1.5e9
+# On the sphere, the skies of one batch take this, and the weights that `SphereResponse` keeps at most this.
+_SPHERE_BATCH_BYTES, _SPHERE_WEIGHTS_BYTES = 3e8, 5e8
 
 # A shift of the estimates changes their errors by less in a larger survey. So by default the probes of all fields
 # together hold about this many data, within limits at which they add 1/64 and 1/256 to the variance.
@@ -67,7 +70,7 @@ def stepping_probes(draws_per_field: int) -> int:
 
 
 class Sizes:
-    """The sizes for one part of the data, in single precision unless `single` is false.
+    """The sizes for one flat part of the data, in single precision unless `single` is false.
 
     Attributes
     ----------
@@ -103,12 +106,6 @@ class Sizes:
         if not isinstance(self._transform, OnLattice) or self._block_side > _MAX_CIRCULANT_BLOCK:
             return False
         return self._circulant_blocks() <= _PRECONDITIONER_SHARE * memory_limit()
-
-    @property
-    def rows_in_cluster(self) -> int | None:
-        """The largest clusters with which block Jacobi fits, if any do."""
-        allowed = _PRECONDITIONER_SHARE * memory_limit()
-        return next((rows for rows in _CLUSTER_SIZES if self._jacobi_blocks(rows) <= allowed), None)
 
     def kept(self) -> float:
         """The bytes of the operator, the preconditioner, the templates and the stepping probes."""
@@ -170,11 +167,11 @@ class Sizes:
             summing = _BYTES_PER_SAMPLE * self._samples + _BYTES_PER_SUMMED_NUMBER * summed
             inverting = thread_count() * 4 * 16 * max(self._block_side**2, min(self._circulant_blocks() / 4, 1e6))
             return self._circulant_blocks(), max(summing, inverting)
-        if (rows := self.rows_in_cluster) is None:
+        if (rows := rows_in_cluster(self._part, self._real)) is None:
             return 0.0, 0.0
         is_one_cluster = len(self._part.response) <= rows
         making = min(cluster_bytes(self._part, self._model), MAX_CLUSTER_BYTES) if is_one_cluster else MAX_CLUSTER_BYTES
-        return self._jacobi_blocks(rows), making
+        return _jacobi_bytes(self._part, rows, self._real), making
 
     def _circulant_blocks(self) -> float:
         assert isinstance(self._transform, OnLattice)
@@ -184,14 +181,41 @@ class Sizes:
             self._real if self._part.response.kernels.is_real else self._complex
         )
 
-    def _jacobi_blocks(self, rows: int) -> float:
-        """A block has the real and the imaginary parts of a cluster, so each datum has two of its lines."""
-        return self._data * 4 * min(rows, len(self._part.response)) * self._real
+
+def rows_in_cluster(part: IndependentPart, itemsize: float) -> int | None:
+    """The largest clusters with which block Jacobi fits, if any do. `itemsize` is the bytes of a real number."""
+    allowed = _PRECONDITIONER_SHARE * memory_limit()
+    return next((rows for rows in _CLUSTER_SIZES if _jacobi_bytes(part, rows, itemsize) <= allowed), None)
+
+
+def _jacobi_bytes(part: IndependentPart, rows: int, itemsize: float) -> float:
+    """A block has the real and the imaginary parts of a cluster, so each datum has two of its lines."""
+    return part.weight.size * 4 * min(rows, len(part.response)) * itemsize
 
 
 def cluster_bytes(cluster: IndependentPart, model: PowerModel) -> float:
     """What it takes to make one dense covariance, with no derivatives."""
-    return dense_cost(cluster, evolve(model, profiles=model.profiles[:0]))[1]
+    return data_blocks_cost(cluster, evolve(model, profiles=model.profiles[:0])).bytes
+
+
+def sphere_batch_size(part: IndependentPart, model: PowerModel) -> int:
+    """How many columns are worked on at a time on the sphere."""
+    _, one_column = operator_cost(part, model)
+    return int(np.clip(_SPHERE_BATCH_BYTES / one_column, 1, _MAX_BATCH))
+
+
+def _sphere_bytes(part: IndependentPart, model: PowerModel) -> tuple[float, float]:
+    """The bytes that are kept and those that pass, on the sphere and in double precision."""
+    _, one_column = operator_cost(part, model)
+    rows = rows_in_cluster(part, 8)
+    preconditioner = 0.0 if rows is None else _jacobi_bytes(part, rows, 8)
+    stepping_columns = part.fields * (1 + stepping_probes(default_draws(part)))
+    templates = 0 if part.templates is None else len(part.templates)
+    # A probe's a_ℓm take about a tenth of what passes while it is transformed.
+    columns = stepping_columns * (16 * part.size + one_column / 10) + 32 * templates * part.size
+    kept = _SPHERE_WEIGHTS_BYTES * len(model.seds) + len(model) * one_column / 10 + preconditioner + columns
+    solves = (thread_count() + 1) * sphere_batch_size(part, model) * (one_column + 64 * part.size)
+    return kept, max(solves, MAX_CLUSTER_BYTES)
 
 
 def signal_to_noise(part: IndependentPart, model: PowerModel, power: Floats) -> Floats:
@@ -210,6 +234,11 @@ def matrix_free_bytes(parts: Sequence[IndependentPart], model: PowerModel) -> fl
     power = np.maximum(attainable(model.fiducial), attainable(model.power(model.start)))
     kept, passing = 0.0, 0.0
     for part in parts:
+        if part.on_sphere:
+            of_part = _sphere_bytes(part, model)
+            kept += of_part[0]
+            passing = max(passing, of_part[1])
+            continue
         transform = choose_transform(part.response, model.narrowest)
         possible = [single := Sizes(part, model, transform, single=True)]
         # The precision takes some work to find, which is spared a job that is too large in either.

@@ -10,18 +10,22 @@ the parameters. The scatter is least where C is near C₀. There Wx = u, and a p
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 
+from instrusim.base.errors import warn
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.matrix_free.conjugate import FINEST_TOLERANCE, ConjugateGradients
 from instrusim.covariance.matrix_free.derivatives import BandDerivatives
-from instrusim.covariance.matrix_free.operator import Operator
+from instrusim.covariance.matrix_free.flat_operator import FlatOperator
+from instrusim.covariance.matrix_free.operator import SkyOperator
 from instrusim.covariance.matrix_free.preconditioners import choose_preconditioner
 from instrusim.covariance.matrix_free.sizes import SINGLE_PRECISION_LIMIT, signal_to_noise
+from instrusim.covariance.matrix_free.sphere_operator import SphereOperator
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.numerics.grouping import batches
 from instrusim.running.memory import keep_freed_memory
@@ -37,6 +41,13 @@ _TOLERANCE_FOR_ONE_DATUM = 0.04
 _MAX_TOLERANCE = 2e-4
 # That of a rough solve for a probe. It sets only the time: the looser it is, the more probes have to be checked.
 _ROUGH_TOLERANCE = 0.03
+
+MORE_STEPS = 'Raise estimator.solver_steps, or set analysis.solver = "dense".'
+
+
+def sky_operator(part: IndependentPart, model: PowerModel, *, single: bool) -> SkyOperator:
+    """The response of a part in its own geometry, in `single` or double precision."""
+    return SphereOperator(part, model, single=single) if part.on_sphere else FlatOperator(part, model, single=single)
 
 
 @frozen(eq=False)
@@ -60,20 +71,45 @@ class LinearSystem:
     C₀, and the preconditioner, are taken at the power nearest to `reference` that a sky can have.
     """
 
-    def __init__(self, part: IndependentPart, model: PowerModel, reference: Floats, max_steps: int) -> None:
+    def __init__(
+        self, part: IndependentPart, model: PowerModel, reference: Floats, max_steps: int, *, double: bool = False
+    ) -> None:
         keep_freed_memory()
         self.part = part
         self.model = model
         tolerance = _TOLERANCE_FOR_ONE_DATUM / np.sqrt(part.fields * part.size)
         self.tolerance = float(np.clip(tolerance, FINEST_TOLERANCE, _MAX_TOLERANCE))
+        self._max_steps = max_steps
 
-        power = attainable(reference)
-        ratio = signal_to_noise(part, model, power)
-        self.operator = Operator(part, model, single=bool(ratio.max() < SINGLE_PRECISION_LIMIT))
-        preconditioner = choose_preconditioner(self.operator, model, power, ratio)
-        self.conjugate_gradients = ConjugateGradients(self.operator, preconditioner, max_steps)
-        self.reference = self.reference_near(power)
+        self._power = attainable(reference)
+        self._signal_to_noise = signal_to_noise(part, model, self._power)
+        single = not double and bool(self._signal_to_noise.max() < SINGLE_PRECISION_LIMIT)
+        self.operator = sky_operator(part, model, single=single)
         self.derivatives = BandDerivatives(self.operator, model)
+
+    @cached_property
+    def conjugate_gradients(self) -> ConjugateGradients:
+        """Made at the first solve, since many statistics need none."""
+        preconditioner = choose_preconditioner(self.operator, self.model, self._power, self._signal_to_noise)
+        return ConjugateGradients(self.operator, preconditioner, self._max_steps)
+
+    @cached_property
+    def reference(self) -> Reference:
+        """The sky of C₀."""
+        return self.reference_near(self._power)
+
+    def inverse(self, power: Floats) -> Callable[[Complexes], Complexes]:
+        """The function that applies W to columns, (rows, stokes, columns). It warns if a solve does not converge."""
+        sky = self.sky_model(power)
+
+        def apply(columns: Complexes) -> Complexes:
+            solver = Solver(self)
+            weighted = solver.solve_all(sky, columns)
+            if solver.unconverged:
+                warn(f"A solve did not converge, so the results are wrong. {MORE_STEPS}")
+            return weighted
+
+        return apply
 
     def sky_model(self, power: Floats) -> SkyModel:
         """`power` is D_ℓ in µK², (emissions, spectra, segments)."""
@@ -94,6 +130,7 @@ class Solver:
 
     def __init__(self, system: LinearSystem) -> None:
         self.system = system
+        self._conjugate_gradients = system.conjugate_gradients  # made before any threads start
         self._failures: list[int] = []  # a list, because threads can safely append to one
 
     @property
@@ -103,20 +140,18 @@ class Solver:
 
     def solve(self, sky: SkyModel, data: Complexes, tolerance: float, guess: Complexes | None = None) -> Complexes:
         """W applied to one batch of columns, (rows, stokes, columns)."""
-        solution, failed = self.system.conjugate_gradients.solve(sky.mode_covariance, data, tolerance, guess)
+        solution, failed = self._conjugate_gradients.solve(sky.mode_covariance, data, tolerance, guess)
         self._failures.append(failed)
         return solution
 
     def rough_steps(self, reference: Reference, seed: int) -> int:
         """The steps of a rough solve for a probe, from a trial with one."""
         probe = self.system.draw_probes(reference, seed, "trial", [0])
-        return int(self.system.conjugate_gradients.steps_needed(reference.mode_covariance, probe, _ROUGH_TOLERANCE)[0])
+        return int(self._conjugate_gradients.steps_needed(reference.mode_covariance, probe, _ROUGH_TOLERANCE)[0])
 
     def solve_roughly(self, sky: SkyModel, data: Complexes, steps: int) -> Complexes:
         """RᵀW applied to one batch of columns, in so many steps. Exact solves must correct it (see `two_levels`)."""
-        return self.system.operator.adjoint(
-            self.system.conjugate_gradients.solve_roughly(sky.mode_covariance, data, steps)
-        )
+        return self.system.operator.adjoint(self._conjugate_gradients.solve_roughly(sky.mode_covariance, data, steps))
 
     def solve_all(self, sky: SkyModel, data: Complexes, guess: Complexes | None = None) -> Complexes:
         """W applied to any number of columns, in threads and to the system's own tolerance."""

@@ -26,8 +26,9 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.types import Complexes, Floats
-from instrusim.covariance.interface import Score
+from instrusim.covariance.likelihood import Score
 from instrusim.covariance.matrix_free.conjugate import dot
+from instrusim.covariance.matrix_free.probing import covariance_of_mean
 from instrusim.covariance.matrix_free.sizes import stepping_probes
 from instrusim.covariance.matrix_free.system import SkyModel, Solver
 from instrusim.covariance.matrix_free.two_levels import checks_needed, corrected_draws
@@ -103,12 +104,12 @@ class StochasticGradient:
     def refine_traces(self, here: Evaluation) -> Floats:
         """Solve the many probes, unless that was done near enough. Return the covariance left in the trace."""
         if self._anchor is not None:
-            drift = _covariance_of_mean(here.traces - self._anchor.traces)
+            drift = covariance_of_mean(here.traces - self._anchor.traces)
             if (np.diag(drift) <= _DRIFT_ALLOWED * np.diag(self._anchor.covariance)).all():
                 return self._anchor.covariance + drift
         precise = self._precise_traces(here.sky)
         correction = precise.mean(axis=0) - here.traces.mean(axis=0)
-        self._anchor = _Anchor(here.traces, correction, _covariance_of_mean(precise))
+        self._anchor = _Anchor(here.traces, correction, covariance_of_mean(precise))
         return self._anchor.covariance
 
     @cached_property
@@ -160,7 +161,3 @@ class StochasticGradient:
     def _half_products(self, first: Complexes, second: Complexes) -> Floats:
         """½ xᵀB y from Rᵀx and Rᵀy, (columns, parameters)."""
         return self._system.derivatives.products(first, second) / 2
-
-
-def _covariance_of_mean(draws: Floats) -> Floats:
-    return np.atleast_2d(np.cov(draws.T)) / len(draws)

@@ -30,7 +30,7 @@ from instrusim.covariance.matrix_free.fourier import (
     sites_to_patch,
 )
 from instrusim.covariance.matrix_free.lattice import Lattice, find_lattice
-from instrusim.covariance.matrix_free.modes import KernelSamples
+from instrusim.covariance.matrix_free.patch import KernelSamples
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import expand_ranges
 from instrusim.response.response import Response

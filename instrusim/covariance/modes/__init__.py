@@ -9,7 +9,7 @@ Read in this order:
 
 - `rings`: G on rings of one multipole, from which the signal covariance and the windows follow.
 - `plane`: Q and G on the flat sky, from the Fourier modes of the dirty map that `probes` picks.
-- `solver`: these behind the interface of `covariance.interface`, with nuisance templates.
+- `block`: these as a dense block, with nuisance templates.
 
 `covariance.sphere` makes Q and G in spherical harmonics, for wide beams and fields.
 """

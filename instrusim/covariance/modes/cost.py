@@ -7,7 +7,7 @@ import numpy as np
 from instrusim.base.types import Floats
 from instrusim.covariance.dense.block import WINDOW_BATCH_BYTES
 from instrusim.covariance.dense.parity import split
-from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.model import Count, IndependentPart, PowerModel
 from instrusim.covariance.modes.plane import MODES_SEEN, precision_for
 from instrusim.covariance.modes.probes import Worth
 from instrusim.covariance.polar import MARGIN_IN_BEAMS
@@ -21,7 +21,7 @@ _NODES_PER_CELL = 3.0
 _WITH_ROOT = 1.3
 
 
-def flat_mode_cost(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> tuple[float, float]:
+def flat_mode_cost(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> Count:
     """The operations to build the covariance and find one Fisher matrix, and the bytes of an estimate."""
     response, kernels, parities = part.response, part.response.kernels, len(split(part))
     views = len(model.seds) * (3 if kernels.is_mixed else 1)
@@ -42,7 +42,8 @@ def flat_mode_cost(part: IndependentPart, model: PowerModel, worths: Sequence[Wo
     # The blocks find their windows side by side.
     window_batch = min(WINDOW_BATCH_BYTES, number * len(model) * size**2 / 2)
     gram = 8 * (parities + 3) * probes.max() ** 2
-    return operations, parities * kept + max(gram, parities * (8 * 3 * size**2 + window_batch))
+    peak = parities * kept + max(gram, parities * (8 * 3 * size**2 + window_batch))
+    return Count(operations, peak, parities * size**2)
 
 
 def _share_of_elements(part: IndependentPart, model: PowerModel, probes: Floats) -> Floats:

@@ -22,10 +22,10 @@ from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense.parity import split
 from instrusim.covariance.model import SED, IndependentPart, PowerModel
+from instrusim.covariance.modes.block import ModeBlock
 from instrusim.covariance.modes.gram import PointingGroup, Samples, gram, pointing_groups
 from instrusim.covariance.modes.probes import Worth, rough_noise_trace
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse, fewest_modes
-from instrusim.covariance.modes.solver import ModeBlock, ModeCovariance
 from instrusim.covariance.polar import PolarGrid, Tile
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import batches
@@ -59,7 +59,7 @@ def precision_for(worths: Sequence[Worth]) -> type:
     return np.float32 if max(each.signal_to_noise.max() for each in worths) < _SINGLE_PRECISION_LIMIT else np.float64
 
 
-def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> ModeCovariance:
+def flat_mode_blocks(part: IndependentPart, model: PowerModel, worths: Sequence[Worth]) -> list[ModeBlock]:
     """The covariance of a flat part, in the modes that it sees. `worths` are those of `worth_by_column`."""
     keep_freed_memory()
     parities = split(part)
@@ -92,7 +92,7 @@ def flat_mode_covariance(part: IndependentPart, model: PowerModel, worths: Seque
         ]
         if len(combinations):
             blocks.append(ModeBlock(part, model, combinations, responses))
-    return ModeCovariance(part, model, blocks)
+    return blocks
 
 
 def _views(part: IndependentPart, sed: SED) -> list[Kernels]:

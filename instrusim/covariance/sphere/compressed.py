@@ -17,8 +17,8 @@ from attrs import evolve
 from instrusim.base.types import Floats, FloatsOrComplexes, Indices
 from instrusim.covariance.dense.block import WINDOW_BATCH_BYTES
 from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.modes.block import ModeBlock
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse, fewest_modes
-from instrusim.covariance.modes.solver import CombinationsAlone, ModeBlock
 from instrusim.covariance.sphere.annuli import TrialAnnulus, TrialSkies
 from instrusim.covariance.sphere.halves import Combined, Half, RealModes
 from instrusim.covariance.sphere.response import SphereResponse
@@ -42,7 +42,7 @@ _NEGLIGIBLE = 0.01
 _Pieces = defaultdict[tuple[int, str], list[tuple[int, Floats]]]
 
 
-def compressed_covariance(part: IndependentPart, model: PowerModel, skies: Sequence[TrialSkies]) -> CombinationsAlone:
+def compressed_blocks(part: IndependentPart, model: PowerModel, skies: Sequence[TrialSkies]) -> list[ModeBlock]:
     """The covariance of a part on the sphere, in combinations of its data. `skies` are those of `trial_skies`."""
     parities = halves_of(part)
     by_kind = [[Combined(part, parity, kind) for parity in parities] for kind in skies]
@@ -70,7 +70,7 @@ def compressed_covariance(part: IndependentPart, model: PowerModel, skies: Seque
         if len(half):
             blocks.append(ModeBlock(part, model, half, responses, rest_is_noise=False))
             blocks[-1].window_batch_bytes = window_batch_bytes(len(half))
-    return CombinationsAlone(part, model, blocks, max(each.stop for each in annuli) - 1)
+    return blocks
 
 
 def window_batch_bytes(combinations: float) -> float:

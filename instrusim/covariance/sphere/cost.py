@@ -1,27 +1,21 @@
-"""What an estimate on the sphere would cost, whole or compressed, found without building it. The counts are rough."""
+"""What an estimate on the sphere would cost, found without building it. The counts are rough."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
-from attrs import frozen
 
 from instrusim.base.types import Floats, Indices
-from instrusim.covariance.dense.solver import LARGEST_BLOCK_SIDE_BY_SIDE
-from instrusim.covariance.interface import Covariance
-from instrusim.covariance.model import IndependentPart, PowerModel
-from instrusim.covariance.sphere.annuli import TrialSkies, trial_skies
-from instrusim.covariance.sphere.compressed import compressed_covariance, window_batch_bytes
-from instrusim.covariance.sphere.whole import MULTIPOLES_IN_ANNULUS, halves_of, whole_covariance
+from instrusim.covariance.dense.likelihood import LARGEST_BLOCK_SIDE_BY_SIDE
+from instrusim.covariance.model import Count, IndependentPart, PowerModel
+from instrusim.covariance.sphere.annuli import TrialSkies
+from instrusim.covariance.sphere.compressed import window_batch_bytes
+from instrusim.covariance.sphere.whole import MULTIPOLES_IN_ANNULUS, halves_of
 from instrusim.numerics.geometry import length
 from instrusim.numerics.grouping import first_of_each, label_close, label_rows
 from instrusim.observing.curved import highest_multipole
 from instrusim.response.kernels import SAME_ANGLE
+from instrusim.response.real_space import beam_radius
 
-# Up to this many operations, a few seconds' worth, the exact covariance is not worth replacing.
-_A_MOMENT = 3e11
-# Python with its libraries, and the batches in which the sky is observed and mapped.
-_OVERHEAD = 6e8
 # The response is gathered in small pieces, and the heap keeps up to this much of their memory.
 _HEAP = 5e8
 # A harmonic transform takes as long as this many operations of a matrix product, for each ring and ℓ_max².
@@ -30,47 +24,15 @@ _TRANSFORM_OPERATIONS = 12.0
 _RESPONSE_KEPT = 0.45
 
 
-@frozen
-class Cost:
-    """The operations to build a covariance and find one Fisher matrix, and the bytes of a whole estimate."""
-
-    operations: float
-    bytes: float
-
-
-class SpherePlan:
-    """How one part is solved by "dense", "modes" or "auto". The model's first `bands` parameters are reported."""
-
-    def __init__(self, part: IndependentPart, model: PowerModel, bands: int, solver: str) -> None:
-        self._part, self._model, self._bands = part, model, bands
-        self._halves = len(halves_of(part))
-        self.cost, self.is_compressed = _whole_cost(part, model, self._halves), False
-        if solver == "modes" or (solver == "auto" and self.cost.operations > _A_MOMENT):
-            compressed = _compressed_cost(part, model, self._halves, self._skies)
-            if solver == "modes" or compressed.operations < self.cost.operations:
-                self.cost, self.is_compressed = compressed, True
-
-    def covariance(self) -> Covariance:
-        if self.is_compressed:
-            return compressed_covariance(self._part, self._model, self._skies)
-        return whole_covariance(self._part, self._model)
-
-    @cached_property
-    def _skies(self) -> list[TrialSkies]:
-        return trial_skies(self._part, self._model, self._bands)
-
-
-def total_cost(plans: Sequence[SpherePlan]) -> Cost:
-    return Cost(sum(plan.cost.operations for plan in plans), _OVERHEAD + sum(plan.cost.bytes for plan in plans))
-
-
 def _parallels(part: IndependentPart) -> Indices:
     """A number for each row, which those with the same kernel on the same parallel share."""
     response = part.response
     return label_rows(label_close(response.pointings[:, 1], SAME_ANGLE)[response.pointing], response.kernel)
 
 
-def _whole_cost(part: IndependentPart, model: PowerModel, halves: int) -> Cost:
+def whole_cost(part: IndependentPart, model: PowerModel, *, whole: bool = False) -> Count:
+    """The operations to build the matrices of the data and find one Fisher matrix, and the bytes of an estimate."""
+    halves = len(halves_of(part, whole=whole))
     response, kernels = part.response, part.response.kernels
     lmax, columns = highest_multipole(kernels), 3 if kernels.is_mixed else 2 * len(part.stokes) - ("T" in part.stokes)
     size, maps = part.size / halves, _parallels(part).max() + 1
@@ -80,10 +42,13 @@ def _whole_cost(part: IndependentPart, model: PowerModel, halves: int) -> Cost:
     share_seeing = min(float(width.mean()) / lmax * 1.5, 1)
     operations = 4 * values * size * share_seeing + halves * size**3 * (1 + 2 * len(model) * share_seeing)
     stored = len(model.seds) * (4 * values + 16.0 * maps * columns * lmax**2)
-    return Cost(operations, stored + 8 * size**2 * (halves * (0.6 * len(model) + 4) + 4))
+    peak = stored + 8 * size**2 * (halves * (0.6 * len(model) + 4) + 4)
+    return Count(operations, peak, halves * size**2)
 
 
-def _compressed_cost(part: IndependentPart, model: PowerModel, halves: int, skies: Sequence[TrialSkies]) -> Cost:
+def compressed_cost(part: IndependentPart, model: PowerModel, skies: Sequence[TrialSkies]) -> Count:
+    """The same, for matrices of the combinations that these trial skies would give."""
+    halves = len(halves_of(part))
     baselines, emissions = length(part.response.uv), len(model.seds)
     on_parallels = baselines[first_of_each(_parallels(part))]
     # Each sample of a scan's cell has a north of its own, so that Q and U each see both.
@@ -121,7 +86,20 @@ def _compressed_cost(part: IndependentPart, model: PowerModel, halves: int, skie
         window_batch_bytes(size) + 3 * itemsize * size**2
     )
     fit = halves * (derivatives + 8 * size**2) + windows
-    return Cost(operations, kept + min(2 * kept, _HEAP) + max(passing, fit))
+    return Count(operations, kept + min(2 * kept, _HEAP) + max(passing, fit), halves * size**2)
+
+
+def operator_cost(part: IndependentPart, model: PowerModel) -> tuple[float, float]:
+    """The operations of one product with S through `SphereResponse`, and the bytes of one vector's skies."""
+    kernels = part.response.kernels
+    lmax = highest_multipole(kernels)
+    reach = np.arcsin(beam_radius(kernels))
+    pixels_in_beam = 2 / np.pi * (1 - np.cos(reach)) * lmax**2
+    rings = lmax * min((part.response.extent[1] + 2 * reach) / np.pi, 1)
+    one_way = 4 * part.size * pixels_in_beam + 3 * _TRANSFORM_OPERATIONS * rings * lmax**2
+    # T, E and B in double precision, as a_ℓm and as maps, each with its copies.
+    skies = 3 * 8 * (6 * lmax**2 + 3 * rings * 2 * lmax)
+    return 2 * len(model.seds) * one_way, len(model.seds) * skies
 
 
 def _modes_seen(part: IndependentPart, kind: TrialSkies) -> Floats:

@@ -8,7 +8,7 @@ parallel only multiplies it by exp(−imφ), and each parallel's kernels are tra
 A band holds the whole multipoles with ℓ_min ≤ ℓ < ℓ_max, and C_ℓ = 2π D_ℓ / ℓ(ℓ + 1).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from attrs import evolve
@@ -18,8 +18,8 @@ from instrusim.base.physics import intensity_per_microkelvin
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense.parity import ParityBlock, split
 from instrusim.covariance.model import SED, IndependentPart, PowerModel
+from instrusim.covariance.modes.block import ModeBlock
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse
-from instrusim.covariance.modes.solver import ModeBlock, ModeCovariance
 from instrusim.covariance.sphere.annuli import segment_of
 from instrusim.covariance.sphere.thinning import fewer_samples
 from instrusim.numerics.grouping import batches, first_of_each, label_close, label_rows
@@ -37,32 +37,43 @@ _PIXELS_AT_ONCE = 4e6
 _NEGLIGIBLE_POWER = 1e-9
 
 
-def whole_covariance(part: IndependentPart, model: PowerModel) -> ModeCovariance:
-    """The exact covariance of a part whose response lies on the sphere."""
+def sphere_blocks(part: IndependentPart, model: PowerModel, parities: Sequence[ParityBlock]) -> list[ModeBlock]:
+    """The exact covariance of a part on the sphere, for each of the blocks that `halves_of` gave."""
     lmax = highest_multipole(part.response.kernels)
     to_rings = multipoles_to_rings(lmax, model)
     transforms = [_Transforms(part, sed, lmax) for sed in model.seds]
-    blocks = []
-    for parity in halves_of(part):
+    blocks: list[ModeBlock] = []
+    for parity in parities:
         elements = _Elements(part, parity)
         responses = [
             RingResponse(list(elements.annuli(each)), to_rings, len(elements), float, model.spectra)
             for each in transforms
         ]
-        blocks.append(ModeBlock(part, model, elements, responses))
-    return _WholeCovariance(part, model, blocks)
+        blocks.append(_DataBlock(part, model, elements, responses))
+    return blocks
 
 
-class _WholeCovariance(ModeCovariance):
-    name = "dense"  # Its combinations are the data themselves.
+class _DataBlock(ModeBlock):
+    """A block whose combinations are the data themselves."""
+
+    def __init__(
+        self, part: IndependentPart, model: PowerModel, elements: "_Elements", responses: Sequence[RingResponse]
+    ) -> None:
+        super().__init__(part, model, elements, responses)
+        self.half = elements.parity
+        self._order = elements.order
+
+    @property
+    def order(self) -> Indices:
+        return self._order
 
 
-def halves_of(part: IndependentPart) -> list[ParityBlock]:
-    """The two parities of a symmetric survey, or else one block of all the data."""
+def halves_of(part: IndependentPart, *, whole: bool = False) -> list[ParityBlock]:
+    """The two parities of a symmetric survey, or else one block of all the data, as with `whole`."""
     response = part.response
     # A half turn about the centre maps the parallels onto each other only if the centre is on the frame's equator.
     centred = not response.latitude and np.abs(response.pointings.mean(axis=0)).max() < SAME_ANGLE
-    return split(part, whole=not centred)
+    return split(part, whole=whole or not centred)
 
 
 def multipoles_to_rings(lmax: int, model: PowerModel) -> sparse.csr_array:
@@ -174,24 +185,24 @@ class _Elements:
     """The real data of one parity: first T, and then Q and U side by side, each in order of baseline length."""
 
     def __init__(self, part: IndependentPart, parity: ParityBlock) -> None:
-        self._parity, self._root_weight = parity, np.sqrt(part.weight[parity.row])
+        self.parity, self._root_weight = parity, np.sqrt(part.weight[parity.row])
         self._columns = {
             mode: [place for place, name in enumerate(part.stokes) if name in names]
             for mode, names in (("T", ("T", "mixed")), ("E", ("Q", "U", "mixed")), ("B", ("Q", "U", "mixed")))
         }
         places = np.arange(len(part.stokes) * len(parity)).reshape(len(part.stokes), -1)
         polarized = [column for column in self._columns["E"] if column not in self._columns["T"]]
-        self._order = np.concatenate([places[self._columns["T"]].ravel(), places[polarized].T.ravel()])
+        self.order = np.concatenate([places[self._columns["T"]].ravel(), places[polarized].T.ravel()])
         self._first_polarized = len(parity) * len(self._columns["T"]) if polarized else 0
 
     def __len__(self) -> int:
-        return len(self._order)
+        return len(self.order)
 
     def take(self, white: Complexes) -> Floats:
-        return self._parity.take(white)[self._order]
+        return self.parity.take(white)[self.order]
 
     def add_to(self, white: Complexes, values: Floats) -> None:
-        self._parity.add_to(white, values[np.argsort(self._order)])
+        self.parity.add_to(white, values[np.argsort(self.order)])
 
     def annuli(self, transforms: _Transforms) -> Iterator[Annulus]:
         power = {mode: transforms.power(mode, 0) for mode in transforms.alm}
@@ -199,7 +210,7 @@ class _Elements:
         for rings in batches(transforms.lmax - 1, MULTIPOLES_IN_ANNULUS):
             first, stop = rings.start + 2, rings.stop + 2
             within = np.sum([each[:, first:stop].sum(axis=1) for each in power.values()], axis=0)
-            seeing = np.flatnonzero((within > _NEGLIGIBLE_POWER * total)[transforms.map_of_row[self._parity.row]])
+            seeing = np.flatnonzero((within > _NEGLIGIBLE_POWER * total)[transforms.map_of_row[self.parity.row]])
             if len(seeing):
                 own = slice(int(seeing[0]), int(seeing[-1]) + 1)
                 responses = {mode: self._response(transforms, mode, own, first, stop) for mode in transforms.alm}
@@ -216,7 +227,7 @@ class _Elements:
 
     def _response(self, transforms: _Transforms, mode: str, own: slice, first: int, stop: int) -> Floats:
         """(multipoles, modes, elements) of the `own` elements of each column that sees the mode."""
-        parity, per_column = self._parity, []
+        parity, per_column = self.parity, []
         for place, column in enumerate(self._columns[mode]):
             at_row, at_mirror = (
                 transforms.on_multipoles(mode, place, rows[own], first, stop) for rows in (parity.row, parity.mirror)

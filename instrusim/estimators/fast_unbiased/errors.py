@@ -14,8 +14,13 @@ from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import warn
 from instrusim.base.physics import is_cross
 from instrusim.base.types import Floats
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.moments.statistic import Moments
+from instrusim.numerics.grouping import batches
 from instrusim.results.band_powers import BandPowers
 from instrusim.results.intervals import SamplingDistribution
+from instrusim.running.progress import track
+from instrusim.running.threads import in_threads
 
 # The two kinds of error may differ by this many standard errors of the mocks', and by the matrix-free precision.
 _STANDARD_ERRORS_ALLOWED = 5.0
@@ -43,7 +48,7 @@ def _corrections(analysis: Analysis, windows: Floats) -> Floats:
     A foreground's is its own profile. A band's is a triangle in ℓ, which is 1 at its centre and 0 at its neighbours'.
     The triangle multiplies the fiducial TT, EE or BB, and stands alone for the rest or where the fiducial is zero.
     """
-    model, segment_middles = analysis.model, analysis.segments.middle
+    model, segment_middles = analysis.model, analysis.band_model.segments.middle
     corrections = np.zeros((len(model), *model.fixed_power.shape))
     for parameter in np.flatnonzero(model.emission):
         corrections[parameter, model.emission[parameter]] = model.profiles[parameter]
@@ -71,6 +76,20 @@ def with_intervals_from(result: BandPowers, covariance: Floats) -> BandPowers:
     return evolve(result, bounds=distribution.bounds() / result.error)
 
 
+def mock_statistics(covariance: Covariance, moments: Moments, seed: int, power: Floats, count: int) -> Floats:
+    """The statistics of mocks with this power, (count, parameters), scaled to the covariance of one field."""
+    draw = covariance.draw(power, seed, "mocks")
+    fields = covariance.part.fields_in_set
+
+    def of_batch(batch: slice) -> Floats:
+        mocks = draw(range(batch.start * fields, batch.stop * fields))
+        of_fields = moments.measure(covariance.part.project(mocks))
+        return of_fields.reshape(-1, fields, of_fields.shape[-1]).sum(axis=1) / np.sqrt(fields)
+
+    slices = list(batches(count, covariance.operator.batch_size / fields))
+    return np.concatenate(list(track(in_threads(of_batch, slices), "Mock observations", len(slices))))
+
+
 def warn_if_mocks_disagree(analysis: Analysis, closed_form: Floats, sampled: Floats, mocks: Sequence[Floats]) -> None:
     """Compare two covariances of the parameters. `mocks`, (count, parameters) for each part, gave the `sampled` one."""
     variance_of_variance = np.zeros(len(sampled))
@@ -86,7 +105,7 @@ def warn_if_mocks_disagree(analysis: Analysis, closed_form: Floats, sampled: Flo
     if excess.max() > 1:
         band = int(excess.argmax())
         warn(
-            f"The two errors of {analysis.label(band)} disagree: "
+            f"The two errors of {analysis.band_model.label(band)} disagree: "
             f"{np.sqrt(sampled[band, band]):.3g} µK² from mocks, and "
             f"{np.sqrt(closed_form[band, band]):.3g} µK² in closed form. Use more mocks, or wider bands."
         )

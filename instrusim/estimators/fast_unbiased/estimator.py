@@ -1,7 +1,7 @@
 """The fast unbiased estimator: the quadratic estimator with the data weighted by their noise alone.
 
 For the whitened data d of each field and B_a = ∂S/∂p_a, the statistics are q_a = ½ Σ dᵀE_a d, summed over the fields,
-with E_a = B_a or its diagonal (see `statistics`). Their mean is linear in the parameters p,
+with E_a = B_a or its diagonal (see `covariance.moments`). Their mean is linear in the parameters p,
 
     ⟨q⟩ = M p + b,    M_ab = ½ Σ tr(E_a B_b),
 
@@ -10,25 +10,37 @@ the true spectrum, with no iteration. Its covariance is M⁻¹ V M⁻ᵀ, where 
 found in closed form and from mock fields, both at a smooth spectrum that fits the estimates (see `errors`).
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.analysis.reference_sky import Estimates, ReferenceCovariances, reference_covariances, reference_seeds
+from instrusim.analysis.unbiased import SurveyMoments, UnbiasedEstimator
 from instrusim.base.errors import InputError
-from instrusim.base.types import Floats
-from instrusim.covariance.choice import use_dense
+from instrusim.base.types import Complexes, Floats
+from instrusim.covariance.choice import SOLVERS
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.model import IndependentPart
+from instrusim.covariance.moments.bands import BandStatistic
+from instrusim.covariance.moments.diagonal import DiagonalStatistic
+from instrusim.covariance.moments.statistic import Probes, Statistic
+from instrusim.covariance.plans import Needs
 from instrusim.declarations.keys import choice, flag, integer, number
-from instrusim.estimators.estimator import Estimator
-from instrusim.estimators.fast_unbiased.dense import DenseStatistics
-from instrusim.estimators.fast_unbiased.errors import smooth_power, warn_if_mocks_disagree, with_intervals_from
-from instrusim.estimators.fast_unbiased.matrix_free import MatrixFreeStatistics
-from instrusim.estimators.fast_unbiased.statistics import Statistics
+from instrusim.estimators.estimator import Estimator, own_analysis
+from instrusim.estimators.fast_unbiased.errors import (
+    mock_statistics,
+    smooth_power,
+    warn_if_mocks_disagree,
+    with_intervals_from,
+)
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.band_powers import BandPowers
-from instrusim.running.random_streams import derived_seed
 from instrusim.sky.spectrum import attainable
 
+# Where the bias comes from probes, it adds 1/this to the variance of the band powers.
+_DRAWS_PER_FIELD = 256
 # n mocks give errors to 1/√(2n): 2% where they are quoted, and 9% where they only check the closed form.
 _DEFAULT_MOCKS = {"mocks": 1000, "closed-form": 64}
 _MOST_MOCKS = 1_000_000
@@ -54,7 +66,7 @@ class FastUnbiasedEstimator(Estimator):
         doc="Mock fields drawn from a smooth spectrum fitted to the estimates. Default: 1000 if their errors are "
         "quoted, and 64 as a check otherwise.",
     )
-    solver: str = choice("auto", "dense", "iterative", default="auto", doc="Exact traces, random ones, or by size.")
+    solver: str = choice(*SOLVERS, default="auto", doc="Another name for analysis.solver.")
     precision: float = number(
         positive=True, default=0.005, doc="iterative: half the rms Monte Carlo error of the errors."
     )
@@ -78,7 +90,7 @@ class FastUnbiasedEstimator(Estimator):
         analysis
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
-        self._statistics(analysis)
+        own_analysis(self, analysis).plan(self._needs)
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
         """Unbiased band powers, with their errors at a smooth spectrum that fits them.
@@ -96,9 +108,8 @@ class FastUnbiasedEstimator(Estimator):
         -------
         The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
         """
-        data = analysis.data(visibilities)
-        of_parts = [part.measure(own) for part, own in zip(self._statistics(analysis), data, strict=True)]
-        return self._result(analysis, np.sum(of_parts, axis=0), seed)
+        analysis = own_analysis(self, analysis)
+        return self._result(analysis, analysis.data(visibilities), seed)
 
     def forecast(self, analysis: Analysis, seed: int) -> BandPowers:
         """This estimator's errors and windows at the fiducial spectrum, with no data.
@@ -114,107 +125,67 @@ class FastUnbiasedEstimator(Estimator):
         -------
         Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
         """
-        return self._result(analysis, None, seed)
+        return self._result(own_analysis(self, analysis), None, seed)
 
-    def _statistics(self, analysis: Analysis) -> list[Statistics]:
-        def make() -> list[Statistics]:
-            kind = DenseStatistics if use_dense(analysis.parts, analysis.model, self.solver) else MatrixFreeStatistics
-            return [kind(part, analysis.model, self.diagonal, self.precision) for part in analysis.parts]
+    def analysis_keys(self) -> dict[str, Any]:
+        return {"solver": self.solver}
 
-        return analysis.shared(("fast", self.diagonal, self.solver, self.precision), make)
+    @property
+    def _needs(self) -> Needs:
+        return Needs(basis="data" if self.diagonal else "modes", solves=False)
 
-    def _result(self, analysis: Analysis, measured: Floats | None, seed: int) -> BandPowers:
-        """The band powers from the survey's statistics q, or with none their forecast."""
-        model, reported = analysis.model, analysis.reported
-        survey = _SurveyStatistics(analysis, self._statistics(analysis), seed)
-        if measured is None:
-            estimates, noise_bias, references = None, None, None
+    def _moments(self, analysis: Analysis, covariances: Sequence[Covariance]) -> SurveyMoments:
+        def statistic(part: IndependentPart) -> Statistic:
+            return DiagonalStatistic(part, analysis.model) if self.diagonal else BandStatistic(part)
+
+        def make() -> SurveyMoments:
+            probes = Probes(per_field=_DRAWS_PER_FIELD, precision=self.precision)
+            moments = [each.moments(statistic(each.part), probes) for each in covariances]
+            return SurveyMoments(analysis.band_model, analysis.parts, moments)
+
+        return analysis.shared(("fast", *covariances, self.diagonal, self.precision), make)
+
+    def _result(self, analysis: Analysis, data: Sequence[Complexes] | None, seed: int) -> BandPowers:
+        """The band powers from each part's data, or with none their forecast."""
+        model, reported = analysis.model, analysis.band_model.reported
+        covariances = analysis.covariances(self._needs)
+        survey = self._moments(analysis, covariances)
+        unbiased = UnbiasedEstimator(survey, seed)
+        smooth: Floats
+        if data is None:
+            values, noise_bias, references = None, None, None
             smooth = model.fiducial
         else:
-            estimates = survey.unmixing @ (measured - survey.bias)
-            noise_bias = survey.unmixing @ survey.bias
-            references = survey.references(Estimates(model, reported, estimates, noise_bias, survey.windows))
-            smooth = smooth_power(analysis, estimates, survey.windows)
+            estimates = unbiased.estimates(data)
+            values, noise_bias = estimates.values, estimates.bias
+            references = unbiased.references(estimates)
+            smooth = smooth_power(analysis, values, estimates.windows)
         clipped = attainable(smooth)
 
-        covariances = {"closed-form": survey.closed_form_covariance(clipped)}
+        of_kind: dict[str, Floats] = {"closed-form": unbiased.covariance(clipped)}
         mock_count = _DEFAULT_MOCKS[self.errors] if self.mocks is None else self.mocks
-        if mock_count and (estimates is not None or self.errors == "mocks"):
-            mocks = survey.mocks(clipped, mock_count)
-            covariances["mocks"] = analysis.total([np.atleast_2d(np.cov(of_part.T)) for of_part in mocks])
-            warn_if_mocks_disagree(analysis, covariances["closed-form"], covariances["mocks"], mocks)
+        if mock_count and (data is not None or self.errors == "mocks"):
+            of_parts = zip(covariances, survey.moments, unbiased.seeds, strict=True)
+            statistics = [mock_statistics(*each, clipped, mock_count) for each in of_parts]
+            mocks: list[Floats] = [each @ unbiased.unmixing.T for each in statistics]
+            of_kind["mocks"] = analysis.total([np.atleast_2d(np.cov(of_part.T)) for of_part in mocks])
+            warn_if_mocks_disagree(analysis, of_kind["closed-form"], of_kind["mocks"], mocks)
 
-        from_probes = survey.monte_carlo_covariance(references.power if references else model.fiducial)
-        quoted = covariances[self.errors] + from_probes
-        result = analysis.result(estimates, quoted, survey.sensitivity, noise_bias, references)
+        from_probes = unbiased.monte_carlo_covariance(references.power if references else model.fiducial)
+        quoted = of_kind[self.errors] + from_probes
+        result = analysis.band_model.result(values, quoted, unbiased.sensitivity, noise_bias, references)
         # Clipping negative power makes errors too large on average, so the intervals use the power without it.
-        is_clipped = estimates is not None and not np.array_equal(smooth, clipped)
-        if survey.is_dense and is_clipped and result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING:
-            result = with_intervals_from(result, survey.closed_form_covariance(smooth)[:reported, :reported])
-        return evolve(result, diagnostics=survey.diagnostics(covariances, from_probes))
+        is_clipped = data is not None and not np.array_equal(smooth, clipped)
+        if is_clipped and result._distribution.modes.min() < _MODES_WITHOUT_CLIPPING:
+            unclipped = unbiased.covariance(smooth) + from_probes
+            result = with_intervals_from(result, unclipped[:reported, :reported])
+        return evolve(result, diagnostics=analysis.diagnostics(covariances) | _errors(of_kind, from_probes, reported))
 
 
-class _SurveyStatistics:
-    """The statistics of all parts together: the `sensitivity` and the `bias` b of q, and `unmixing`, which is M⁻¹."""
-
-    def __init__(self, analysis: Analysis, statistics: list[Statistics], seed: int) -> None:
-        self._analysis = analysis
-        self._parts_and_seeds = [(part, derived_seed(seed, index, "probes")) for index, part in enumerate(statistics)]
-        self.is_dense = isinstance(statistics[0], DenseStatistics)
-
-        self._expectations = expectations = [part.expectation(own_seed) for part, own_seed in self._parts_and_seeds]
-        self.sensitivity = analysis.total([each.sensitivity for each in expectations])
-        self.bias = analysis.total([each.bias for each in expectations])
-        self.unmixing = analysis.inverse(analysis.model.onto_parameters(self.sensitivity))
-        self.windows = np.tensordot(self.unmixing, self.sensitivity, 1)
-
-    def monte_carlo_covariance(self, power: Floats) -> Floats:
-        """What the scatter of any probes adds to the covariance of the estimates, for a sky with this power."""
-        analysis, model = self._analysis, self._analysis.model
-        departure = np.tensordot(self.windows, power - model.fixed_power, 3) - model.start
-        # All fields of a part share one estimate of the mean, so its variance counts by the square of their number.
-        of_parts = [
-            part.fields * each.monte_carlo_covariance(departure)
-            for part, each in zip(analysis.parts, self._expectations, strict=True)
-        ]
-        return self.unmixing @ analysis.total(of_parts) @ self.unmixing.T
-
-    def closed_form_covariance(self, power: Floats) -> Floats:
-        """M⁻¹ V M⁻ᵀ at this power."""
-        of_parts = [part.covariance(power, seed) for part, seed in self._parts_and_seeds]
-        return self.unmixing @ self._analysis.total(of_parts) @ self.unmixing.T
-
-    def references(self, estimates: Estimates) -> ReferenceCovariances:
-        """The covariances for the PTE and for fits. They are always in closed form."""
-        analysis, parts = self._analysis, [part for part, _ in self._parts_and_seeds]
-
-        def covariance_of_statistics(power: Floats) -> Floats:
-            seeds = reference_seeds(len(parts))
-            return analysis.total([part.covariance(power, seed) for part, seed in zip(parts, seeds, strict=True)])
-
-        def covariance_at(power: Floats, of_statistics: Floats | None = None) -> Floats:
-            if of_statistics is None:
-                of_statistics = covariance_of_statistics(power)
-            return self.unmixing @ of_statistics @ self.unmixing.T + self.monte_carlo_covariance(power)
-
-        fiducial = analysis.model.fiducial
-        shared = analysis.shared((*parts, "fiducial"), lambda: covariance_of_statistics(fiducial))
-        return reference_covariances(estimates, covariance_at(fiducial, shared), covariance_at)
-
-    def mocks(self, power: Floats, count: int) -> list[Floats]:
-        """M⁻¹q of single mock fields, (count, parameters) for each part."""
-        return [part.mocks(power, seed, count) @ self.unmixing.T for part, seed in self._parts_and_seeds]
-
-    def diagnostics(self, covariances: dict[str, Floats], from_probes: Floats) -> dict[str, str | list[float]]:
-        """The solver, and the errors of each kind that was found."""
-
-        def errors(covariance: Floats) -> list[float]:
-            return np.sqrt(np.diag(covariance))[: self._analysis.reported].tolist()
-
-        diagnostics: dict[str, str | list[float]] = {"solver": "dense" if self.is_dense else "iterative"}
-        for kind, name in (("closed-form", "closed_form_error"), ("mocks", "mock_error")):
-            if kind in covariances:
-                diagnostics[name] = errors(covariances[kind] + from_probes)
-        if from_probes.any():
-            diagnostics["monte_carlo_error"] = errors(from_probes)
-        return diagnostics
+def _errors(of_kind: dict[str, Floats], from_probes: Floats, reported: int) -> dict[str, list[float]]:
+    """The errors of the reported bands, of each kind that was found."""
+    names = {"closed-form": "closed_form_error", "mocks": "mock_error"}
+    covariances: dict[str, Floats] = {names[kind]: covariance + from_probes for kind, covariance in of_kind.items()}
+    if from_probes.any():
+        covariances["monte_carlo_error"] = from_probes
+    return {name: np.sqrt(np.diag(covariance))[:reported].tolist() for name, covariance in covariances.items()}

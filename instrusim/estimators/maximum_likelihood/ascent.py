@@ -10,7 +10,7 @@ import numpy as np
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import Information, InverseCovariance, Likelihood, NotPositiveError
+from instrusim.covariance.likelihood import Information, InverseCovariance, Likelihood, NotPositiveError
 from instrusim.covariance.model import PowerModel
 
 # Thirty halvings leave a billionth of a step.

@@ -24,16 +24,16 @@ def warn_if_too_steep(analysis: Analysis, result: BandPowers, at_maximum: Floats
     is_auto = np.array([not is_cross(name) for name in result.spectrum])
     fraction = is_auto * excess / signal_plus_noise
     if fraction.max() > 1 - 1 / _EXCESS_SCATTER_ALLOWED:
+        band = analysis.band_model.label(int(fraction.argmax()))
         warn(
-            f"The fiducial spectrum is far from flat across {analysis.label(int(fraction.argmax()))}, so that band "
-            'scatters more than its errors say, and the PTE is too small. Set bands.shape = "fiducial", or use '
-            "narrower bands."
+            f"The fiducial spectrum is far from flat across {band}, so that band scatters more than its errors say, "
+            'and the PTE is too small. Set bands.shape = "fiducial", or use narrower bands.'
         )
 
 
 def _mean_power(analysis: Analysis, sensitivity: Floats) -> Floats:
     """The fiducial power of each reported band, averaged over that band with this sensitivity, (bands,) in µK²."""
-    model, bands = analysis.model, slice(analysis.reported)
+    model, bands = analysis.model, slice(analysis.band_model.reported)
     within_band = sensitivity[bands, 0] * (model.profiles[bands] != 0)
     to_fiducial = np.tensordot(within_band, (model.fiducial - model.fixed_power)[0], 2)
     return to_fiducial / (within_band * model.profiles[bands]).sum(axis=(1, 2))

@@ -16,8 +16,10 @@ import numpy as np
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import warn
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import Covariance, Information
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.likelihood import Information
 from instrusim.covariance.matrix_free.probing import monte_carlo_precision
+from instrusim.covariance.matrix_free.system import MORE_STEPS
 from instrusim.results.band_powers import BandPowers
 from instrusim.running.random_streams import derived_seed
 
@@ -37,8 +39,8 @@ def forecast_and_inverse_fisher(
     failed = sum(likelihood.unconverged for likelihood in likelihoods)
     converged, diagnostics = solver_report(analysis, covariances, failed, information, fisher)
     sensitivity = analysis.total([each.sensitivity for each in information])
-    inverse = analysis.inverse(fisher)
-    return analysis.result(None, inverse, sensitivity, converged=converged, diagnostics=diagnostics), inverse
+    inverse = analysis.band_model.inverse(fisher)
+    return analysis.band_model.result(None, inverse, sensitivity, converged=converged, diagnostics=diagnostics), inverse
 
 
 def solver_report(
@@ -54,23 +56,15 @@ def solver_report(
         for part, each in zip(analysis.parts, information, strict=True)
         if each.draws is not None
     ]
+    diagnostics = analysis.diagnostics(covariances)
     if not draws_of_parts:
-        diagnostics: dict[str, Any] = {"solver": covariances[0].name}
-        if analysis.on_sphere:
-            diagnostics["geometry"] = "sphere"
-        if highest := max(each.highest_multipole or 0 for each in covariances):
-            diagnostics["highest_multipole_used"] = highest
         return True, diagnostics
     if failed:
-        warn(
-            f"{failed:,} solves did not converge, so the results are wrong. Raise estimator.solver_steps, "
-            'or use solver = "dense".'
-        )
+        warn(f"{failed:,} solves did not converge, so the results are wrong. {MORE_STEPS}")
     # The parts have independent probes, so their Monte Carlo errors add in quadrature.
     precision = np.sqrt(np.sum([monte_carlo_precision(fisher, draws) ** 2 for draws in draws_of_parts], axis=0))
-    return not failed, {
-        "solver": "iterative",
+    return not failed, diagnostics | {
         "unconverged_solves": failed,
         "fisher_draws": sum(len(draws) for draws in draws_of_parts),
-        "error_precision": precision[: analysis.reported].tolist(),
+        "error_precision": precision[: analysis.band_model.reported].tolist(),
     }

@@ -11,7 +11,8 @@ import numpy as np
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.reference_sky import Estimates, ReferenceCovariances, reference_covariances
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import Covariance, Information, Likelihood, Score
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.likelihood import Information, Likelihood, Score
 from instrusim.estimators.maximum_likelihood.forecast import solver_report
 from instrusim.estimators.maximum_likelihood.without_data import SurveyInformation, fiducial_information, information_at
 from instrusim.results.band_powers import BandPowers
@@ -38,10 +39,10 @@ class LastStep:
         self._scores, self._information = scores, information
         self._fisher = analysis.total([each.fisher for each in information])
         self._sensitivity = analysis.total([each.sensitivity for each in information])
-        self._inverse = inverse = analysis.inverse(self._fisher)
+        self._inverse = inverse = analysis.band_model.inverse(self._fisher)
         self._monte_carlo = inverse @ trace_covariance @ inverse
         self.covariance, self.error = inverse + self._monte_carlo, np.sqrt(np.diag(inverse))
-        unmixing = analysis.inverse(analysis.model.onto_parameters(self._sensitivity))
+        unmixing = analysis.band_model.inverse(analysis.model.onto_parameters(self._sensitivity))
         self._windows = np.tensordot(unmixing, self._sensitivity, 1)
         self.origin = weighting if weighting.ndim == 1 else self.expected(weighting)
         self.estimates = self.origin + inverse @ np.sum([score.gradient for score in scores], axis=0)
@@ -61,10 +62,14 @@ class LastStep:
         solved, of_solver = solver_report(analysis, covariances, failed, self._information, self._fisher)
         diagnostics = of_solver | diagnostics
         diagnostics["chi_squared"] = sum(score.chi_squared for score in self._scores)
-        diagnostics["degrees_of_freedom"] = sum(each.part.fields * each.degrees_of_freedom for each in covariances)
+        diagnostics["degrees_of_freedom"] = round(
+            sum(each.part.fields * each.degrees_of_freedom for each in covariances)
+        )
         if self._monte_carlo.any():
-            diagnostics["monte_carlo_error"] = np.sqrt(np.diag(self._monte_carlo))[: analysis.reported].tolist()
-        return analysis.result(
+            diagnostics["monte_carlo_error"] = np.sqrt(np.diag(self._monte_carlo))[
+                : analysis.band_model.reported
+            ].tolist()
+        return analysis.band_model.result(
             self.estimates,
             self.covariance,
             self._sensitivity,
@@ -82,12 +87,14 @@ class LastStep:
         found = [fiducial_information(analysis, covariances)]
 
         def covariance_from(information: SurveyInformation) -> Floats:
-            return with_probes * analysis.inverse(analysis.total([each.fisher for each in information.of_parts]))
+            return with_probes * analysis.band_model.inverse(
+                analysis.total([each.fisher for each in information.of_parts])
+            )
 
         def covariance_at(power: Floats) -> Floats:
             found.append(information_at(covariances, power))
             return covariance_from(found[-1])
 
-        estimates = Estimates(analysis.model, analysis.reported, self.estimates, noise_bias, self._windows)
+        estimates = Estimates(analysis.model, analysis.band_model.reported, self.estimates, noise_bias, self._windows)
         references = reference_covariances(estimates, covariance_from(found[0]), covariance_at)
         return references, sum(each.unconverged for each in found)

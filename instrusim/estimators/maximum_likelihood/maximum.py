@@ -23,10 +23,12 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import frozen
 
-from instrusim.analysis.analysis import Analysis, SingularBandsError
+from instrusim.analysis.analysis import Analysis
+from instrusim.analysis.band_model import SingularBandsError
 from instrusim.base.errors import warn
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import Covariance, Information, Likelihood
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.likelihood import Information, Likelihood
 from instrusim.estimators.maximum_likelihood.ascent import Point, bfgs_update, line_search, starting_point
 from instrusim.estimators.maximum_likelihood.flat_bands import warn_if_too_steep
 from instrusim.estimators.maximum_likelihood.last_step import LastStep
@@ -82,14 +84,15 @@ def maximize(
     """The band powers of greatest likelihood, from the covariance of each of `analysis.parts`.
 
     `tolerance` is the size of the step, in σ, at which to stop. `seed` keys any random probes. With `weights` =
-    "smooth" no maximum is sought, and with "auto" those weights stand in if there is none.
+    "smooth" no maximum is sought, and "auto" uses those weights on the sphere and wherever there is no maximum.
     """
     data = analysis.data(visibilities)
     likelihoods = [
         covariance.given(data[index], derived_seed(seed, index, "probes"))
         for index, covariance in enumerate(covariances)
     ]
-    if weights == "smooth":
+    # The sphere serves wide beams, whose lowest bands have few modes.
+    if weights == "smooth" or (weights == "auto" and analysis.geometry == "sphere"):
         return with_smooth_weights(analysis, covariances, likelihoods, max_iterations)
     # With few modes the likelihood can rise without bound as one mode's variance goes to zero. The ascent then ends
     # at a singular Fisher matrix, or where no step keeps the covariance valid.
@@ -161,7 +164,7 @@ def _rough_fisher(analysis: Analysis, point: Point) -> Floats:
 
 
 def _newton_step(analysis: Analysis, curvature: Floats, gradient: Floats) -> _Step:
-    inverse = analysis.inverse(curvature)
+    inverse = analysis.band_model.inverse(curvature)
     change = inverse @ gradient
     return _Step(change, np.abs(change / np.sqrt(np.diag(inverse))))
 
@@ -186,7 +189,7 @@ def _band_powers(analysis: Analysis, summit: _Summit, last: LastStep, tolerance:
         cause = "Raise estimator.max_iterations." if summit.ran_out else "No further step keeps the covariance valid."
         warn(
             f"The estimate has not converged after {summit.iterations} iterations: "
-            f"{analysis.label(int(last.in_errors.argmax()))} still moves by {size:.2g}σ. {cause} "
+            f"{analysis.band_model.label(int(last.in_errors.argmax()))} still moves by {size:.2g}σ. {cause} "
             "Bands with very few modes may have no maximum: widen them, use the estimator quadratic with "
             'weights = "smooth", or use fast-unbiased.'
         )

@@ -17,8 +17,9 @@ from attrs import evolve, frozen
 from scipy.special import ndtri
 
 from instrusim.base.types import Complexes, Floats
-from instrusim.covariance.dense.solver import DenseCovariance
-from instrusim.covariance.interface import Covariance, NotPositiveError
+from instrusim.covariance.dense.block import DenseBlock
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.likelihood import NotPositiveError
 from instrusim.results.band_powers import BandPowers
 from instrusim.results.intervals import CHANCES_BELOW, skewed_cdf
 
@@ -69,10 +70,12 @@ def with_profile_intervals(
         joined = np.isin(spectra, [2 * letter for letter in spectra[band]])
         overlapping = (result.ell_min < result.ell_max[band]) & (result.ell_max > result.ell_min[band])
         few[band] = few[joined & overlapping].any()
-    dense = [each for each in covariances if isinstance(each, DenseCovariance)]
-    if not (result.converged and few.any() and len(dense) == len(covariances) and _is_affordable(dense, few.sum())):
+    if not (result.converged and few.any()) or (blocks := _affordable_blocks(covariances, few.sum())) is None:
         return result
-    profile, bounds, profiled = ProfileLikelihood(dense, data, peak), result._distribution.bounds() / result.error, []
+    whitened = [covariance.part.whiten(own) for covariance, own in zip(covariances, data, strict=True)]
+    profile = ProfileLikelihood(blocks, whitened, peak)
+    bounds = result._distribution.bounds() / result.error
+    profiled = []
     for band in np.flatnonzero(few).tolist():
         if (found := profile.bounds(band)) is not None:
             bounds[:, band] = (found - peak[band]) / result.error[band]
@@ -80,24 +83,34 @@ def with_profile_intervals(
     return evolve(result, bounds=bounds, diagnostics={**result.diagnostics, "profiled_bands": profiled})
 
 
-def _is_affordable(covariances: Sequence[DenseCovariance], bands: int) -> bool:
-    sizes = [len(space.root) for covariance in covariances for space in covariance.spaces]
-    # A small matrix costs as much as one of size 40, in Python's overhead.
-    return bands * len(covariances[0].model) * sum(max(size, 40) ** 3 for size in sizes) <= _AFFORDABLE
+def _affordable_blocks(covariances: Sequence[Covariance], bands: int) -> list[Sequence[DenseBlock]] | None:
+    """The explicit blocks of each covariance, or None if profiling this many bands on them would take too long."""
+    left = _AFFORDABLE / (bands * len(covariances[0].model))
+    found = []
+    for covariance in covariances:
+        if (blocks := covariance.small_blocks(np.cbrt(left))) is None:
+            return None
+        # A small matrix costs as much as one of size 40, in Python's overhead.
+        left -= sum(max(len(block.root), 40) ** 3 for block in blocks)
+        if left < 0:
+            return None
+        found.append(blocks)
+    return found
 
 
 class ProfileLikelihood:
-    """The exact likelihood of small data, about its maximum at `estimate`. `data` has each covariance's own, in Jy."""
+    """The exact likelihood of small data, about its maximum at `estimate`. Each part has its blocks and data."""
 
-    def __init__(self, covariances: Sequence[DenseCovariance], data: Sequence[Complexes], estimate: Floats) -> None:
+    def __init__(self, blocks: Sequence[Sequence[DenseBlock]], whitened: Sequence[Complexes], estimate: Floats) -> None:
+        model = blocks[0][0].model
         self._blocks = []
-        for covariance, own in zip(covariances, data, strict=True):
-            for space in covariance.spaces:
-                white = space.take(covariance.part.whiten(own))
-                fixed = space.projected(space.assemble(space.fixed_power)) + np.eye(len(white))
-                derivatives = np.array([space.projected(space.assemble([each])) for each in space.derivatives])
-                self._blocks.append(_Block(fixed, derivatives, white @ white.T, len(own)))
-        self._estimate, self._fiducial = estimate, covariances[0].model.start
+        for of_part, data in zip(blocks, whitened, strict=True):
+            for block in of_part:
+                white = block.without_templates(block.take(data))
+                derivatives = np.array([block.projected(block.assemble([each])) for each in block.derivatives])
+                self._blocks.append(_Block(block.total(model.fixed_power), derivatives, white @ white.T, len(data)))
+        self._estimate = estimate
+        self._fiducial = model.start
 
     def bounds(self, band: int) -> Floats | None:
         """The band's `lower`, `upper` and `limit`, or None if the profile cannot be followed that far."""

@@ -21,7 +21,8 @@ from attrs import evolve
 from instrusim.analysis.analysis import Analysis
 from instrusim.base.errors import warn
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import Covariance, Likelihood
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.likelihood import Likelihood
 from instrusim.covariance.model import PowerModel
 from instrusim.estimators.maximum_likelihood.ascent import Point
 from instrusim.estimators.maximum_likelihood.last_step import LastStep
@@ -56,14 +57,14 @@ def with_smooth_weights(
         power = power + stride * (accepted - power)
         step = _step_from(analysis, covariances, likelihoods, power)
     if size >= _SETTLED:
-        worst = analysis.label(int(np.abs(move).argmax()))
+        worst = analysis.band_model.label(int(np.abs(move).argmax()))
         warn(
             f"The weights have not settled after {iterations} iterations: {worst} still "
             f"moves them by {size:.2g}σ, so the errors may be wrong. Raise estimator.max_iterations, or use a "
             "fiducial spectrum that is nearer to the data."
         )
 
-    shown = slice(analysis.reported)
+    shown = slice(analysis.band_model.reported)
     diagnostics = {"iterations": iterations, "weighting_power": step.origin[shown].tolist()}
     result = step.band_powers(diagnostics, converged=size < _SETTLED)
     scatter = SamplingDistribution(result.spectrum, step.origin[shown], result.covariance, result.offset)

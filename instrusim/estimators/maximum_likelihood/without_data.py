@@ -7,7 +7,8 @@ from attrs import frozen
 from instrusim.analysis.analysis import Analysis
 from instrusim.analysis.reference_sky import reference_seeds
 from instrusim.base.types import Floats
-from instrusim.covariance.interface import Covariance, Information
+from instrusim.covariance.interface import Covariance
+from instrusim.covariance.likelihood import Information
 
 
 @frozen(eq=False)

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from attrs import evolve
+from attrs import asdict, evolve
 from scipy import sparse
 
-from instrusim.analysis.analysis import Analysis
+from instrusim.analysis.band_model import BandModel
 from instrusim.analysis.parameters import Segments, build_model
 from instrusim.analysis.scopes import scopes_of
 from instrusim.base.types import Floats
@@ -42,20 +42,18 @@ class _CoarseSegments(Segments):
         return values
 
 
-class _CoarseAnalysis(Analysis):
-    """The bands and emissions of a campaign's analysis on coarse segments. It serves only for `result`."""
+class _CoarseModel(BandModel):
+    """The bands and emissions of a campaign on coarse segments."""
 
-    def __init__(self, campaign: Campaign, reach: float, width: float) -> None:
-        exact = campaign._pipeline.analysis
-        self.__dict__.update(exact.__dict__)
-        cuts = [limit for band in self._bands for limit in (band.low, band.high)]
-        self.segments = _CoarseSegments(max(reach, exact.segments.edges[-1]), cuts, width)
-        ell, shaped = self.segments.ell, self.bands.shape == "fiducial"
-        self.noise_windows = np.array([np.interp(ell, exact.segments.ell, row, right=0) for row in exact.noise_windows])
-        scopes = scopes_of([keys["nuisances"] for keys in campaign._keys_of_surveys()])
-        emissions = [emission for scope in scopes for emission in scope.emissions]
-        weight = self.segments.spread(self.noise_windows)
-        self.model = build_model(self._bands, shaped, self.segments, self.spectrum, weight, emissions)
+    @classmethod
+    def of_campaign(cls, campaign: Campaign, reach: float, width: float) -> Self:
+        exact = campaign._pipeline.analysis.band_model
+        cuts = [limit for band in exact.listed for limit in (band.low, band.high)]
+        segments = _CoarseSegments(max(reach, exact.segments.edges[-1]), cuts, width)
+        windows = np.array([np.interp(segments.ell, exact.segments.ell, row, right=0) for row in exact.noise_windows])
+        shaped = exact.bands.shape == "fiducial"
+        model = build_model(exact.listed, shaped, segments, exact.spectrum, segments.spread(windows), exact.emissions)
+        return evolve(cls(**asdict(exact, recurse=False)), segments=segments, noise_windows=windows, model=model)
 
     def inverse(self, matrix: Floats) -> Floats:
         """A band that is hardly measured gets a large error and is not refused, so that a search can move on."""
@@ -68,9 +66,9 @@ class _CoarseAnalysis(Analysis):
 class _BandTables:
     """The way from what is found on rings to the band powers of one choice of bands."""
 
-    def __init__(self, campaign: Campaign, analysis: _CoarseAnalysis, counts: list[ModeCount]) -> None:
-        self.campaign, self._analysis, self._counts = campaign, analysis, counts
-        model = analysis.model
+    def __init__(self, campaign: Campaign, band_model: _CoarseModel, counts: list[ModeCount]) -> None:
+        self.campaign, self._band_model, self._counts = campaign, band_model, counts
+        model = band_model.model
         # A band has a profile in one spectrum, and a fitted emission in several.
         parameter, self._spectrum = np.nonzero(model.profiles.any(axis=-1))
         self._emission = model.emission[parameter]
@@ -83,12 +81,12 @@ class _BandTables:
             for count in counts
         ]
 
-        bands = analysis._bands[: analysis.reported]
+        bands = band_model.listed[: band_model.reported]
         self._fields_of_band = [["TEB".index(field) for field in model.spectra[band.spectrum]] for band in bands]
-        self._in_band = np.array([analysis.segments.within(band) for band in bands])
+        self._in_band = np.array([band_model.segments.within(band) for band in bands])
 
     def band_powers(self, found: list[Rings]) -> BandPowers:
-        analysis, model = self._analysis, self._analysis.model
+        band_model, model = self._band_model, self._band_model.model
         per_profile = 0.0
         for rings, coupling in zip(found, self._coupling, strict=True):
             # To (profiles, rings, harmonics, harmonics, emissions, spectra).
@@ -96,11 +94,11 @@ class _BandTables:
             per_profile += coupling @ information.reshape(coupling.shape[1], -1)
         by_segment = np.reshape(per_profile, (len(self._spectrum), -1, *model.fiducial.shape[:2]))
         sensitivity = np.tensordot(self._of_parameter, np.moveaxis(by_segment, 1, -1), 1)
-        return analysis.result(None, analysis.inverse(model.onto_parameters(sensitivity)), sensitivity)
+        return band_model.result(None, band_model.inverse(model.onto_parameters(sensitivity)), sensitivity)
 
     def band_shares(self, found: list[Rings]) -> Floats:
         """Each band's share of the data's sensitivity to its spectrum, by which the exact analysis accepts a band."""
-        segments = self._analysis.segments
+        segments = self._band_model.segments
         trace = np.zeros((3, len(segments.middle)))
         for rings, count in zip(found, self._counts, strict=True):
             for field, coverage in zip(count.beams.stokes, rings.coverage.T, strict=True):
@@ -127,9 +125,9 @@ class FastForecast:
         narrowest = min(beams.width.min() for beams, _ in groups)
         self._width = min(_WIDEST_SEGMENT, narrowest / _SEGMENTS_PER_BEAM_WIDTH)
         self._reach = max(beams.longest(diameter) + 4 * beams.width.max() for beams, _ in groups)
-        analysis = _CoarseAnalysis(campaign, self._reach, self._width)
-        self._counts = [ModeCount(beams, fields, diameter, analysis.model) for beams, fields in groups]
-        self._own = _BandTables(campaign, analysis, self._counts)
+        band_model = _CoarseModel.of_campaign(campaign, self._reach, self._width)
+        self._counts = [ModeCount(beams, fields, diameter, band_model.model) for beams, fields in groups]
+        self._own = _BandTables(campaign, band_model, self._counts)
         self._others: dict[str, _BandTables] = {}
 
     def at(self, positions: Floats) -> "Trial":
@@ -140,8 +138,8 @@ class FastForecast:
         assert set(changes) <= {"bands", "parameters"}, "an objective leaves the data as they are"
         if (name := repr(changes)) not in self._others:
             campaign = self._own.campaign.changed(changes)
-            analysis = _CoarseAnalysis(campaign, self._reach, self._width)
-            self._others[name] = _BandTables(campaign, analysis, self._counts)
+            band_model = _CoarseModel.of_campaign(campaign, self._reach, self._width)
+            self._others[name] = _BandTables(campaign, band_model, self._counts)
         return self._others[name]
 
 

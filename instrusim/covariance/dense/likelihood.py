@@ -15,11 +15,9 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.types import Complexes, Floats
-from instrusim.covariance.dense.block import DenseBlock, build_blocks
+from instrusim.covariance.dense.block import DenseBlock
 from instrusim.covariance.dense.fisher import hutchinson_fisher
-from instrusim.covariance.dense.parity import split
-from instrusim.covariance.interface import Covariance, Information, InverseCovariance, Likelihood, Score
-from instrusim.covariance.model import IndependentPart, PowerModel
+from instrusim.covariance.likelihood import Information, InverseCovariance, Likelihood, Score
 from instrusim.running.threads import in_threads, summed_in_threads
 
 T = TypeVar("T")
@@ -36,54 +34,21 @@ _SINGLE_PRECISION_LIMIT = 1e3
 _SINGLE_PRECISION_SIZE = 2500
 
 
-class DenseCovariance(Covariance):
-    """The covariance of one part of the data. `spaces` are its independent blocks: by default, one for each parity."""
+class DenseLikelihood(Likelihood):
+    """The likelihood of independent `blocks`. `white` holds whitened data, (fields, rows, stokes), or None.
 
-    name = "dense"
+    With `rest_is_noise`, the part of the data that is in no block counts towards χ².
+    """
 
-    def __init__(self, part: IndependentPart, model: PowerModel, spaces: Sequence[DenseBlock] | None = None) -> None:
-        self.part, self.model = part, model
-        self.spaces = build_blocks(part, model, split(part)) if spaces is None else spaces
-
-    def given(self, data: Complexes | None, seed: int) -> Likelihood:
-        return _DenseLikelihood(self, data)
-
-    def inverse(self) -> Callable[[Complexes], Complexes]:
-        weights = _for_each_block(lambda index: self.spaces[index].fiducial_weight(), self.spaces)
-
-        def apply(data: Complexes) -> Complexes:
-            white = self.part.whiten(data)
-            result = np.zeros(data.shape, complex)
-            for block, weight in zip(self.spaces, weights, strict=True):
-                block.add_to(result, weight(block.take(white)))
-            return result * np.sqrt(self.part.weight)
-
-        return apply
-
-    def quadratic_statistics(self) -> Callable[[Complexes], Floats]:
-        weights = _for_each_block(lambda index: self.spaces[index].fiducial_weight(), self.spaces)
-
-        def measure(data: Complexes) -> Floats:
-            white, total = self.part.whiten(data), np.zeros(len(self.model))
-            for block, weight in zip(self.spaces, weights, strict=True):
-                weighted = weight(block.take(white)) * block.root[:, None]
-                total += [derivative.quadratic(weighted, block.elements) for derivative in block.derivatives]
-            return total / 2
-
-        return measure
-
-
-class _DenseLikelihood(Likelihood):
-    """`data` holds each block's whitened data, (N, fields). A forecast has no fields."""
-
-    def __init__(self, covariance: DenseCovariance, data: Complexes | None) -> None:
-        self.blocks = covariance.spaces
-        self.data: list[Floats]
-        if data is None:
-            self.data = [np.zeros((len(block.root), 0)) for block in self.blocks]
-        else:
-            white = covariance.part.whiten(data)
-            self.data = [block.take(white) for block in self.blocks]
+    def __init__(self, blocks: Sequence[DenseBlock], white: Complexes | None, *, rest_is_noise: bool) -> None:
+        self.blocks = blocks
+        self.data: list[Floats] = [np.zeros((len(block.root), 0)) for block in blocks]
+        self.chi_squared_of_rest = 0.0
+        if white is not None:
+            self.data = [block.take(white) for block in blocks]
+            if rest_is_noise:
+                within = sum(float(np.sum(each**2)) for each in self.data)
+                self.chi_squared_of_rest = float(np.vdot(white, white).real) - within
 
     def at(self, values: Floats | None) -> InverseCovariance:
         return _DenseInverse(self, values)
@@ -92,15 +57,17 @@ class _DenseLikelihood(Likelihood):
 class _DenseInverse(InverseCovariance):
     """The sums over the blocks."""
 
-    def __init__(self, likelihood: _DenseLikelihood, values: Floats | None) -> None:
+    def __init__(self, likelihood: DenseLikelihood, values: Floats | None) -> None:
         blocks, data = likelihood.blocks, likelihood.data
+        self._chi_squared_of_rest = likelihood.chi_squared_of_rest
         # The derivatives are cached. Making them now lets the blocks do so side by side.
         list(in_threads(lambda block: block.derivatives, blocks))
-        self._inverses = _for_each_block(lambda index: _BlockInverse.at(blocks[index], data[index], values), blocks)
+        self._inverses = for_each_block(lambda index: _BlockInverse.at(blocks[index], data[index], values), blocks)
 
     def score(self) -> Score:
         quadratic, trace = summed_in_threads(_BlockInverse.score, self._inverses)
-        return Score(quadratic, trace, sum(inverse.chi_squared for inverse in self._inverses))
+        chi_squared = sum(inverse.chi_squared for inverse in self._inverses)
+        return Score(quadratic, trace, chi_squared + self._chi_squared_of_rest)
 
     def fisher(self) -> Floats:
         return self._summed(_BlockInverse.fisher)
@@ -135,7 +102,7 @@ class _BlockInverse:
     def score(self) -> Floats:
         """½ (Wd)ᵀB(Wd) and ½ tr WB, summed over the fields: (2, parameters)."""
         block, fields = self.block, self.weighted_data.shape[1]
-        quadratic = [each.quadratic(self.weighted_data, block.elements) for each in block.derivatives]
+        quadratic = block.band_products(self.weighted_data).sum(axis=0)
         trace = [each.trace_with(self.weight, block.elements) * fields for each in block.derivatives]
         return np.array([quadratic, trace]) / 2
 
@@ -167,7 +134,8 @@ def _is_small(block: DenseBlock) -> bool:
     return len(block.model) * len(block.root) ** 2 <= _PROBED_SIZE
 
 
-def _for_each_block(function: Callable[[int], T], blocks: Sequence[DenseBlock]) -> list[T]:
+def for_each_block(function: Callable[[int], T], blocks: Sequence[DenseBlock]) -> list[T]:
+    """The results of a function that factorizes the block whose index it is given."""
     indices = range(len(blocks))
     if len(blocks[0].root) > _LARGEST_THREADED_BLOCK:
         return [function(index) for index in indices]

@@ -1,4 +1,4 @@
-"""The dense solver, on combinations of the data whose response is known mode by mode.
+"""A dense block of combinations of the data whose response is known mode by mode.
 
 Nuisance templates Z need not lie within the combinations Q. Each is then only partly among them: QᵀZ has singular
 values σ < 1. The rest of it is seen in data that hold noise alone, which measure its amplitude. So that remainder joins
@@ -6,16 +6,13 @@ the combinations as one more element, with no response to the sky, and the templ
 rest of the data hold signal too, they are not used at all, and each template costs one combination.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from attrs import evolve
 
 from instrusim.base.types import Complexes, Floats
 from instrusim.covariance.dense.block import DenseBlock
-from instrusim.covariance.dense.solver import DenseCovariance
-from instrusim.covariance.interface import Information, InverseCovariance, Likelihood, Score
 from instrusim.covariance.model import IndependentPart, PowerModel
 from instrusim.covariance.modes.rings import RingResponse
 
@@ -77,79 +74,12 @@ class ModeBlock(DenseBlock):
 
     @property
     def precision(self) -> type:
-        """That in which its windows can be found."""
+        """The floating-point type of the window functions."""
         return self.designs[0].precision  # type: ignore[attr-defined]
+
+    @property
+    def keeps_derivatives(self) -> bool:
+        return True
 
     def scaled(self, matrix: Floats) -> Floats:
         return matrix  # The responses are whitened already.
-
-
-class ModeCovariance(DenseCovariance):
-    """The data outside the `spaces` are taken to hold noise alone."""
-
-    name = "modes"
-
-    def given(self, data: Complexes | None, seed: int) -> Likelihood:
-        likelihood = super().given(data, seed)
-        if data is None:
-            return likelihood
-        white = self.part.whiten(data)
-        within = sum(float(np.sum(block.take(white) ** 2)) for block in self.spaces)
-        return _WithRest(likelihood, float(np.vdot(white, white).real) - within)
-
-    def inverse(self) -> Callable[[Complexes], Complexes]:
-        weights = [block.fiducial_weight() for block in self.spaces]
-        root_weight = np.sqrt(self.part.weight)
-
-        def apply(data: Complexes) -> Complexes:
-            white = self.part.whiten(data)
-            result = white.copy()
-            for block, weight in zip(self.spaces, weights, strict=True):
-                values = block.take(white)
-                block.add_to(result, weight(values) - values)
-            unwhitened = np.divide(result, root_weight, out=np.zeros_like(result), where=root_weight > 0)
-            return self.part.whiten(unwhitened) * root_weight
-
-        return apply
-
-
-class CombinationsAlone(DenseCovariance):
-    """The data outside the `spaces` are not used. The combinations were chosen for ℓ up to `highest_multipole`."""
-
-    name = "modes"
-
-    def __init__(
-        self, part: IndependentPart, model: PowerModel, spaces: Sequence[ModeBlock], highest_multipole: int
-    ) -> None:
-        super().__init__(part, model, spaces)
-        self.highest_multipole = highest_multipole
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        templates = sum(each.template_basis.shape[1] for each in self.spaces if each.template_basis is not None)
-        return sum(each.elements for each in self.spaces) - templates
-
-
-class _WithRest(Likelihood):
-    """A likelihood whose χ² also counts the data outside the combinations."""
-
-    def __init__(self, within: Likelihood, rest: float) -> None:
-        self._within, self._rest = within, rest
-
-    def at(self, values: Floats | None) -> InverseCovariance:
-        return _InverseWithRest(self._within.at(values), self._rest)
-
-
-class _InverseWithRest(InverseCovariance):
-    def __init__(self, within: InverseCovariance, rest: float) -> None:
-        self._within, self._rest = within, rest
-
-    def score(self) -> Score:
-        score = self._within.score()
-        return evolve(score, chi_squared=score.chi_squared + self._rest)
-
-    def fisher(self) -> Floats:
-        return self._within.fisher()
-
-    def information(self) -> Information:
-        return self._within.information()
