@@ -54,6 +54,7 @@ from .hardware.dishes import EllipticalDish as EllipticalDish
 from .hardware.dishes import GaussianDish as GaussianDish
 from .hardware.dishes import TabulatedDish as TabulatedDish
 from .hardware.dishes import TaperedDish as TaperedDish
+from .hardware.feeds import Feeds as Feeds
 from .hardware.instrument import Instrument as Instrument
 from .hardware.measured_dish import MeasuredDish as MeasuredDish
 from .hardware.site import Site as Site

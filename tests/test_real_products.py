@@ -116,6 +116,11 @@ def test_a_plan_counts_the_baselines_that_measure_its_spectrum():
     assert warm_centre.sensitivity == pytest.approx(dual.sensitivity / np.sqrt((1 + 1 / 2) / 2))
 
 
+def test_a_plan_with_q_alone_has_half_the_weight_on_e():
+    both, alone = (plan(amiba(stokes=stokes), exact=False) for stokes in (["Q", "U"], ["Q"]))
+    assert alone.sensitivity == pytest.approx(np.sqrt(2) * both.sensitivity)
+
+
 def test_a_plan_takes_the_beam_and_the_area_of_its_baselines():
     alike, unlike = (plan(real(each), "30 d", exact=False) for each in (Case(), "two sizes"))
     assert unlike.ell_max - unlike.ell_min > 1.1 * (alike.ell_max - alike.ell_min)

@@ -7,13 +7,15 @@ import numpy as np
 from astropy.units import Quantity
 
 from instrusim.base.errors import InputError
-from instrusim.base.physics import MIXED, SPEED_OF_LIGHT
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.types import Floats, Indices, Mask
 from instrusim.declarations.added_keys import added_value
 from instrusim.hardware.atmosphere import Atmosphere
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dish_pair import DishPair
+from instrusim.hardware.products import Products
+from instrusim.numerics.grouping import broadcasts
 
 _NOISE_DENSITY = u.Jy * u.s**0.5
 
@@ -27,8 +29,8 @@ class Baselines:
         The distinct beams, and which of them each baseline has.
     working
         Whether each baseline gives data.
-    columns
-        The names along the last axis of the data: Stokes products, or one product that mixes them.
+    products, columns
+        What the correlator records on each baseline, and the names along the last axis of the data.
     """
 
     def __init__(
@@ -45,18 +47,13 @@ class Baselines:
             for first, second in zip(*np.divmod(present, len(kinds)), strict=True)
         )
 
-        self.working = ~np.isin(pairs, added_value(correlator, "dead_dishes") or ()).any(axis=1)
+        is_dead = np.isin(pairs, added_value(correlator, "dead_dishes") or ())
+        self.working: Mask = ~(is_dead[:, 0] | is_dead[:, 1])
         for flagged in added_value(correlator, "flagged_baselines") or ():
             self.working &= (np.sort(pairs, axis=1) != sorted(flagged)).any(axis=1)
 
-        self.columns: tuple[str, ...] = correlator.stokes
-        if (weights := self._weights(np.array([0.0, 0.3]))) is not None:
-            # Dishes that all have the same hand measure plain T.
-            self.columns = ("T",) if (weights[:, self.working] == [1, 0, 0]).all() else MIXED
-
-    def stokes_weights(self, angle: Floats) -> Complexes | None:
-        """The factors on T, Q and U of a mixed product, (poses, baselines, 3), with the feeds turned by `angle`."""
-        return self._weights(angle) if self.columns == MIXED else None
+        self.products = Products(correlator, pairs, self.working)
+        self.columns = self.products.columns
 
     def sensitivity(self, lengths: Floats) -> Floats:
         """The noise in Jy s^½ with no atmosphere, (baselines, channels, columns), at projected lengths in metres."""
@@ -82,34 +79,15 @@ class Baselines:
         share = own / self.atmosphere.effective_temperature(own, elevation[..., None])
         return share[..., self.pairs[:, 0]] * share[..., self.pairs[:, 1]]
 
-    def _weights(self, angle: Floats) -> Complexes | None:
-        if (weights := self._correlator.stokes_weights(self.pairs, angle)) is None:
-            return None
-        shape = (len(angle), len(self.pairs), 3)
-        if not (
-            _broadcasts(np.shape(weights), shape) and np.isfinite(weights).all() and np.any(weights, axis=-1).all()
-        ):
-            raise InputError(
-                f"must return finite factors from stokes_weights(), not all zero, that broadcast to {shape}.",
-                "correlator",
-            )
-        return np.broadcast_to(np.asarray(weights, complex), shape)
-
 
 def _checked(noise: Quantity, shape: tuple[int, ...]) -> Floats:
     has_unit = isinstance(noise, Quantity) and noise.unit.is_equivalent(_NOISE_DENSITY)
     if not (has_unit and np.all(np.isfinite(noise) & (noise > 0))):
         raise InputError("must return a finite, positive Quantity in Jy s^½ from sensitivity().", "correlator")
-    if not _broadcasts(noise.shape, shape):
+    if not broadcasts(noise.shape, shape):
         raise InputError(
             f"returns the shape {noise.shape} from sensitivity(), which does not broadcast to (baselines, channels, "
             f"stokes) = {shape}.",
             "correlator",
         )
     return np.broadcast_to(noise.to_value(_NOISE_DENSITY), shape)
-
-
-def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    return len(shape) <= len(target) and all(
-        size in (1, full) for size, full in zip(shape[::-1], target[::-1], strict=False)
-    )

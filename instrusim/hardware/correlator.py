@@ -17,6 +17,7 @@ from instrusim.declarations.plugins import Plugin
 from instrusim.declarations.ranges import FREQUENCIES, TIMES
 from instrusim.declarations.units import shown
 from instrusim.hardware.dish import Dish
+from instrusim.hardware.feeds import Feeds
 
 # Each channel has its own beam and uv-points. A few hundred resolve any band, and far more would never finish.
 _MOST_CHANNELS = 8192
@@ -24,7 +25,7 @@ _MOST_CHANNELS = 8192
 
 @frozen(kw_only=True)
 class Correlator(Plugin, ABC):
-    """Channels, Stokes products and noise. A subclass defines `sensitivity`."""
+    """Channels, feeds and noise. A subclass defines `sensitivity`, and may define `dish_feeds`."""
 
     entry_point_group = "instrusim.correlators"
     example = {"band": ["85 GHz", "105 GHz"], "channels": 2}
@@ -118,8 +119,28 @@ class Correlator(Plugin, ABC):
         """
         return self.sensitivity(dish, ell)
 
+    def dish_feeds(self, dishes: int) -> Feeds:
+        """The feeds of the dishes, and which of them each product multiplies.
+
+        If a baseline has one product, that product is recorded, and `sensitivity` is its noise. If it has several, they
+        are combined into the Stokes parameters in `stokes`, and `sensitivity` is the noise of those.
+
+        Parameters
+        ----------
+        dishes
+            The number of dishes in the array.
+
+        Returns
+        -------
+        Feeds
+            By default, both circular polarizations on every dish, with all four products.
+        """
+        return Feeds.circular(["RL"])
+
     def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes | None:
-        """What each baseline measures, if its one product mixes T, Q and U. `sensitivity` is then its noise.
+        """The factors on T, Q and U, if each baseline has a single product. They follow from `dish_feeds`.
+
+        Override this method only for factors that no feeds give. It then overrules `dish_feeds` for T, Q and U.
 
         Parameters
         ----------
@@ -131,10 +152,15 @@ class Correlator(Plugin, ABC):
         Returns
         -------
         Complexes or None
-            The factors on T, Q and U, in a shape that broadcasts to (poses, baselines, 3). By default None: each of
+            The factors on T, Q and U, in a shape that broadcasts to (poses, baselines, 3). None if each of
             `stokes` is recorded by itself.
         """
-        return None
+        feeds = self.dish_feeds(int(np.max(pairs)) + 1)
+        if len(feeds.products) > 1:
+            return None
+        if feeds.derotated:
+            return feeds.stokes_factors(pairs, np.zeros(1))[0, :, 0, :3]
+        return feeds.stokes_factors(pairs, angle)[:, :, 0, :3]
 
     def dish_temperatures(self, dishes: int) -> Floats | None:
         """The system temperature of each dish in K, (dishes,), to which an atmosphere adds. None if it is not known.

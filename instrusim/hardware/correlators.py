@@ -9,13 +9,14 @@ from attrs import fields, frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import BOLTZMANN, STOKES
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.types import Floats, Indices
 from instrusim.declarations.keys import choices, key, number, one_of_group, quantity
 from instrusim.declarations.members import is_users
 from instrusim.declarations.ranges import TEMPERATURES, TIMES
 from instrusim.declarations.units import shown
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
+from instrusim.hardware.feeds import Feeds
 
 
 @frozen(kw_only=True)
@@ -168,9 +169,8 @@ class CircularFeeds(_OneFeedEach):
 
     hands: tuple[str, ...] = key(_hands, 'a list of "R" and "L"', doc="The hand of each dish.")
 
-    def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes:
-        first, second = (np.array(self.hands) == "R").astype(int)[pairs].T
-        return np.column_stack([first == second, first != second, 1j * (first - second)])
+    def dish_feeds(self, dishes: int) -> Feeds:
+        return Feeds.circular(self.hands)
 
     def _check_dishes(self, dishes: int) -> None:
         _Radiometer._check_dishes(self, dishes)
@@ -194,11 +194,8 @@ class LinearFeeds(_OneFeedEach):
         doc="From north through east with the platform at 0°, or on the ground from the zenith. One, or one per dish.",
     )
 
-    def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes:
-        on_mount = np.broadcast_to(self.feed_angles.to_value(u.rad), pairs.max() + 1)[pairs]
-        first, second = np.moveaxis(on_mount + angle[:, None, None], -1, 0)
-        weights = np.stack([np.cos(first - second), np.cos(first + second), np.sin(first + second)], axis=-1)
-        return np.where(np.abs(weights) < 1e-12, 0j, weights)
+    def dish_feeds(self, dishes: int) -> Feeds:
+        return Feeds.linear(self.feed_angles)
 
     def _check_dishes(self, dishes: int) -> None:
         _Radiometer._check_dishes(self, dishes)

@@ -28,6 +28,7 @@ from instrusim.hardware.atmosphere import Atmosphere
 from instrusim.hardware.baselines import Baselines
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
+from instrusim.hardware.feeds import Feeds
 from instrusim.hardware.site import Site
 from instrusim.hardware.throughput import excess_throughput
 from instrusim.numerics.geometry import length
@@ -115,6 +116,11 @@ class Instrument(HasKeys):
         """
         with located(table="instrument"):
             return build(cls, instrument_table(name))
+
+    @property
+    def feeds(self) -> Feeds:
+        """The feeds of the dishes: the correlator's `dish_feeds`, or those that its own `stokes_weights` determine."""
+        return self._baselines.products.require_feeds("Instrument.feeds")
 
     def baseline_windows(self, ell: ArrayLike) -> tuple[Floats, Floats]:
         """The multipoles that each length of baseline sees, at the middle of the band.

@@ -67,3 +67,9 @@ def expand_ranges(start: Indices, length: Indices) -> tuple[Indices, Indices]:
 def batches(count: int, size: float) -> Iterator[slice]:
     step = max(1, int(size))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether an array of this shape can be broadcast to the target."""
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, full) for size, full in sizes)

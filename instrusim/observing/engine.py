@@ -10,7 +10,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError, located
-from instrusim.base.physics import STOKES
+from instrusim.base.physics import MIXED, STOKES
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, integer
@@ -195,8 +195,8 @@ class Engine:
 
     def _recorded(self, stokes: Complexes, visits: Visits, visit: Indices) -> Complexes:
         """From T, Q and U of these visits, (visits, products, 3), to the columns that the correlator records."""
-        if (weights := visits.stokes_weights(visit)) is not None:
-            return (stokes * weights).sum(axis=-1, keepdims=True)
+        if self.stokes == MIXED:
+            return (stokes[:, :, None] * visits.stokes_factors(visit)[..., :3]).sum(axis=-1)
         return np.ascontiguousarray(stokes[..., [STOKES.index(name) for name in self.stokes]])
 
     def _flat_sky(self, visits: Visits) -> FlatSky:

@@ -9,8 +9,9 @@ from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
+from instrusim.hardware.products import TRIAL_ANGLES
 from instrusim.numerics.geometry import length
-from instrusim.planning.beams import SOME_TURNS, mid_band
+from instrusim.planning.beams import mid_band
 
 _WAY_OUT = "Use optimize, which makes exact forecasts."
 
@@ -67,15 +68,16 @@ def _weight_rates(instrument: Instrument, metres: Floats, spectrum: str) -> Floa
     """Each baseline's 1/σ² on a mode of this spectrum after one second, over all its channels, in Jy⁻²."""
     pairs = instrument._baselines
     weight = (pairs.sensitivity(metres) ** -2.0).sum(axis=1)
-    if (factors := pairs.stokes_weights(SOME_TURNS)) is None:
-        return weight[:, [(name == "T") == (spectrum == "TT") for name in pairs.columns]].mean(axis=1)
+    factors = pairs.products.stokes_factors(TRIAL_ANGLES)[..., :3]
+    squares = np.broadcast_to((np.abs(factors) ** 2).mean(axis=0), (*weight.shape, 3))
+    on_t = squares[..., 0]
     # A mode of E or B is Q cos 2χ + U sin 2χ, whose square has half of each in the mean over its direction χ.
-    on_t, on_q, on_u = (np.abs(factors) ** 2).mean(axis=0).T
-    on_polarization = (on_q + on_u) / 2
-    if (on_t * on_polarization)[pairs.working].any() or spectrum == "BB":
-        mixed = "E with B" if spectrum == "BB" else "T with Q and U"
+    on_polarization = squares[..., 1:].mean(axis=-1)
+    mixes_e_and_b = spectrum == "BB" and pairs.products.is_single
+    if mixes_e_and_b or (on_t * on_polarization)[pairs.working].any():
+        mixed = "E with B" if mixes_e_and_b else "T with Q and U"
         raise InputError(
             f"has products that mix {mixed}, and the closed form takes one spectrum alone. {_WAY_OUT}",
             "instrument.correlator",
         )
-    return weight[:, 0] * (on_t if spectrum == "TT" else on_polarization)
+    return (weight * (on_t if spectrum == "TT" else on_polarization)).sum(axis=1)

@@ -10,9 +10,7 @@ from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
-
-# Angles of the platform in radians, at which a linear feed's factors on Q and U cannot both vanish by chance.
-SOME_TURNS = np.array([0.0, 0.3])
+from instrusim.hardware.products import TRIAL_ANGLES
 
 
 def mid_band(instrument: Instrument) -> float:
@@ -29,10 +27,9 @@ def mid_band(instrument: Instrument) -> float:
 def stokes_seen(instrument: Instrument) -> tuple[str, ...]:
     """Those of T, Q and U that enter any product of a working baseline."""
     baselines = instrument._baselines
-    if (factors := baselines.stokes_weights(SOME_TURNS)) is None:
-        return baselines.columns
-    seen = np.abs(factors[:, baselines.working]).max(axis=(0, 1)) > 0
-    return tuple(name for name, present in zip(STOKES, seen, strict=True) if present)
+    factors = baselines.products.stokes_factors(TRIAL_ANGLES)[..., :3]
+    are_seen = (factors != 0) & baselines.working[:, None, None]
+    return tuple(name for index, name in enumerate(STOKES) if are_seen[..., index].any())
 
 
 def effective_uv_beam(instrument: Instrument, pointings: Quantity, uv: ArrayLike) -> Complexes:

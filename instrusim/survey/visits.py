@@ -10,10 +10,11 @@ from attrs import evolve
 from scipy import sparse
 
 from instrusim.base.errors import InputError
-from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.physics import MIXED, SPEED_OF_LIGHT
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.declarations.added_keys import added_value
 from instrusim.hardware.instrument import Instrument
+from instrusim.hardware.products import TRIAL_ANGLES
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import first_of_each, label_close, label_points, label_rows
 from instrusim.numerics.quadrature import gauss
@@ -93,7 +94,9 @@ class Visits:
         distinct = first_of_each(self._noise_kind)
         self._weight_rate = np.stack([self._pairs.sensitivity(each) ** -2.0 for each in lengths[distinct]])
         self._weight_rate *= in_view[distinct, :, None, None]
-        self._stokes_weights, self._beam = self._pairs.stokes_weights(self._beam_angle), self._pairs.beam
+        factors = self._pairs.products.stokes_factors(self._beam_angle)
+        self._factors = np.broadcast_to(factors, (*lengths.shape, *factors.shape[2:]))
+        self._beam = self._pairs.beam
         self._members: tuple[sparse.csr_array, Floats] | None = None
         if merged:
             self._merge(redundant)
@@ -114,11 +117,9 @@ class Visits:
         """The position angle of the dishes' own north, with which beams and feeds turn, (visits,)."""
         return self._beam_angle[self._pose[visit]]
 
-    def stokes_weights(self, visit: Indices) -> Complexes | None:
-        """The factors on T, Q and U of each mixed product, (visits, products, 3). None if products are not mixed."""
-        if self._stokes_weights is None:
-            return None
-        return np.repeat(self._stokes_weights[self._pose[visit]], len(self.frequencies), axis=1)
+    def stokes_factors(self, visit: Indices) -> Complexes:
+        """The factors on T, Q, U and V of each column of the data, (visits, products, columns, 4)."""
+        return np.repeat(self._factors[self._pose[visit]], len(self.frequencies), axis=1)
 
     def weight(self, visit: Indices, duration: Floats, hour_angles: Floats | None = None) -> Floats:
         """1/σ² of samples that last `duration` between two `hour_angles`, (samples, products, columns).
@@ -162,8 +163,7 @@ class Visits:
         share = np.sqrt(self._weight_rate / np.where(summed > 0, summed, 1)[:, redundant])
         self._members = sparse.csr_array((np.ones(len(redundant)), (redundant, np.arange(len(redundant))))), share
         self._weight_rate, self._uvw, self._beam = summed, self._uvw[:, first], self._beam[first]
-        if self._stokes_weights is not None:
-            self._stokes_weights = self._stokes_weights[:, first]
+        self._factors = self._factors[:, first]
 
     def _in_configurations(self, visit: Indices) -> Floats:
         array = self.instrument.array
@@ -201,7 +201,10 @@ class Visits:
         uvw = (self._uvw[:, :, None] * (self.frequencies / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
         dish = np.resize(np.repeat(self._beam, channels), len(uvw))
         is_round = np.array([beam.is_round for beam in self._pairs.beams])
-        mixed = self.stokes_weights(example)
+        # Stokes parameters share one kernel, which then needs no factors.
+        stokes = np.zeros((len(uvw), 0), complex)
+        if self._pairs.columns == MIXED:
+            stokes = self.stokes_factors(example)[..., :3].reshape(-1, 3)
         beams = Beams(
             uv=uvw[:, :2],
             frequency=np.resize(self.frequencies, len(uvw)),
@@ -211,7 +214,7 @@ class Visits:
             dish=dish,
             angle=np.where(is_round[dish], 0, np.repeat(self._beam_angle, self.products)),
             w=uvw[:, 2],
-            stokes=np.zeros((len(uvw), 0), complex) if mixed is None else mixed.reshape(-1, 3),
+            stokes=stokes,
         )
         # Kernels keep the order of their visits, so that neighbouring ones share pointings.
         _, first, kernel = np.unique(beams.labels(), return_index=True, return_inverse=True)
@@ -237,7 +240,8 @@ def _redundant_sets(instrument: Instrument) -> Indices:
     """The same number for pairs of dishes that always measure the same."""
     array, pairs = instrument.array, instrument._baselines
     baselines = np.hstack([array._baselines_3d(each) for each in range(len(array.configurations))])
-    labels = [label_points(baselines, _SAME_BASELINE), pairs.beam]
-    if (mixed := pairs.stokes_weights(np.array([0.0, 0.3]))) is not None:
-        labels.append(label_points(np.hstack([*mixed.real, *mixed.imag]), 1e-9))
-    return label_rows(*labels)
+    # Only effects make Stokes V, and baselines are not merged where there are effects.
+    factors = pairs.products.stokes_factors(TRIAL_ANGLES)[..., :3].swapaxes(0, 1)
+    factors = factors.reshape(len(factors), -1)
+    polarization = label_points(np.hstack([factors.real, factors.imag]), 1e-9)
+    return label_rows(label_points(baselines, _SAME_BASELINE), pairs.beam, np.resize(polarization, len(baselines)))

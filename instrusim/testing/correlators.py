@@ -14,6 +14,8 @@ from instrusim.base.types import Floats, Indices
 from instrusim.hardware.correlator import Correlator
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dishes import AiryDish
+from instrusim.hardware.products import Products
+from instrusim.numerics.grouping import broadcasts
 from instrusim.testing.trials import demand
 
 _USUAL_DISHES, _MOST_DISHES = 7, 128
@@ -49,10 +51,8 @@ class Antennas:
         return int(self.pairs.max()) + 1
 
 
-def _broadcasts(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
-    return len(shape) <= len(wanted) and all(
-        size in (1, full) for size, full in zip(shape[::-1], wanted[::-1], strict=False)
-    )
+def _products(correlator: Correlator, pairs: Indices) -> Products:
+    return Products(correlator, pairs, np.ones(len(pairs), bool))
 
 
 def channels_lie_in_the_band(correlator: Correlator, antennas: Antennas | None = None) -> None:
@@ -64,7 +64,7 @@ def channels_lie_in_the_band(correlator: Correlator, antennas: Antennas | None =
 
 def sensitivity_is_a_positive_noise_density(correlator: Correlator, antennas: Antennas | None = None) -> None:
     antennas = antennas or Antennas.fitting(correlator)
-    columns = len(correlator.stokes) if correlator.stokes_weights(antennas.pairs, _ANGLES) is None else 1
+    columns = len(_products(correlator, antennas.pairs).columns)
     for one in correlator._each_band():
         ell = 2 * np.pi * np.outer(antennas.metres, one.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
         for dish in antennas.beams:
@@ -75,7 +75,7 @@ def sensitivity_is_a_positive_noise_density(correlator: Correlator, antennas: An
                 "the noise times the root of the time.",
             )
             demand(
-                _broadcasts(noise.shape, shape),
+                broadcasts(noise.shape, shape),
                 f"sensitivity() has the shape {noise.shape}, which does not broadcast to (baselines, channels, "
                 f"stokes) = {shape}.",
             )
@@ -84,22 +84,17 @@ def sensitivity_is_a_positive_noise_density(correlator: Correlator, antennas: An
 
 def products_are_those_of_two_feeds(correlator: Correlator, antennas: Antennas | None = None) -> None:
     pairs = (antennas or Antennas.fitting(correlator)).pairs
-    if (found := correlator.stokes_weights(pairs, _ANGLES)) is None:
+    products = _products(correlator, pairs)
+    if not products.is_single:
         return
-    shape = (len(_ANGLES), len(pairs), 3)
-    demand(
-        _broadcasts(np.shape(found), shape),
-        f"stokes_weights() has the shape {np.shape(found)}. It must broadcast to (poses, baselines, 3) = {shape}.",
-    )
-    weights = np.broadcast_to(found, shape)
-    demand(
-        np.isfinite(weights).all() and weights.any(axis=-1).all(),
-        "stokes_weights() must be finite, and not all zero on any baseline.",
-    )
+    weights = products.stokes_factors(_ANGLES)[:, :, 0, :3]
     demand(
         np.allclose(weights[:2], weights[2:]),
         "stokes_weights() changes when the feeds turn by 180°. Q and U turn by twice the angle.",
     )
+    first, second = correlator.dish_feeds(int(pairs.max()) + 1).products[0]
+    if first != second:
+        return  # The two dishes of a baseline use different feeds, so their order matters.
     demand(
         np.allclose(np.asarray(correlator.stokes_weights(pairs[:, ::-1], _ANGLES)), weights.conj()),
         "stokes_weights() of the dishes (j, i) must be the conjugate of that of (i, j), as LR is of RL.",

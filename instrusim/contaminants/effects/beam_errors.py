@@ -15,7 +15,7 @@ from instrusim.contaminants.effects.feeds import from_circular
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.units import shown
 from instrusim.hardware.baselines import Baselines
-from instrusim.hardware.correlators import CircularFeeds
+from instrusim.hardware.feeds import right_handed
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.grouping import first_of_each, label_close, label_rows
 from instrusim.observing.effect import Effect
@@ -64,10 +64,9 @@ class BeamErrors(Effect):
             raise InputError("has beam-errors twice. Put all the errors in one.", "effects")
         self._check_squints(observation.instrument)
         stretches, squints = self._drawn(observation)
-        correlator = observation.instrument.correlator
-        has_one_beam = isinstance(correlator, CircularFeeds) or not squints.any()
+        hands = _single_hands(observation.instrument._baselines) if squints.any() else (_RIGHT, _RIGHT)
         # Tables are kept for later fields: those of each pair of hands, at each node of a channel.
-        sets_of_tables = (1 if has_one_beam else 4) * len(observation._visits.single_beams)
+        sets_of_tables = (1 if hands else 4) * len(observation._visits.single_beams)
 
         def through(first_hand: int | Floats, second_hand: int | Floats) -> Complexes:
             """T, Q and U, (3, visits, products), with these hands on the first and the second dish of each pair."""
@@ -76,12 +75,11 @@ class BeamErrors(Effect):
             _require_tables(deformed, sets_of_tables)
             return observe(deformed).T.reshape(3, len(observation.schedule), -1)
 
-        if has_one_beam:
+        if hands:
             # Each baseline has a single beam.
-            is_right = np.array(correlator.hands) == "R" if isinstance(correlator, CircularFeeds) else True
-            hands = np.where(is_right, _RIGHT, _LEFT)
-            return through(hands, hands).reshape(3, -1).T
-        rr, ll = through(_RIGHT, _RIGHT)[0], through(_LEFT, _LEFT)[0]
+            return through(*hands).reshape(3, -1).T
+        rr = through(_RIGHT, _RIGHT)[0]
+        ll = through(_LEFT, _LEFT)[0]
         rl = np.tensordot([0, 1, 1j], through(_RIGHT, _LEFT), 1)
         lr = np.tensordot([0, 1, -1j], through(_LEFT, _RIGHT), 1)
         return from_circular(rr, ll, rl, lr, observation).reshape(-1, 3)
@@ -107,6 +105,16 @@ class BeamErrors(Effect):
         stretches = width * np.array([[1 - plus, cross], [cross, 1 + plus]])
         squints = self.squint.to_value(u.rad) + self.squint_rms.to_value(u.rad) * scatter[3:].T
         return stretches.transpose(2, 0, 1), squints
+
+
+def _single_hands(baselines: Baselines) -> tuple[Floats, Floats] | None:
+    """If each baseline multiplies two circular feeds, each dish's hand as the first and as the second of a pair."""
+    feeds = baselines.products.require_feeds("A squint in beam-errors")
+    right = right_handed(feeds, len(baselines.each_dish))
+    if right is None or len(feeds.products) > 1:
+        return None
+    as_first, as_second = np.where(right, _RIGHT, _LEFT).T[feeds.products[0]]
+    return as_first, as_second
 
 
 def _require_tables(deformed: Response, sets: int) -> None:

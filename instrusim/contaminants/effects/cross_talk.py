@@ -32,14 +32,13 @@ class CrossTalk(Effect):
 
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes:
         instrument = observation.instrument
-        shape = len(instrument._baselines.pairs), len(instrument.correlator.frequencies), 3
+        baselines = instrument._baselines
+        shape = len(baselines.pairs), len(instrument.correlator.frequencies), 3
         offsets = complex_normal(observation.random(same_in_all_fields=True), shape)
         offsets *= self.amplitude.to_value(u.Jy) * np.array([1, self.polarization, self.polarization])
+        # The offset belongs to the recorded product, so it stays as it is when the feeds rotate on the sky.
+        unrotated = baselines.products.stokes_factors(np.zeros(1))[..., :3]
+        recorded = offsets @ unrotated.swapaxes(-1, -2)
+        stokes = from_recorded(recorded, baselines.products.stokes_factors(observation.beam_angles[visit]))
         size = by_separation(instrument.array, self.baseline_slope)[observation.schedule.configurations[visit]]
-        found = size[..., None, None] * offsets
-        weights = instrument._baselines.stokes_weights(np.zeros(1))
-        if weights is None:
-            return found.reshape(len(visit), -1, 3)
-        # The offset belongs to the two feeds, so it stays as it is when they turn on the sky.
-        recorded = (found * weights[:, :, None]).sum(axis=-1)
-        return from_recorded(recorded.reshape(len(visit), -1), visit, observation)
+        return (size[..., None, None] * stokes).reshape(len(visit), -1, 3)

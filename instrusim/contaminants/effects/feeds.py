@@ -1,33 +1,38 @@
-"""What effects need to know of a correlator whose dishes have one feed each."""
+"""From what an effect does to the products of feeds, back to the T, Q and U that effects hand on."""
 
-import astropy.units as u
 import numpy as np
 
-from instrusim.base.types import Complexes, Indices
-from instrusim.hardware.correlators import CircularFeeds, LinearFeeds
+from instrusim.base.types import Complexes
 from instrusim.observing.observation import Observation
 
+# A Stokes V below this fraction of the signal is a rounding error.
+_ROUNDING = 1e-12
 
-def from_recorded(recorded: Complexes, visit: Indices, observation: Observation) -> Complexes:
-    """A T, Q and U, (samples, products, 3), of which single feeds record these values, (samples, products)."""
-    weights = observation._visits.stokes_weights(visit)
-    if weights is None:
-        return recorded[..., None] * [1, 0, 0]
-    return recorded[..., None] * weights.conj() / (np.abs(weights) ** 2).sum(axis=-1, keepdims=True)
+
+def from_recorded(recorded: Complexes, factors: Complexes) -> Complexes:
+    """The least T, Q and U, (poses, baselines, channels, 3), from which a correlator records these values.
+
+    `recorded` broadcasts to (poses, baselines, channels, columns), and `factors` are those of `Products`.
+    """
+    # The columns' factors are orthogonal, so this is their pseudo-inverse.
+    factors = factors[..., :3]
+    return recorded @ (factors.conj() / (np.abs(factors) ** 2).sum(axis=-1, keepdims=True))
 
 
 def from_circular(rr: Complexes, ll: Complexes, rl: Complexes, lr: Complexes, observation: Observation) -> Complexes:
-    """T, Q and U, (visits, products, 3), from the four products of circular hands, each (visits, products).
+    """T, Q and U, (visits, products, 3), from the coherencies of the circular polarizations, each (visits, products).
 
-    The sky has no Stokes V = (RR − LL)/2, but an effect can make some. Single feeds record it, so it is folded in.
+    The sky has no Stokes V = (RR − LL)/2, but an effect can make some. It is replaced by the T, Q and U that add the
+    same to what the correlator records.
     """
     stokes = np.stack([(rr + ll) / 2, (rl + lr) / 2, (rl - lr) / 2j], axis=-1)
-    correlator, pairs = observation.instrument.correlator, observation.product_pairs
-    if isinstance(correlator, CircularFeeds):
-        share_of_v = np.where(np.array(correlator.hands) == "R", 1, -1)[pairs].mean(axis=1)
-    elif isinstance(correlator, LinearFeeds):
-        first, second = np.resize(correlator.feed_angles.to_value(u.rad), pairs.max() + 1)[pairs].T
-        share_of_v = -1j * np.sin(first - second)
-    else:
+    baselines = observation.instrument._baselines
+    factors = baselines.products.stokes_factors(observation.beam_angles)
+    if not factors[..., 3].any():
         return stokes
-    return stokes + from_recorded(share_of_v * (rr - ll) / 2, np.arange(len(rr)), observation)
+    v = (rr - ll) / 2
+    if np.abs(v).max() <= _ROUNDING * np.abs(stokes).max():
+        return stokes
+    baselines.products.require_feeds()
+    recorded = v.reshape(len(v), len(baselines.pairs), -1, 1) * factors[:, :, None, :, 3]
+    return stokes + from_recorded(recorded, factors).reshape(stokes.shape)

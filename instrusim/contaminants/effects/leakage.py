@@ -29,22 +29,22 @@ class PolarizationLeakage(Effect):
     )
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
-        instrument, common = observation.instrument, complex(self.to_q, self.to_u) / 2
-        scatter = complex_normal(observation.random(same_in_all_fields=True), (2, len(instrument._baselines.each_dish)))
+        dishes = len(observation.instrument._baselines.each_dish)
+        common = complex(self.to_q, self.to_u) / 2
+        scatter = complex_normal(observation.random(same_in_all_fields=True), (2, dishes))
         right, left = self.rms * scatter + [[common], [common.conjugate()]]
+        # The leakages as the sky sees them.
+        rotation = np.exp(2j * observation.beam_angles)[:, None]
         first, second = observation.product_pairs.T
-        turn = np.exp(2j * observation.beam_angles)[:, None]
-        # The feeds' leakages as the sky sees them.
-        right_1, right_2, left_1, left_2 = (
-            right[first] * turn,
-            right[second] * turn,
-            left[first] / turn,
-            left[second] / turn,
-        )
+        right_1 = right[first] * rotation
+        right_2 = right[second] * rotation
+        left_1 = left[first] / rotation
+        left_2 = left[second] / rotation
 
         t, q, uu = np.moveaxis(signal, -1, 0)
-        rl, lr = q + 1j * uu, q - 1j * uu
-        # RR and LL each gain a share of RL and of LR, which each gain a share of T.
+        rl = q + 1j * uu
+        lr = q - 1j * uu
+        # RR and LL each gain a fraction of RL and of LR, which each gain a fraction of T.
         return from_circular(
             rr=t + right_1 * lr + right_2.conj() * rl,
             ll=t + left_1 * rl + left_2.conj() * lr,

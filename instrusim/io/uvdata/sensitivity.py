@@ -32,7 +32,7 @@ class Sensitivity:
     @property
     def is_of_one_product(self) -> bool:
         """Whether the correlator states the noise of a product of two feeds, and not that of a Stokes parameter."""
-        return self._correlator.stokes_weights(self._baselines.pairs, np.zeros(1)) is not None
+        return self._baselines.products.is_single
 
     def variance(self, records: Indices, channels: slice, stokes: tuple[str, ...] | None) -> Floats:
         """σ² × time × channel width in Jy² s Hz, (records, channels, stokes). For None, that of its first product."""

@@ -5,15 +5,14 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.physics import MIXED, STOKES
-from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.hardware.baselines import Baselines
+from instrusim.hardware.feeds import Feeds, right_handed
+from instrusim.hardware.products import TRIAL_ANGLES
 from instrusim.io.uvdata.outline import PRODUCTS
-from instrusim.io.uvdata.stokes import feed_factors
 from instrusim.numerics.sphere import turn_polarization
 
 _CIRCULAR = ["rr", "ll", "rl", "lr"]
-# Feeds are recognized by what they measure at these two angles of the platform.
-_TRIAL_ANGLES = np.array([0.0, 0.3])
 
 
 @frozen(eq=False)
@@ -42,14 +41,8 @@ class WrittenProducts:
     @classmethod
     def of(cls, baselines: Baselines, form: str, *, on_ground: bool) -> "WrittenProducts":
         columns, conjugated = baselines.columns, form != "uvh5"
-        if (factors := baselines.stokes_weights(_TRIAL_ANGLES)) is not None:
-            if (right := _hands(baselines, factors)) is not None:
-                # Conjugating turns Q + iU into Q − iU, which is what the other hands measure.
-                first, second = np.where(right != conjugated, "r", "l")[baselines.pairs].T
-                product = np.array([_CIRCULAR.index(name) for name in np.char.add(first, second)])
-                return cls(_CIRCULAR, columns, on_ground, conjugated, product=product)
-            product = np.zeros(len(baselines.pairs), int)
-            return cls(["xx"], columns, True, conjugated, _linear_feeds(baselines, factors), product)
+        if columns == MIXED:
+            return cls._for_single_feeds(baselines, on_ground=on_ground, conjugated=conjugated)
         # CASA takes only the products of feeds, and RL and LR need both Q and U.
         lacks_one = len({"Q", "U"} & set(columns)) == 1
         if form == "uvh5" or (form == "uvfits" and lacks_one):
@@ -59,6 +52,24 @@ class WrittenProducts:
             raise InputError("needs both Q and U, to make RL and LR. Record both, or write UVH5 or HDF5.")
         names = ["rr"] if columns == ("T",) else _CIRCULAR if "T" in columns else ["rl", "lr"]
         return cls(names, columns, on_ground, conjugated)
+
+    @classmethod
+    def _for_single_feeds(cls, baselines: Baselines, *, on_ground: bool, conjugated: bool) -> "WrittenProducts":
+        dishes = len(baselines.each_dish)
+        for feeds in baselines.products.possible_feeds:
+            right = right_handed(feeds, dishes)
+            if right is not None and _are_recorded(Feeds.circular(np.where(right[:, 0], "R", "L").tolist()), baselines):
+                # Conjugating turns Q + iU into Q − iU, which is what the other hands measure.
+                first, second = np.where(right[:, 0] != conjugated, "r", "l")[baselines.pairs].T
+                product = np.array([_CIRCULAR.index(name) for name in np.char.add(first, second)])
+                return cls(_CIRCULAR, MIXED, on_ground, conjugated, product=product)
+            angles = _linear_angles(feeds, dishes)
+            if _are_recorded(Feeds.linear(angles), baselines):
+                return cls(["xx"], MIXED, True, conjugated, angles, np.zeros(len(baselines.pairs), int))
+        raise InputError(
+            "cannot hold this correlator's products, which are not those of one ideal circular or linear feed on each "
+            "dish. Write .h5."
+        )
 
     @property
     def codes(self) -> list[int]:
@@ -124,27 +135,16 @@ def _noise_like(weight: Floats, random: np.random.Generator | None) -> Complexes
     return np.where(weight > 0, unit / np.sqrt(np.where(weight > 0, weight, 1)), 0)
 
 
-def _hands(baselines: Baselines, factors: Complexes) -> Mask | None:
-    """Whether each dish is right-handed, if circular feeds give these factors, (angles, baselines, 3)."""
-    first, second = baselines.pairs.T
-    # Dish 0 against each of the others: +1 for RL and −1 for LR.
-    against = np.concatenate([[0], factors[0, first == 0, 2].imag])
-    right = against < (against.max() + against.min()) / 2
-    crossed = right[first] != right[second]
-    wanted = np.column_stack([~crossed, crossed, 1j * (right[first].astype(int) - right[second])])
-    return right if np.allclose(factors, wanted) else None
+def _are_recorded(ideal: Feeds, baselines: Baselines) -> bool:
+    """Whether these single feeds have the factors on T, Q and U that the correlator has."""
+    recorded = baselines.products.stokes_factors(TRIAL_ANGLES)[..., :3]
+    return np.allclose(ideal.stokes_factors(baselines.pairs, TRIAL_ANGLES)[..., :3], recorded, atol=1e-6)
 
 
-def _linear_feeds(baselines: Baselines, factors: Complexes) -> Floats:
-    """The angles on the mount of the linear feeds that give these factors, (angles, baselines, 3)."""
-    t, q, u = factors[0, baselines.pairs[:, 0] == 0].real.T
-    sums, difference = np.arctan2(u, q), np.arccos(np.clip(t[0], -1, 1))
-    for own in ((sums[0] + difference) / 2, (sums[0] - difference) / 2):
-        angles = np.concatenate([[own], sums - own])
-        on_sky = (angles[baselines.pairs] + _TRIAL_ANGLES[:, None, None]).reshape(-1, 2, 1)
-        wanted = feed_factors(["xx"], "xy", on_sky, False, False)[..., :3]
-        if np.allclose(factors, wanted.reshape(factors.shape), atol=1e-6):
-            return angles
-    raise InputError(
-        "cannot hold this correlator's products, which are not those of circular or linear feeds. Write .h5."
-    )
+def _linear_angles(feeds: Feeds, dishes: int) -> Floats:
+    """The angle on the mount of each dish's first feed, if it is linear, (dishes,)."""
+    jones = np.broadcast_to(feeds.jones[:, 0], (dishes, 2))
+    # A phase that all the feeds share changes no product.
+    common_phase = np.angle(jones[0] @ jones[0]) / 2
+    north, east = (jones * np.exp(-1j * common_phase)).real.T
+    return np.arctan2(east, north)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import j0
 
-from instrusim.base.physics import SPEED_OF_LIGHT, STOKES, intensity_per_microkelvin
-from instrusim.base.types import Floats, FloatsOrComplexes
+from instrusim.base.physics import SPEED_OF_LIGHT, intensity_per_microkelvin
+from instrusim.base.types import Floats
 from instrusim.covariance.model import SED
 from instrusim.hardware.dish import Dish
 from instrusim.numerics.geometry import length, rotate
@@ -65,12 +65,7 @@ class GaussianBeams:
         others = (baselines.sensitivity(factor * lengths) for factor in (0.5, 3.0))
         self._noise_varies = not all(np.array_equal(self._noise, other) for other in others)
 
-        on_stokes: FloatsOrComplexes
-        if (mixed := visits.stokes_weights(example)) is None:
-            own = np.eye(3)[[STOKES.index(name) for name in baselines.columns]]
-            on_stokes = np.broadcast_to(own, (len(self.width), *own.shape))
-        else:
-            on_stokes = mixed.reshape(-1, 1, 3)
+        on_stokes = visits.stokes_factors(example)[..., :3].reshape(len(self.width), -1, 3)
         # Q and U go together, since E and B are mixtures of them.
         self.stokes = [index for kind in ([0], [1, 2]) if on_stokes[..., kind].any() for index in kind]
         hertz = np.broadcast_to(frequencies, self._shape).ravel()
