@@ -97,16 +97,8 @@ class Array(Plugin):
         positions = self.configurations[configuration]
         return positions[second] - positions[first]
 
-    @property
-    def _on_ground(self) -> bool:
-        mount = getattr(self, "mount", None)
-        return isinstance(mount, str) and mount == "ground"
-
     def _baselines_3d(self, configuration: int) -> Floats:
-        """East, north and up in metres, (baselines, 3)."""
-        heights, (first, second) = getattr(self, "heights", None) if self._on_ground else None, self.pairs.T
-        up = 0.0 * first if heights is None else (heights[second] - heights[first]).to_value(u.m)
-        return np.column_stack([self.baselines(configuration).to_value(u.m), up])
+        return baselines_3d(self, configuration)
 
     def redundancy(self, configuration: int = 0) -> Indices:
         """A label for each baseline, shared by those that measure the same thing (b and −b do).
@@ -123,3 +115,17 @@ class Array(Plugin):
         """
         metres = self.baselines(configuration).to_value(u.m)
         return label_points(metres * np.sign(metres @ FOLDING_DIRECTION)[:, None], _SAME_BASELINE)
+
+
+def is_on_ground(array: Array) -> bool:
+    """Whether each dish has its own mount. A subclass may use the name `mount` for something else."""
+    mount = getattr(array, "mount", None)
+    return isinstance(mount, str) and mount == "ground"
+
+
+def baselines_3d(array: Array, configuration: int) -> Floats:
+    """East, north and up in metres, (baselines, 3)."""
+    heights = getattr(array, "heights", None) if is_on_ground(array) else None
+    first, second = array.pairs.T
+    up = np.zeros(len(first)) if heights is None else (heights[second] - heights[first]).to_value(u.m)
+    return np.column_stack([array.baselines(configuration).to_value(u.m), up])

@@ -12,7 +12,7 @@ from instrusim.base.errors import InputError, located, warn
 from instrusim.declarations.keys import column_names, integer, key, one_of_group, path, quantity, unit_name
 from instrusim.declarations.ranges import LENGTHS
 from instrusim.declarations.units import to_quantity
-from instrusim.hardware.array import Array, require_room_for_dishes
+from instrusim.hardware.array import Array, is_on_ground, require_room_for_dishes
 from instrusim.numerics.geometry import hexagon, hexagon_size
 from instrusim.running.progress import inform
 
@@ -66,7 +66,7 @@ class ListedArray(Array):
         if self.file:
             from instrusim.readers.layouts import read_layout
 
-            metres, reading = read_layout(self.file, unit=self.unit, columns=self.columns, on_ground=self._on_ground)
+            metres, reading = read_layout(self.file, unit=self.unit, columns=self.columns, on_ground=is_on_ground(self))
             inform(reading)
             positions = metres[:, :2] * u.m
             if metres.shape[1] == 3 and self.heights is not None:

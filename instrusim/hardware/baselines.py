@@ -1,6 +1,8 @@
 """What each pair of an instrument's dishes has: its beam, its noise and its polarization."""
 
+import weakref
 from collections.abc import Sequence
+from typing import Protocol
 
 import astropy.units as u
 import numpy as np
@@ -10,11 +12,13 @@ from instrusim.base.errors import InputError
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices, Mask
 from instrusim.declarations.added_keys import added_value
+from instrusim.hardware.array import Array
 from instrusim.hardware.atmosphere import Atmosphere
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.correlator import Correlator, each_band
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dish_pair import DishPair
 from instrusim.hardware.products import Products
+from instrusim.hardware.site import Site
 from instrusim.numerics.grouping import broadcasts
 
 _NOISE_DENSITY = u.Jy * u.s**0.5
@@ -58,7 +62,7 @@ class Baselines:
     def sensitivity(self, lengths: Floats) -> Floats:
         """The noise in Jy s^½ with no atmosphere, (baselines, channels, columns), at projected lengths in metres."""
         per_band = []
-        for correlator in self._correlator._each_band():
+        for correlator in each_band(self._correlator):
             ell = 2 * np.pi * np.outer(lengths, correlator.frequencies.to_value(u.Hz) / SPEED_OF_LIGHT)
             noise = np.empty((*ell.shape, len(self.columns)))
             # A subclass may count on the array's own order of baselines, so it is asked about all of them each time.
@@ -78,6 +82,37 @@ class Baselines:
             own = np.full(len(self.each_dish), 1e12)
         share = own / self.atmosphere.effective_temperature(own, elevation[..., None])
         return share[..., self.pairs[:, 0]] * share[..., self.pairs[:, 1]]
+
+
+class Hardware(Protocol):
+    """The parts of an Instrument, for the modules that it calls on."""
+
+    @property
+    def dish(self) -> Dish: ...
+    @property
+    def array(self) -> Array: ...
+    @property
+    def correlator(self) -> Correlator: ...
+    @property
+    def site(self) -> Site | None: ...
+
+
+# Keyed by the instrument's id, because an instrument holds arrays and so has no hash.
+_KEPT: dict[int, Baselines] = {}
+
+
+def baselines_of(instrument: Hardware) -> Baselines:
+    """An instrument's baselines. They last as long as it does, so that their beams keep their cached tables."""
+    if id(instrument) not in _KEPT:
+        array = instrument.array
+        if kinds := added_value(instrument, "dishes"):
+            each_dish = [kinds[name] for name in array.dishes or ()]
+        else:
+            each_dish = [instrument.dish] * len(array.configurations[0])
+        baselines = Baselines(each_dish, array.pairs, instrument.correlator, added_value(instrument, "atmosphere"))
+        _KEPT.setdefault(id(instrument), baselines)
+        weakref.finalize(instrument, _KEPT.pop, id(instrument), None)
+    return _KEPT[id(instrument)]
 
 
 def _checked(noise: Quantity, shape: tuple[int, ...]) -> Floats:

@@ -1,7 +1,9 @@
 """The base class of correlators."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
+from functools import singledispatch
 
 import astropy.units as u
 import numpy as np
@@ -174,24 +176,42 @@ class Correlator(Plugin, ABC):
         known = isinstance(temperature, Quantity) and temperature.unit.is_equivalent(u.K)
         return np.broadcast_to(temperature.to_value(u.K), dishes) if known else None  # type: ignore[union-attr]
 
-    @property
-    def _uses_effective_area(self) -> bool:
-        """Whether the noise may follow from the dishes' areas."""
-        return True
-
-    def _check_dishes(self, dishes: int) -> None:
-        """Refuse keys that do not fit an array of so many dishes."""
-        for name in ("dead_dishes", "flagged_baselines"):
-            if (numbers := added_value(self, name)) is not None and np.max(numbers) >= dishes:
-                raise InputError(f"names dish {np.max(numbers)}, and the array has dishes 0 to {dishes - 1}.", name)
-        if any(first == second for first, second in added_value(self, "flagged_baselines") or ()):
-            raise InputError("pairs a dish with itself. Name two dishes, or use dead_dishes.", "flagged_baselines")
-
     def _each_band(self) -> list["Correlator"]:
-        """A copy for each band, so that a subclass never meets more than one."""
-        if self.band.ndim == 1:
-            return [self]
-        copies = [copy.copy(self) for _ in self.band]
-        for each, band in zip(copies, self.band, strict=True):
-            object.__setattr__(each, "band", band)
-        return copies
+        return each_band(self)
+
+
+def each_band(correlator: Correlator) -> list[Correlator]:
+    """A copy for each band, so that a subclass never meets more than one."""
+    if correlator.band.ndim == 1:
+        return [correlator]
+    copies = [copy.copy(correlator) for _ in correlator.band]
+    for each, band in zip(copies, correlator.band, strict=True):
+        object.__setattr__(each, "band", band)
+    return copies
+
+
+def check_dish_count(correlator: Correlator, dishes: int) -> None:
+    """Refuse keys that do not fit an array of so many dishes."""
+    for name in ("dead_dishes", "flagged_baselines"):
+        if (numbers := added_value(correlator, name)) is not None and np.max(numbers) >= dishes:
+            raise InputError(f"names dish {np.max(numbers)}, and the array has dishes 0 to {dishes - 1}.", name)
+    if any(first == second for first, second in added_value(correlator, "flagged_baselines") or ()):
+        raise InputError("pairs a dish with itself. Name two dishes, or use dead_dishes.", "flagged_baselines")
+    for name, shape in shapes_of_dish_keys(correlator).items():
+        if shape != (dishes,):
+            raise InputError(
+                f"has {math.prod(shape)} values, and the array has {dishes} dishes. Give one for each.", name
+            )
+
+
+# The built-in correlators specialize these functions. Methods could collide with the members of users' subclasses.
+@singledispatch
+def shapes_of_dish_keys(correlator: Correlator) -> dict[str, tuple[int, ...]]:
+    """The shape of each key that lists a value for every dish."""
+    return {}
+
+
+@singledispatch
+def uses_effective_area(correlator: Correlator) -> bool:
+    """Whether the noise may follow from the dishes' areas."""
+    return True

@@ -14,7 +14,7 @@ from instrusim.declarations.keys import choices, key, number, one_of_group, quan
 from instrusim.declarations.members import is_users
 from instrusim.declarations.ranges import TEMPERATURES, TIMES
 from instrusim.declarations.units import shown
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.correlator import Correlator, shapes_of_dish_keys, uses_effective_area
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.feeds import Feeds
 
@@ -79,15 +79,6 @@ class _Radiometer(Correlator):
         relative = (self.system_temperature / self.system_temperature.mean()).to_value(u.one)
         return noise * np.sqrt(relative[pairs].prod(axis=1))[:, None, None]
 
-    @property
-    def _uses_effective_area(self) -> bool:
-        return self.noise is None
-
-    def _check_dishes(self, dishes: int) -> None:
-        Correlator._check_dishes(self, dishes)
-        if self.system_temperature is not None and self.system_temperature.shape not in ((), (dishes,)):
-            raise _not_one_each(self.system_temperature.size, dishes, "system_temperature")
-
     def _idle_keys(self) -> dict[str, str]:
         if is_users(type(self)):  # a subclass may have its own use for them
             return {}
@@ -111,8 +102,15 @@ class _Radiometer(Correlator):
         return noise * np.sqrt(self.accumulation if self.noise_time is None else self.noise_time)
 
 
-def _not_one_each(count: int, dishes: int, name: str) -> InputError:
-    return InputError(f"has {count} values, and the array has {dishes} dishes. Give one for each.", name)
+@uses_effective_area.register
+def _has_no_given_noise(correlator: _Radiometer) -> bool:
+    return correlator.noise is None
+
+
+@shapes_of_dish_keys.register
+def _shape_of_temperatures(correlator: _Radiometer) -> dict[str, tuple[int, ...]]:
+    temperature = correlator.system_temperature
+    return {} if temperature is None or temperature.isscalar else {"system_temperature": temperature.shape}
 
 
 @frozen(kw_only=True)
@@ -172,10 +170,10 @@ class CircularFeeds(_OneFeedEach):
     def dish_feeds(self, dishes: int) -> Feeds:
         return Feeds.circular(self.hands)
 
-    def _check_dishes(self, dishes: int) -> None:
-        _Radiometer._check_dishes(self, dishes)
-        if len(self.hands) != dishes:
-            raise _not_one_each(len(self.hands), dishes, "hands")
+
+@shapes_of_dish_keys.register
+def _shape_of_hands(correlator: CircularFeeds) -> dict[str, tuple[int, ...]]:
+    return _shape_of_temperatures(correlator) | {"hands": (len(correlator.hands),)}
 
 
 @frozen(kw_only=True)
@@ -197,7 +195,8 @@ class LinearFeeds(_OneFeedEach):
     def dish_feeds(self, dishes: int) -> Feeds:
         return Feeds.linear(self.feed_angles)
 
-    def _check_dishes(self, dishes: int) -> None:
-        _Radiometer._check_dishes(self, dishes)
-        if len(self.feed_angles) not in (1, dishes):
-            raise _not_one_each(len(self.feed_angles), dishes, "feed_angles")
+
+@shapes_of_dish_keys.register
+def _shape_of_angles(correlator: LinearFeeds) -> dict[str, tuple[int, ...]]:
+    angles = correlator.feed_angles
+    return _shape_of_temperatures(correlator) | ({"feed_angles": angles.shape} if len(angles) > 1 else {})

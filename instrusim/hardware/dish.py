@@ -1,7 +1,7 @@
 """The base class of dishes."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, singledispatch
 from typing import Any, TypeVar
 
 import astropy.units as u
@@ -211,10 +211,6 @@ class Dish(Plugin):
         radius = np.linspace(0, self.uv_radius(frequency), 2001)
         return 2 * _half_point(radius, self.uv_beam(radius, frequency))
 
-    def _tail_angle(self, frequency: float, share: float) -> float:
-        """The angle in radians beyond which the beam sees only this share of a white sky's rms."""
-        return tail_angle(*_mean_square(self, frequency), share)
-
     def _measured_frequencies(self) -> list[float]:
         """Those in Hz at which the beam may stop changing smoothly, because it is interpolated between them."""
         return []
@@ -222,6 +218,12 @@ class Dish(Plugin):
     def _require(self, method: str) -> None:
         if getattr(type(self), method) is getattr(Dish, method):
             raise InputError(f"the dish {type(self).__name__} has no beam. Define beam() or uv_beam() in it.")
+
+
+@singledispatch
+def beam_tail_angle(dish: Dish, frequency: float, share: float) -> float:
+    """The angle in radians beyond which the beam sees only this fraction of a white sky's rms."""
+    return tail_angle(*_mean_square(dish, frequency), share)
 
 
 class _Same:
@@ -279,7 +281,7 @@ def _nulls(dish: Dish, frequency: float) -> Floats:
 
 
 def _plane_transform(dish: Dish, frequency: float, radius: float) -> PlaneTransform:
-    covered = dish._tail_angle(frequency, _LEFT_OUT)
+    covered = beam_tail_angle(dish, frequency, _LEFT_OUT)
     widest = min(2 * covered, _WIDEST_ANGLE_2D * max(1 / dish.wavelengths(frequency), dish.fwhm(frequency)))
 
     def pattern(east: Floats, north: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Describing and drawing an instrument."""
 
 from collections import Counter
-from typing import Any, Protocol
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -10,11 +10,8 @@ from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats
 from instrusim.declarations.plugins import name_of
 from instrusim.figures.style import BLUE, COLOURS, ELL_LABEL, GREY
-from instrusim.hardware.array import Array
-from instrusim.hardware.baselines import Baselines
-from instrusim.hardware.correlator import Correlator
-from instrusim.hardware.dish import Dish
-from instrusim.hardware.site import Site
+from instrusim.hardware.array import is_on_ground
+from instrusim.hardware.baselines import Hardware, baselines_of
 from instrusim.numerics.geometry import length
 
 _MOST_CIRCLES = 200
@@ -22,25 +19,10 @@ _MOST_CIRCLES = 200
 _RING_POINTS = 200
 
 
-class Hardware(Protocol):
-    """The parts of an Instrument, which calls on this module to describe itself."""
-
-    @property
-    def dish(self) -> Dish: ...
-    @property
-    def array(self) -> Array: ...
-    @property
-    def correlator(self) -> Correlator: ...
-    @property
-    def site(self) -> Site | None: ...
-    @property
-    def _baselines(self) -> Baselines: ...
-
-
 def facts(instrument: Hardware) -> dict[str, str]:
     """Labelled lines of text on the dishes, the beam, the baselines, the band, the noise and the site."""
     dish, array, correlator, site = instrument.dish, instrument.array, instrument.correlator, instrument.site
-    middle, pairs = _middle(instrument), instrument._baselines
+    middle, pairs = _middle(instrument), baselines_of(instrument)
     bands = " and ".join(f"{low:.4g}–{high:.4g}" for low, high in correlator.band.to_value(u.GHz).reshape(-1, 2))
     kinds = Counter(f"{each.diameter.to_value(u.m):.3g} m, {name_of(each)}" for each in pairs.each_dish)
     metres = length(_baselines(instrument))
@@ -50,7 +32,7 @@ def facts(instrument: Hardware) -> dict[str, str]:
     products = ", ".join(pairs.columns).replace("mixed", "one product that mixes T, Q and U")
     found = {
         "Dishes": "; ".join(f"{count} × {kind}" for kind, count in kinds.items())
-        + ("; on the ground" if array._on_ground else ""),
+        + ("; on the ground" if is_on_ground(array) else ""),
         "Beam": f"{np.degrees(dish.fwhm(middle)) * 60:.3g}′ FWHM; {dish.uv_fwhm(middle):.3g} wavelengths in uv",
         "Baselines": f"{len(array.pairs)} ({len(set(array.redundancy()))} distinct), "
         f"{metres.min():.3g}–{metres.max():.3g} m, "
@@ -86,7 +68,7 @@ def baseline_windows(instrument: Hardware, ell: Floats) -> tuple[Floats, Floats]
 def draw_array(instrument: Hardware, panel: Any) -> None:
     from matplotlib.patches import Circle
 
-    radii = instrument._baselines.diameters / 2
+    radii = baselines_of(instrument).diameters / 2
     for index, places in enumerate(instrument.array.configurations):
         for place, radius in zip(places.to_value(u.m), radii, strict=True):
             panel.add_patch(

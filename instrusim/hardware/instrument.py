@@ -23,10 +23,10 @@ from instrusim.declarations.plugins import find_file, registered
 from instrusim.declarations.units import shown
 from instrusim.figures.style import axes_for, new_figure
 from instrusim.hardware import display
-from instrusim.hardware.array import Array
+from instrusim.hardware.array import Array, is_on_ground
 from instrusim.hardware.atmosphere import Atmosphere
-from instrusim.hardware.baselines import Baselines
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.baselines import Baselines, baselines_of
+from instrusim.hardware.correlator import Correlator, check_dish_count, uses_effective_area
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.feeds import Feeds
 from instrusim.hardware.site import Site
@@ -87,13 +87,13 @@ class Instrument(HasKeys):
         count = len(self.array.configurations[0])
         self._settle_dishes(count)
         with located(table="correlator"):
-            self.correlator._check_dishes(count)
+            check_dish_count(self.correlator, count)
         with located(table="array"):
             self._check_heights(count)
             for index in range(len(self.array.configurations)):
                 self._check_clearance(index)
         self._check_site(count)
-        if not self._baselines.working.any():
+        if not baselines_of(self).working.any():
             raise InputError("flags every baseline, or one of its dishes. Leave some.", "correlator")
         if (across := self.dish.wavelengths(float(self.correlator.band.mean().to_value(u.Hz)))) < 1:
             raise InputError(
@@ -120,7 +120,7 @@ class Instrument(HasKeys):
     @property
     def feeds(self) -> Feeds:
         """The feeds of the dishes: the correlator's `dish_feeds`, or those that its own `stokes_weights` determine."""
-        return self._baselines.products.require_feeds("Instrument.feeds")
+        return baselines_of(self).products.require_feeds("Instrument.feeds")
 
     def baseline_windows(self, ell: ArrayLike) -> tuple[Floats, Floats]:
         """The multipoles that each length of baseline sees, at the middle of the band.
@@ -162,16 +162,14 @@ class Instrument(HasKeys):
     def _kinds(self) -> Mapping[str, Dish] | None:
         return added_value(self, "dishes")
 
-    @cached_property
+    @property
     def _baselines(self) -> Baselines:
-        count, kinds = len(self.array.configurations[0]), self._kinds
-        each_dish = [kinds[name] for name in self.array.dishes or ()] if kinds else [self.dish] * count
-        return Baselines(each_dish, self.array.pairs, self.correlator, added_value(self, "atmosphere"))
+        return baselines_of(self)
 
     @cached_property
     def _cautions(self) -> list[str]:
         """The warnings that every result of this instrument carries."""
-        if not self.correlator._uses_effective_area:
+        if not uses_effective_area(self.correlator):
             return []
         dishes = {"dish": self.dish}
         if kinds := self._kinds:
@@ -181,7 +179,7 @@ class Instrument(HasKeys):
 
     @property
     def _depends_on_hour_angle(self) -> bool:
-        return self.array._on_ground or self._baselines.atmosphere is not None
+        return depends_on_hour_angle(self)
 
     def __repr__(self) -> str:
         lines = [f"  {label:10} {value}" for label, value in display.facts(self).items()]
@@ -223,7 +221,7 @@ class Instrument(HasKeys):
 
     def _check_heights(self, count: int) -> None:
         heights = added_value(self.array, "heights")
-        if heights is not None and not self.array._on_ground:
+        if heights is not None and not is_on_ground(self.array):
             raise InputError('are given, but a platform is flat. Remove them, or set mount = "ground".', "heights")
         if heights is not None and len(heights) != count:
             raise InputError(
@@ -248,9 +246,9 @@ class Instrument(HasKeys):
                 )
 
     def _check_site(self, count: int) -> None:
-        atmosphere = self._baselines.atmosphere
-        if self.site is None and self._depends_on_hour_angle:
-            what = "dishes on the ground need" if self.array._on_ground else "an atmosphere needs"
+        atmosphere = baselines_of(self).atmosphere
+        if self.site is None and depends_on_hour_angle(self):
+            what = "dishes on the ground need" if is_on_ground(self.array) else "an atmosphere needs"
             raise InputError(f"is missing, and {what} a latitude. Add a [site] table.", "site")
         if atmosphere and atmosphere.temperature.value and self.correlator.dish_temperatures(count) is None:
             warn(
@@ -278,7 +276,7 @@ class Instrument(HasKeys):
 
     def _check_clearance(self, configuration: int) -> None:
         gaps = length(self.array.baselines(configuration).to_value(u.m))
-        needed = self._baselines.diameters[self.array.pairs].mean(axis=1)
+        needed = baselines_of(self).diameters[self.array.pairs].mean(axis=1)
         worst = (gaps / needed).argmin()
         if gaps[worst] < needed[worst] * (1 - _ROUNDING):
             first, second = self.array.pairs[worst]
@@ -287,6 +285,11 @@ class Instrument(HasKeys):
                 f"puts dishes {first} and {second} (counted from 0) {gaps[worst]:.4g} m apart, so they overlap: "
                 f"{size} is {needed[worst]:.4g} m. Space them further apart or make them smaller."
             )
+
+
+def depends_on_hour_angle(instrument: Instrument) -> bool:
+    """Whether the baselines or the noise change as the Earth rotates."""
+    return is_on_ground(instrument.array) or baselines_of(instrument).atmosphere is not None
 
 
 def instrument_table(name: str | PathLike[str]) -> Table:

@@ -7,6 +7,7 @@ from attrs import frozen
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.declarations.config import build, to_table
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
 from instrusim.running.progress import inform
@@ -22,7 +23,7 @@ class DishChoice:
     @property
     def has_several(self) -> bool:
         """Whether the campaign has several kinds of dish."""
-        return self.instrument is not None and len(set(map(id, self.instrument._baselines.each_dish))) > 1
+        return self.instrument is not None and len(set(map(id, baselines_of(self.instrument).each_dish))) > 1
 
     def among(self, tables: list[Any], path: Path) -> list[Dish]:
         """The beam to use for each of a file's stored tables. Each distinct one is built and reported once."""
@@ -31,9 +32,9 @@ class DishChoice:
 
     def at_positions(self, tables: list[Any], path: Path) -> list[Dish]:
         """The same for the tables of an array's dishes, in the order of its positions."""
-        if self.instrument is None or len(self.instrument._baselines.each_dish) != len(tables):
+        if self.instrument is None or len(baselines_of(self.instrument).each_dish) != len(tables):
             return self.among(tables, path)
-        return self._each(tables, list(self.instrument._baselines.each_dish), path)
+        return self._each(tables, list(baselines_of(self.instrument).each_dish), path)
 
     def _each(self, tables: list[Any], given: list[Dish | None], path: Path) -> list[Dish]:
         chosen: dict[tuple[int, int], Dish] = {}
@@ -46,7 +47,7 @@ class DishChoice:
 
     def _for(self, table: Any, given: Dish | None, path: Path) -> Dish:
         """`given` is the campaign's dish that could take the place of this one, if it is clear which that is."""
-        known = [given] if given else list(self.instrument._baselines.beams) if self.instrument else []
+        known = [given] if given else list(baselines_of(self.instrument).beams) if self.instrument else []
         if same := [dish for dish in known if to_table(dish) == table]:
             return same[0]
         try:

@@ -7,6 +7,8 @@ from attrs import frozen
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats
+from instrusim.hardware.array import is_on_ground
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
 from instrusim.hardware.products import TRIAL_ANGLES
@@ -34,15 +36,15 @@ class BandBaselines:
 
 def baselines_in_band(instrument: Instrument, spectrum: str, ell: float | None) -> BandBaselines:
     """The working baselines that measure a spectrum about `ell`, or by default about the shortest of them."""
-    if instrument.array._on_ground:
+    if is_on_ground(instrument.array):
         problem = "the Earth turns and shortens these baselines, while the closed form counts still ones"
         raise InputError(f'is "ground": {problem}. {_WAY_OUT}', "instrument.array.mount")
-    if instrument._baselines.atmosphere:
+    if baselines_of(instrument).atmosphere:
         raise InputError(
             f"makes the noise depend on the track, and the closed form has none. {_WAY_OUT}",
             "instrument.atmosphere",
         )
-    middle, pairs = mid_band(instrument), instrument._baselines
+    middle, pairs = mid_band(instrument), baselines_of(instrument)
     metres = length(instrument.array.baselines().to_value(u.m))
     weight = _weight_rates(instrument, metres, spectrum) * pairs.working
     useful, wavelengths = weight > 0, metres * middle / SPEED_OF_LIGHT
@@ -66,7 +68,7 @@ def baselines_in_band(instrument: Instrument, spectrum: str, ell: float | None) 
 
 def _weight_rates(instrument: Instrument, metres: Floats, spectrum: str) -> Floats:
     """Each baseline's 1/σ² on a mode of this spectrum after one second, over all its channels, in Jy⁻²."""
-    pairs = instrument._baselines
+    pairs = baselines_of(instrument)
     weight = (pairs.sensitivity(metres) ** -2.0).sum(axis=1)
     factors = pairs.products.stokes_factors(TRIAL_ANGLES)[..., :3]
     squares = np.broadcast_to((np.abs(factors) ** 2).mean(axis=0), (*weight.shape, 3))

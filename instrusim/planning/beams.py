@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from instrusim.base.errors import InputError
 from instrusim.base.physics import STOKES
 from instrusim.base.types import Complexes
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
 from instrusim.hardware.products import TRIAL_ANGLES
@@ -26,7 +27,7 @@ def mid_band(instrument: Instrument) -> float:
 
 def stokes_seen(instrument: Instrument) -> tuple[str, ...]:
     """Those of T, Q and U that enter any product of a working baseline."""
-    baselines = instrument._baselines
+    baselines = baselines_of(instrument)
     factors = baselines.products.stokes_factors(TRIAL_ANGLES)[..., :3]
     are_seen = (factors != 0) & baselines.working[:, None, None]
     return tuple(name for index, name in enumerate(STOKES) if are_seen[..., index].any())

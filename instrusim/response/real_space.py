@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.hardware.dish import beam_tail_angle
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import batches, label_close, label_points, label_rows
 from instrusim.numerics.quadrature import unit_rule
@@ -23,7 +24,7 @@ def beam_radius(kernels: Kernels) -> float:
     """How far from a pointing the sky matters, as the sine of the angle."""
     lowest = float(kernels.terms.frequency.min())
     # The sphere's beam fades over its outer 30%, which must spare the main lobe even of a Gaussian.
-    unfaded = max(dish._tail_angle(lowest, _UNFADED) for dish in kernels.dishes)
+    unfaded = max(beam_tail_angle(dish, lowest, _UNFADED) for dish in kernels.dishes)
     radius = float(max(_tail(kernels, _LEFT_OUT) * 1.1, unfaded / 0.7) + length(kernels.spread) / 2)
     # Near the horizon a small step in the sine is much sky, over which the fringe hardly turns.
     return radius if radius < _NEAR_HORIZON else 1.0

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import evolve
 
 from instrusim.base.types import Floats
+from instrusim.hardware.dish import beam_tail_angle
 from instrusim.numerics.geometry import length
 from instrusim.numerics.quadrature import unit_rule
 from instrusim.response.kernels import Beams, Kernels
@@ -21,7 +22,7 @@ def across_channels(kernels: Kernels, widths: Floats) -> list[tuple[float, Kerne
     """Each node's share of the mean, and the kernels at its frequencies. `widths` has each term's channel, in Hz."""
     terms = kernels.terms
     stretch = widths / terms.frequency
-    angle = max(dish._tail_angle(float(terms.frequency.min()), _LEFT_OUT) for dish in kernels.dishes)
+    angle = max(beam_tail_angle(dish, float(terms.frequency.min()), _LEFT_OUT) for dish in kernels.dishes)
     # The beam's own width changes across the channel too, as if the baseline were longer by Ã's radius.
     turns = (stretch * (length(terms.uv) + kernels.term_radius / 2)).max() * angle
     found = []

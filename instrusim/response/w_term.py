@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from instrusim.base.types import Complexes, Floats, FloatsOrComplexes
-from instrusim.hardware.dish import Dish, per_dish
+from instrusim.hardware.dish import Dish, beam_tail_angle, per_dish
 from instrusim.hardware.transforms import PlaneTransform, faded, hankel, table_bytes
 from instrusim.numerics.quadrature import panels
 
@@ -33,9 +33,9 @@ class WCorrection:
 
     def __init__(self, dish: Dish, frequency: float) -> None:
         self._dish, self._frequency = dish, frequency
-        self._covered = min(dish._tail_angle(frequency, _LEFT_OUT), _NEAR_HORIZON)
+        self._covered = min(beam_tail_angle(dish, frequency, _LEFT_OUT), _NEAR_HORIZON)
         self._widest = min(2 * self._covered, 1.0)
-        self._step = _TURN_PER_STEP / (np.pi * dish._tail_angle(frequency, _OUTSIDE_THAT_ANGLE) ** 2)
+        self._step = _TURN_PER_STEP / (np.pi * beam_tail_angle(dish, frequency, _OUTSIDE_THAT_ANGLE) ** 2)
         self._tables: dict[int, Callable[[Floats, Floats], FloatsOrComplexes]] = {}
 
     def widening(self, w: Floats) -> Floats:

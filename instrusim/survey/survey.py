@@ -9,7 +9,8 @@ from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Floats
 from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.units import shown
-from instrusim.hardware.instrument import Instrument
+from instrusim.hardware.array import is_on_ground
+from instrusim.hardware.instrument import Instrument, depends_on_hour_angle
 from instrusim.numerics.sphere import Frame
 from instrusim.running.memory import require_memory
 from instrusim.survey.calendar import DAY, Booking, Calendar
@@ -52,7 +53,7 @@ class Survey:
         totals = {id(each): float(each.durations.sum().to_value(u.s)) for each in by_declination.values()}
         self._seconds = [totals[id(each)] for each in schedules]
         self.bookings: list[Booking] = []
-        step = hour_angle_step(instrument) if instrument._depends_on_hour_angle else None
+        step = hour_angle_step(instrument) if depends_on_hour_angle(instrument) else None
         if calendar:
             with located(table="calendar"):
                 self.bookings = calendar.book(instrument.site, self.frames, self._seconds, _track(strategy), step)
@@ -134,4 +135,4 @@ def _track(strategy: Strategy) -> Floats | None:
 def _laid(schedule: Schedule, strategy: Strategy, instrument: Instrument, step: float | None) -> Schedule:
     """The schedule along its track, which dishes on the ground follow in steps."""
     schedule = on_track(schedule, _track(strategy), needed=step is not None)
-    return in_steps(schedule, step) if step and instrument.array._on_ground else schedule
+    return in_steps(schedule, step) if step and is_on_ground(instrument.array) else schedule

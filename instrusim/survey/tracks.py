@@ -7,6 +7,8 @@ from attrs import evolve
 from instrusim.base.errors import InputError
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats
+from instrusim.hardware.array import baselines_3d
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.instrument import Instrument
 from instrusim.running.memory import require_memory
 from instrusim.running.progress import inform
@@ -51,8 +53,8 @@ def on_track(schedule: Schedule, track: Floats | None, *, needed: bool) -> Sched
 def hour_angle_step(instrument: Instrument) -> float:
     """The longest stretch of hour angle, in radians, that one visit of dishes on the ground may stand for."""
     highest, array = float(instrument.correlator.frequencies.max().to_value(u.Hz)), instrument.array
-    longest = max(np.linalg.norm(array._baselines_3d(each), axis=1).max() for each in range(len(array.configurations)))
-    narrowest = min(dish.uv_fwhm(highest) for dish in instrument._baselines.beams)
+    longest = max(np.linalg.norm(baselines_3d(array, each), axis=1).max() for each in range(len(array.configurations)))
+    narrowest = min(dish.uv_fwhm(highest) for dish in baselines_of(instrument).beams)
     return min(_STEP_IN_UV_BEAMS * narrowest / (longest * highest / SPEED_OF_LIGHT), _LONGEST_STEP)
 
 

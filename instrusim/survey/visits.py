@@ -13,7 +13,9 @@ from instrusim.base.errors import InputError
 from instrusim.base.physics import MIXED, SPEED_OF_LIGHT
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.declarations.added_keys import added_value
-from instrusim.hardware.instrument import Instrument
+from instrusim.hardware.array import baselines_3d, is_on_ground
+from instrusim.hardware.baselines import baselines_of
+from instrusim.hardware.instrument import Instrument, depends_on_hour_angle
 from instrusim.hardware.products import TRIAL_ANGLES
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import first_of_each, label_close, label_points, label_rows
@@ -73,13 +75,13 @@ class Visits:
         self.orientations = schedule.orientations.to_value(u.rad)
         self.durations = schedule.durations.to_value(u.s)
         self.hour_angles = hour_angles_of(schedule)
-        self._pairs = instrument._baselines
+        self._pairs = baselines_of(instrument)
         self._site_latitude = float(instrument.site.latitude.to_value(u.rad)) if instrument.site else 0.0
-        if instrument._depends_on_hour_angle:
+        if depends_on_hour_angle(instrument):
             check_above_horizon(schedule, self._site_latitude, frame.dec)
 
         self._pose, self._uvw, self._beam_angle, in_view = (
-            self._poses_on_ground(curved=latitude is not None) if array._on_ground else self._poses_on_platform()
+            self._poses_on_ground(curved=latitude is not None) if is_on_ground(array) else self._poses_on_platform()
         )
         if not in_view.any():
             raise InputError(
@@ -90,7 +92,8 @@ class Visits:
         lengths = length(self._uvw[..., :2])
         # A turned platform keeps its lengths, and so its noise.
         example = first_of_each(self._pose)
-        self._noise_kind = np.arange(len(lengths)) if array._on_ground else label_rows(schedule.configurations[example])
+        on_ground = is_on_ground(array)
+        self._noise_kind = np.arange(len(lengths)) if on_ground else label_rows(schedule.configurations[example])
         distinct = first_of_each(self._noise_kind)
         self._weight_rate = np.stack([self._pairs.sensitivity(each) ** -2.0 for each in lengths[distinct]])
         self._weight_rate *= in_view[distinct, :, None, None]
@@ -167,7 +170,7 @@ class Visits:
 
     def _in_configurations(self, visit: Indices) -> Floats:
         array = self.instrument.array
-        every = np.stack([array._baselines_3d(each) for each in range(len(array.configurations))])
+        every = np.stack([baselines_3d(array, each) for each in range(len(array.configurations))])
         return every[self.schedule.configurations[visit]]
 
     def _poses_on_platform(self) -> tuple[Indices, Floats, Floats, Mask]:
@@ -238,8 +241,9 @@ class Visits:
 
 def _redundant_sets(instrument: Instrument) -> Indices:
     """The same number for pairs of dishes that always measure the same."""
-    array, pairs = instrument.array, instrument._baselines
-    baselines = np.hstack([array._baselines_3d(each) for each in range(len(array.configurations))])
+    array = instrument.array
+    pairs = baselines_of(instrument)
+    baselines = np.hstack([baselines_3d(array, each) for each in range(len(array.configurations))])
     # Only effects make Stokes V, and baselines are not merged where there are effects.
     factors = pairs.products.stokes_factors(TRIAL_ANGLES)[..., :3].swapaxes(0, 1)
     factors = factors.reshape(len(factors), -1)

@@ -11,7 +11,7 @@ from attrs import frozen
 
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.correlator import Correlator, check_dish_count, each_band
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dishes import AiryDish
 from instrusim.hardware.products import Products
@@ -41,7 +41,7 @@ class Antennas:
         for dishes in (_USUAL_DISHES, *range(_MOST_DISHES, 1, -1)):
             # The check itself reports the fault, if no size will do.
             with suppress(Exception):
-                correlator._check_dishes(dishes)
+                check_dish_count(correlator, dishes)
                 sensitivity_is_a_positive_noise_density(correlator, antennas := cls.made_up(dishes))
                 return antennas
         return cls.made_up(_USUAL_DISHES)
@@ -56,7 +56,7 @@ def _products(correlator: Correlator, pairs: Indices) -> Products:
 
 
 def channels_lie_in_the_band(correlator: Correlator, antennas: Antennas | None = None) -> None:
-    for one in correlator._each_band():
+    for one in each_band(correlator):
         centres = one.frequencies
         demand(centres.shape == (one.channels,), f"There are {centres.size} frequencies for {one.channels} channels.")
         demand(((centres >= one.band[0]) & (centres <= one.band[1])).all(), "A channel is outside the band.")
@@ -65,7 +65,7 @@ def channels_lie_in_the_band(correlator: Correlator, antennas: Antennas | None =
 def sensitivity_is_a_positive_noise_density(correlator: Correlator, antennas: Antennas | None = None) -> None:
     antennas = antennas or Antennas.fitting(correlator)
     columns = len(_products(correlator, antennas.pairs).columns)
-    for one in correlator._each_band():
+    for one in each_band(correlator):
         ell = 2 * np.pi * np.outer(antennas.metres, one.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
         for dish in antennas.beams:
             noise, shape = one.pair_sensitivity(dish, ell, antennas.pairs), (*ell.shape, columns)

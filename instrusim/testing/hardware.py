@@ -11,10 +11,11 @@ from attrs import evolve
 from instrusim.base.types import Floats
 from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.members import is_users
-from instrusim.hardware.array import Array
+from instrusim.hardware.array import Array, is_on_ground
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish, hankel
 from instrusim.hardware.dish_pair import DishPair
-from instrusim.hardware.instrument import Instrument
+from instrusim.hardware.instrument import Instrument, depends_on_hour_angle
 from instrusim.numerics.geometry import length
 from instrusim.numerics.quadrature import panels
 from instrusim.testing.correlators import ON_ANTENNAS, Antennas
@@ -149,9 +150,9 @@ def positions_do_not_change(array: Array) -> None:
 
 def each_dish_has_one_height_and_one_kind(array: Array) -> None:
     count = len(array.configurations[0])
-    heights = getattr(array, "heights", None) if array._on_ground else added_value(array, "heights")
+    heights = getattr(array, "heights", None) if is_on_ground(array) else added_value(array, "heights")
     if heights is not None:
-        demand(array._on_ground, 'It has heights, but a platform is flat. Set mount = "ground".')
+        demand(is_on_ground(array), 'It has heights, but a platform is flat. Set mount = "ground".')
         demand(
             isinstance(heights, Quantity) and heights.unit.is_equivalent(u.m) and heights.shape == (count,),
             f"heights must be a Quantity of {count} lengths, one for each dish.",
@@ -162,8 +163,8 @@ def each_dish_has_one_height_and_one_kind(array: Array) -> None:
 
 
 def its_parts_conform(instrument: Instrument) -> None:
-    array, beams = instrument.array, instrument._baselines.beams
-    for dish in {id(each): each for each in (*instrument._baselines.each_dish, *beams)}.values():
+    array, beams = instrument.array, baselines_of(instrument).beams
+    for dish in {id(each): each for each in (*baselines_of(instrument).each_dish, *beams)}.values():
         for test in CHECKS["dish"]:
             test(dish)
     for test in CHECKS["array"]:
@@ -176,9 +177,9 @@ def its_parts_conform(instrument: Instrument) -> None:
 
 def it_gives_a_forecast(instrument: Instrument) -> None:
     correlator, strategy = instrument.correlator, Scan(steps=1, time_per_field="100 h")
-    if instrument._baselines.columns == correlator.stokes:
+    if baselines_of(instrument).columns == correlator.stokes:
         instrument = evolve(instrument, correlator=evolve(correlator, stokes=correlator.stokes[:1]))
-    if instrument._depends_on_hour_angle and instrument.site:
+    if depends_on_hour_angle(instrument) and instrument.site:
         # A short track near the zenith is above the horizon and clear of shadows at any site.
         overhead = [[0, instrument.site.latitude.to_value(u.deg)]] * u.deg
         strategy = evolve(strategy, sweep=0, centres=overhead, hour_angles=[0.1, 0.6] * u.deg)

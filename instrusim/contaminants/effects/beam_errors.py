@@ -14,7 +14,7 @@ from instrusim.contaminants.effects.deformed_pair import BYTES_PER_BEAM, Deforma
 from instrusim.contaminants.effects.feeds import from_circular
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.units import shown
-from instrusim.hardware.baselines import Baselines
+from instrusim.hardware.baselines import Baselines, baselines_of
 from instrusim.hardware.feeds import right_handed
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.grouping import first_of_each, label_close, label_rows
@@ -64,14 +64,14 @@ class BeamErrors(Effect):
             raise InputError("has beam-errors twice. Put all the errors in one.", "effects")
         self._check_squints(observation.instrument)
         stretches, squints = self._drawn(observation)
-        hands = _single_hands(observation.instrument._baselines) if squints.any() else (_RIGHT, _RIGHT)
+        hands = _single_hands(baselines_of(observation.instrument)) if squints.any() else (_RIGHT, _RIGHT)
         # Tables are kept for later fields: those of each pair of hands, at each node of a channel.
         sets_of_tables = (1 if hands else 4) * len(observation._visits.single_beams)
 
         def through(first_hand: int | Floats, second_hand: int | Floats) -> Complexes:
             """T, Q and U, (3, visits, products), with these hands on the first and the second dish of each pair."""
             first, second = (_deformations(stretches, squints, hand) for hand in (first_hand, second_hand))
-            deformed = _deformed(response, _beams(observation.instrument._baselines, first, second), observation)
+            deformed = _deformed(response, _beams(baselines_of(observation.instrument), first, second), observation)
             _require_tables(deformed, sets_of_tables)
             return observe(deformed).T.reshape(3, len(observation.schedule), -1)
 
@@ -96,7 +96,7 @@ class BeamErrors(Effect):
 
     def _drawn(self, observation: Observation) -> tuple[Floats, Floats]:
         """Each dish's stretch of east and north, (dishes, 2, 2), and its squint in radians, (dishes, 2)."""
-        dishes = len(observation.instrument._baselines.each_dish)
+        dishes = len(baselines_of(observation.instrument).each_dish)
         scatter = observation.random(same_in_all_fields=True).standard_normal((5, dishes))
         width = 1 + self.width + self.width_rms * scatter[0]
         twice = 2 * self.position_angle.to_value(u.rad)

@@ -10,6 +10,7 @@ from instrusim.contaminants.effects.feeds import from_recorded
 from instrusim.contaminants.effects.ground import by_separation
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.ranges import FLUXES
+from instrusim.hardware.baselines import baselines_of
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
@@ -32,7 +33,7 @@ class CrossTalk(Effect):
 
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes:
         instrument = observation.instrument
-        baselines = instrument._baselines
+        baselines = baselines_of(instrument)
         shape = len(baselines.pairs), len(instrument.correlator.frequencies), 3
         offsets = complex_normal(observation.random(same_in_all_fields=True), shape)
         offsets *= self.amplitude.to_value(u.Jy) * np.array([1, self.polarization, self.polarization])

@@ -7,7 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from instrusim.base.types import Floats, FloatsOrComplexes
-from instrusim.hardware.dish import Dish, per_dish
+from instrusim.hardware.dish import Dish, beam_tail_angle, per_dish
 from instrusim.hardware.transforms import PlaneTransform, faded, table_bytes
 
 # Only the change to the beam is transformed numerically. It is small, so that a coarse table will do.
@@ -63,9 +63,11 @@ class DeformedPair(Dish):
             planned *= dish.voltage_pattern(east, north, frequency)
         return deformed - planned
 
-    def _tail_angle(self, frequency: float, share: float) -> float:
-        planned = self.planned._tail_angle(frequency, share)
-        return float(max(planned * each.widths.max() + math.hypot(*each.centre) for each in self.deformations))
+
+@beam_tail_angle.register
+def _deformed_tail_angle(pair: DeformedPair, frequency: float, share: float) -> float:
+    planned = beam_tail_angle(pair.planned, frequency, share)
+    return float(max(planned * each.widths.max() + math.hypot(*each.centre) for each in pair.deformations))
 
 
 _planned_fwhm = per_dish(lambda dish, frequency: dish.fwhm(frequency))
@@ -74,7 +76,8 @@ _planned_fwhm = per_dish(lambda dish, frequency: dish.fwhm(frequency))
 @per_dish
 def _transformed_change(pair: Dish, frequency: float) -> PlaneTransform:
     assert isinstance(pair, DeformedPair)
-    widest, radius = 2 * pair._tail_angle(frequency, _LEFT_OUT), pair.uv_radius(frequency)
+    widest = 2 * beam_tail_angle(pair, frequency, _LEFT_OUT)
+    radius = pair.uv_radius(frequency)
 
     def change(east: Floats, north: Floats) -> Floats:
         return pair.change(east, north, frequency) * faded(np.hypot(east, north), widest)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from instrusim.base.types import Complexes
+from instrusim.hardware.baselines import baselines_of
 from instrusim.observing.observation import Observation
 
 # A Stokes V below this fraction of the signal is a rounding error.
@@ -26,7 +27,7 @@ def from_circular(rr: Complexes, ll: Complexes, rl: Complexes, lr: Complexes, ob
     same to what the correlator records.
     """
     stokes = np.stack([(rr + ll) / 2, (rl + lr) / 2, (rl - lr) / 2j], axis=-1)
-    baselines = observation.instrument._baselines
+    baselines = baselines_of(observation.instrument)
     factors = baselines.products.stokes_factors(observation.beam_angles)
     if not factors[..., 3].any():
         return stokes

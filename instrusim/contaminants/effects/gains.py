@@ -7,6 +7,7 @@ from attrs import frozen
 
 from instrusim.base.types import Complexes
 from instrusim.declarations.keys import choice, number, quantity
+from instrusim.hardware.baselines import baselines_of
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
 
@@ -24,10 +25,10 @@ class GainErrors(Effect):
     per: str = choice("survey", "field", "visit", default="field", doc="How often the errors are drawn again.")
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
-        instrument, random = observation.instrument, observation.random(same_in_all_fields=self.per == "survey")
-        size, phase = random.standard_normal(
-            (2, len(signal) if self.per == "visit" else 1, len(instrument._baselines.each_dish))
-        )
+        random = observation.random(same_in_all_fields=self.per == "survey")
+        draws = len(signal) if self.per == "visit" else 1
+        dishes = len(baselines_of(observation.instrument).each_dish)
+        size, phase = random.standard_normal((2, draws, dishes))
         gain = (1 + self.amplitude + self.amplitude_rms * size) * np.exp(1j * self.phase_rms.to_value(u.rad) * phase)
         first, second = observation.product_pairs.T
         return signal * (gain[:, first] * gain[:, second].conj())[..., None]

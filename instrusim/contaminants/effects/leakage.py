@@ -6,6 +6,7 @@ from attrs import frozen
 from instrusim.base.types import Complexes
 from instrusim.contaminants.effects.feeds import from_circular
 from instrusim.declarations.keys import number
+from instrusim.hardware.baselines import baselines_of
 from instrusim.observing.effect import Effect
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
@@ -29,7 +30,7 @@ class PolarizationLeakage(Effect):
     )
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
-        dishes = len(observation.instrument._baselines.each_dish)
+        dishes = len(baselines_of(observation.instrument).each_dish)
         common = complex(self.to_q, self.to_u) / 2
         scatter = complex_normal(observation.random(same_in_all_fields=True), (2, dishes))
         right, left = self.rms * scatter + [[common], [common.conjugate()]]

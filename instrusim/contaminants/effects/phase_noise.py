@@ -9,6 +9,7 @@ from instrusim.base.errors import InputError
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.ranges import FREQUENCIES, LENGTHS
+from instrusim.hardware.baselines import baselines_of
 from instrusim.numerics.geometry import length
 from instrusim.numerics.quadrature import gauss
 from instrusim.observing.effect import Effect
@@ -53,7 +54,7 @@ class PhaseNoise(Effect):
     )
 
     def corrupt(self, signal: Complexes, observation: Observation) -> Complexes:
-        visits, pairs = observation._visits, observation.instrument._baselines.pairs
+        visits, pairs = observation._visits, baselines_of(observation.instrument).pairs
         lengths = length(visits.baselines(np.arange(len(visits)))) / self.baseline.to_value(u.m)
         # At the zenith and at the reference frequency, (visits, baselines).
         variance = self.rms.to_value(u.rad) ** 2 * lengths ** (2 * self.baseline_slope)

@@ -8,6 +8,8 @@ from attrs import evolve, frozen
 from instrusim.base.types import Floats, Indices
 from instrusim.contaminants.effects.beam_overlap import overlap_gain
 from instrusim.declarations.keys import quantity
+from instrusim.hardware.array import is_on_ground
+from instrusim.hardware.baselines import baselines_of
 from instrusim.numerics.geometry import rotate
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
 from instrusim.observing.effect import Effect
@@ -41,9 +43,9 @@ class PointingErrors(Effect):
 
     def distort(self, response: Response, observation: Observation) -> Response:
         array, visits = observation.instrument.array, len(observation.schedule)
-        dishes = len(observation.instrument._baselines.each_dish)
+        dishes = len(baselines_of(observation.instrument).each_dish)
         offset, rms = self.offset.to_value(u.rad), self.rms.to_value(u.rad)
-        if array._on_ground:
+        if is_on_ground(array):
             misses = offset + rms * observation.random().standard_normal((visits, dishes, 2))
         else:
             products, misses = len(response) // visits, np.zeros((visits, dishes, 2))
@@ -72,7 +74,7 @@ class PointingErrors(Effect):
 
 def _gains(observation: Observation, pairs: Indices, apart: Floats, frequencies: Floats) -> Floats:
     """The `overlap_gain` of each of these pairs of dishes, (n, 2), at its own frequency."""
-    each_dish = observation.instrument._baselines.each_dish
+    each_dish = baselines_of(observation.instrument).each_dish
     kind = np.unique([id(dish) for dish in each_dish], return_inverse=True)[1]
     family = label_rows(*kind[pairs].T, np.unique(frequencies, return_inverse=True)[1])
     gains = np.ones(len(pairs))
@@ -85,7 +87,8 @@ def _gains(observation: Observation, pairs: Indices, apart: Floats, frequencies:
 
 def _shares(observation: Observation) -> Floats:
     """How far each product's beam follows each of its two dishes, (products, 2): as 1/FWHM², like two Gaussians."""
-    each_dish, hertz = observation.instrument._baselines.each_dish, float(observation._visits.frequencies.mean())
+    each_dish = baselines_of(observation.instrument).each_dish
+    hertz = float(observation.instrument.correlator.frequencies.to_value(u.Hz).mean())
     widths = {key: dish.fwhm(hertz) for key, dish in {id(dish): dish for dish in each_dish}.items()}
     sharpness = np.array([widths[id(dish)] ** -2 for dish in each_dish])[observation.product_pairs]
     return sharpness / sharpness.sum(axis=1, keepdims=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Indices
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dish_pair import DishPair
 from instrusim.hardware.instrument import Instrument
@@ -20,7 +21,7 @@ _SAME_DIAMETER = 0.02
 
 def positions_in_array(antennas: Antennas, instrument: Instrument, reading: Reading) -> Indices | None:
     """The instrument's dish for each row of the antenna table. None if their counts differ and all dishes are alike."""
-    count, listed = len(instrument._baselines.each_dish), len(antennas)
+    count, listed = len(baselines_of(instrument).each_dish), len(antennas)
     named = _numbers_in_names(antennas)
     if named is not None and named.max() < count and named.min() == 0:
         return named
@@ -45,7 +46,7 @@ def dishes_of(
         return _stored_dishes(antennas, layout, choice, reading)
     if instrument is None:
         raise InputError("does not describe the dishes. Give an instrument too.")
-    position, each_dish = positions_in_array(antennas, instrument, reading), instrument._baselines.each_dish
+    position, each_dish = positions_in_array(antennas, instrument, reading), baselines_of(instrument).each_dish
     dishes = [instrument.dish] * len(antennas) if position is None else [each_dish[each] for each in position]
     _check_diameters(dataset, dishes, reading)
     return dishes
@@ -80,7 +81,7 @@ def _numbers_in_names(antennas: Antennas) -> Indices | None:
 
 
 def _all_alike(instrument: Instrument) -> bool:
-    baselines = instrument._baselines
+    baselines = baselines_of(instrument)
     temperatures = instrument.correlator.dish_temperatures(len(baselines.each_dish))
     same_noise = temperatures is None or not np.ptp(temperatures)
     return len(baselines.beams) == 1 and bool(baselines.working.all()) and same_noise

@@ -5,6 +5,7 @@ from attrs import evolve, frozen
 
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
+from instrusim.hardware.array import is_on_ground
 from instrusim.hardware.dish import Dish
 from instrusim.io.uvdata import drift
 from instrusim.io.uvdata.common import wrapped
@@ -148,7 +149,7 @@ def _mount_of_beams(dataset: Dataset, source: Source) -> str:
     if source.keys.mount not in (None, "sky"):
         return str(source.keys.mount)
     uvw = dataset.uvw
-    on_ground = source.instrument is not None and source.instrument.array._on_ground
+    on_ground = source.instrument is not None and is_on_ground(source.instrument.array)
     if not on_ground and (np.abs(uvw[:, 2]) <= _LEVEL * length(uvw[:, :2])).all():
         return "platform"
     listed = dataset.antennas.mounts

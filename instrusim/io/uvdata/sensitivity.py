@@ -6,6 +6,8 @@ import numpy as np
 from instrusim.base.errors import InputError, warn
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices
+from instrusim.hardware.baselines import baselines_of
+from instrusim.hardware.correlator import each_band
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.uvdata.antennas import positions_in_array
 from instrusim.io.uvdata.dataset import Dataset
@@ -22,7 +24,7 @@ class Sensitivity:
     def __init__(self, dataset: Dataset, lengths: Floats, instrument: Instrument, reading: Reading) -> None:
         self._dataset, self._lengths = dataset, lengths
         self._instrument, self._reading = instrument, reading
-        self._baselines, self._correlator = instrument._baselines, instrument.correlator
+        self._baselines, self._correlator = baselines_of(instrument), instrument.correlator
         self._baseline = baseline_of_records(dataset, instrument, reading)
         # Each of the file's channels takes the noise of the correlator's nearest one.
         own = self._correlator.frequencies.to_value(u.Hz)
@@ -80,7 +82,7 @@ class Sensitivity:
     def _of_any_pair(self, records: Indices) -> Floats:
         """The same for antennas that are not the array's, whose dishes are all alike."""
         per_band = []
-        for correlator in self._correlator._each_band():
+        for correlator in each_band(self._correlator):
             ell = 2 * np.pi * np.outer(self._lengths[records], correlator.frequencies.to_value(u.Hz) / SPEED_OF_LIGHT)
             noise = correlator.sensitivity(self._instrument.dish, ell).to_value(u.Jy * u.s**0.5)
             per_band.append(np.broadcast_to(noise, (*ell.shape, len(self._baselines.columns))))
@@ -107,7 +109,7 @@ def baseline_of_records(dataset: Dataset, instrument: Instrument, reading: Readi
     """Each record's index into the array's pairs, which is 0 for an autocorrelation. None if they do not match."""
     if (position := positions_in_array(dataset.antennas, instrument, reading)) is None:
         return None
-    first, second = instrument._baselines.pairs.T
+    first, second = baselines_of(instrument).pairs.T
     table = np.zeros((second.max() + 1,) * 2, int)
     table[first, second] = table[second, first] = np.arange(len(first))
     return table[tuple(position[dataset.pairs].T)]

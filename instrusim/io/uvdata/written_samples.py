@@ -11,6 +11,8 @@ from attrs import evolve, frozen
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.config import to_table
+from instrusim.hardware.array import is_on_ground
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.uvdata.astrometry import icrs_to_apparent, sidereal_time
 from instrusim.io.uvdata.common import wrapped
@@ -67,7 +69,7 @@ class WrittenArray:
         longitude, latitude = (site.longitude.to_value(u.rad), site.latitude.to_value(u.rad)) if site else (0.0, 0.0)
         places, heights = array.configurations[0].to_value(u.m), added_value(array, "heights")
         up = np.zeros(len(places)) if heights is None else heights.to_value(u.m)
-        products = WrittenProducts.of(instrument._baselines, form, on_ground=array._on_ground)
+        products = WrittenProducts.of(baselines_of(instrument), form, on_ground=is_on_ground(array))
         frequencies = correlator.frequencies.to_value(u.Hz)
         # CASA knows no platform. Products that refer to celestial north are those of an equatorial mount.
         platform = "other" if form == "uvh5" or products.turn else "equatorial"
@@ -76,8 +78,8 @@ class WrittenArray:
             site=erfa.gd2gc(erfa.WGS84, longitude, latitude, site.height.to_value(u.m) if site else 0.0),
             longitude=float(longitude),
             offsets=np.column_stack([up, places]) @ basis(longitude, latitude),
-            diameters=instrument._baselines.diameters,
-            mount="alt-az" if array._on_ground else platform,
+            diameters=baselines_of(instrument).diameters,
+            mount="alt-az" if is_on_ground(array) else platform,
             pairs=array.pairs,
             frequencies=frequencies,
             widths=np.broadcast_to(correlator.channel_width.to_value(u.Hz), frequencies.shape).copy(),
@@ -195,7 +197,7 @@ class Samples:
 
 def _layout(survey: Survey, columns: dict[str, Any], pose: Indices, provenance: Mapping[str, Any]) -> Layout:
     instrument, example = survey.visits[0].instrument, first_of_each(pose)
-    correlator, tables = instrument.correlator, [to_table(dish) for dish in instrument._baselines.each_dish]
+    correlator, tables = instrument.correlator, [to_table(dish) for dish in baselines_of(instrument).each_dish]
     kinds = [table for number, table in enumerate(tables) if table not in tables[:number]]
     return Layout(
         frames=[[frame.ra, frame.dec, frame.drifts] for frame in survey.frames],
@@ -211,7 +213,7 @@ def _layout(survey: Survey, columns: dict[str, Any], pose: Indices, provenance: 
         band=correlator.band.to_value(u.Hz).tolist(),
         channels=correlator.channels,
         top_hat=added_value(correlator, "channel_shape") == "top-hat",
-        hour_angles=np.unique(columns["hour_angle"]).tolist() if instrument.array._on_ground else None,
+        hour_angles=np.unique(columns["hour_angle"]).tolist() if is_on_ground(instrument.array) else None,
     )
 
 

@@ -8,6 +8,7 @@ from scipy.special import j0
 from instrusim.base.physics import SPEED_OF_LIGHT, intensity_per_microkelvin
 from instrusim.base.types import Floats
 from instrusim.covariance.model import SED
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import first_of_each, label_close, label_rows
@@ -37,7 +38,7 @@ class GaussianBeams:
     """
 
     def __init__(self, visits: Visits, seds: Sequence[SED]) -> None:
-        self._visits, self._baselines = visits, visits.instrument._baselines
+        self._visits, self._baselines = visits, baselines_of(visits.instrument)
         baselines, frequencies = self._baselines, visits.frequencies
         orientation = label_rows(label_close(visits.orientations, SAME_ANGLE))
         example = first_of_each(orientation)

@@ -10,6 +10,7 @@ from attrs import frozen
 from instrusim.campaign.campaign import Campaign
 from instrusim.figures.style import BLUE, GREY, RED, axes_for, literal
 from instrusim.hardware import display
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.ecsv import records
 
@@ -75,7 +76,7 @@ class OptimalLayout:
 
         figure, (dishes, coverage, values) = axes_for(axes, 3, 3.8, 4.0)
         dishes.add_patch(Circle((0, 0), self.radius.to_value(u.m), fill=False, edgecolor="black", linewidth=0.8))
-        for place, diameter in zip(self.table["positions"][0], self.instrument._baselines.diameters, strict=True):
+        for place, diameter in zip(self.table["positions"][0], baselines_of(self.instrument).diameters, strict=True):
             dishes.add_patch(Circle(place, diameter / 2, fill=False, edgecolor=GREY, linestyle=":", zorder=2))
         display.draw_array(self.instrument, dishes)
         dishes.set_title("Best layout, and the start (dotted)", fontsize="medium")

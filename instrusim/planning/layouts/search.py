@@ -20,7 +20,9 @@ from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.config import to_table
 from instrusim.declarations.units import to_quantity
 from instrusim.figures.style import png
+from instrusim.hardware.array import is_on_ground
 from instrusim.hardware.arrays import ListedArray
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.geometry import length
 from instrusim.planning.layouts.descent import Landscape
@@ -114,7 +116,7 @@ def platform_of(
     instrument: Instrument, radius: Quantity | str | None, gap: Quantity | str, symmetry: int
 ) -> tuple[Platform, Floats]:
     """The allowed layouts, and the instrument's own about the platform's centre, in metres."""
-    diameters, positions = instrument._baselines.diameters, instrument.array.configurations[0].to_value(u.m)
+    diameters, positions = baselines_of(instrument).diameters, instrument.array.configurations[0].to_value(u.m)
 
     def taken_up(places: Floats) -> float:
         return float((length(places) + diameters / 2).max())
@@ -152,7 +154,7 @@ def _check_movable(campaign: Campaign) -> None:
                 "the surveys to share.",
                 f"surveys.{index}.instrument",
             )
-    if array._on_ground:
+    if is_on_ground(array):
         raise InputError(
             'is "ground", and a layout is sought only on a platform, where no dish shadows another. Compare layouts on '
             "the ground with optimize --vary instrument=A,B.",
