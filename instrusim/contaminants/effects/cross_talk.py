@@ -40,6 +40,8 @@ class CrossTalk(Effect):
         # The offset belongs to the recorded product, so it stays as it is when the feeds rotate on the sky.
         unrotated = baselines.products.stokes_factors(np.zeros(1))[..., :3]
         recorded = offsets @ unrotated.swapaxes(-1, -2)
-        stokes = from_recorded(recorded, baselines.products.stokes_factors(observation.beam_angles[visit]))
+        angles, pose = np.unique(observation.beam_angles[visit], return_inverse=True)
+        in_each_pose = from_recorded(recorded, baselines.products.stokes_factors(angles))
+        stokes = np.broadcast_to(in_each_pose, (len(angles), *shape))[pose]
         size = by_separation(instrument.array, self.baseline_slope)[observation.schedule.configurations[visit]]
         return (size[..., None, None] * stokes).reshape(len(visit), -1, 3)
