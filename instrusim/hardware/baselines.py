@@ -1,19 +1,25 @@
 """What each pair of an instrument's dishes has: its beam, its noise and its polarization."""
 
+import weakref
 from collections.abc import Sequence
+from typing import Protocol
 
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
 from instrusim.base.errors import InputError
-from instrusim.base.physics import MIXED, SPEED_OF_LIGHT
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.physics import SPEED_OF_LIGHT
+from instrusim.base.types import Floats, Indices, Mask
 from instrusim.declarations.added_keys import added_value
+from instrusim.hardware.array import Array
 from instrusim.hardware.atmosphere import Atmosphere
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.correlator import Correlator, each_band
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dish_pair import DishPair
+from instrusim.hardware.products import Products
+from instrusim.hardware.site import Site
+from instrusim.numerics.grouping import broadcasts
 
 _NOISE_DENSITY = u.Jy * u.s**0.5
 
@@ -27,8 +33,8 @@ class Baselines:
         The distinct beams, and which of them each baseline has.
     working
         Whether each baseline gives data.
-    columns
-        The names along the last axis of the data: Stokes products, or one product that mixes them.
+    products, columns
+        What the correlator records on each baseline, and the names along the last axis of the data.
     """
 
     def __init__(
@@ -45,23 +51,18 @@ class Baselines:
             for first, second in zip(*np.divmod(present, len(kinds)), strict=True)
         )
 
-        self.working = ~np.isin(pairs, added_value(correlator, "dead_dishes") or ()).any(axis=1)
+        is_dead = np.isin(pairs, added_value(correlator, "dead_dishes") or ())
+        self.working: Mask = ~(is_dead[:, 0] | is_dead[:, 1])
         for flagged in added_value(correlator, "flagged_baselines") or ():
             self.working &= (np.sort(pairs, axis=1) != sorted(flagged)).any(axis=1)
 
-        self.columns: tuple[str, ...] = correlator.stokes
-        if (weights := self._weights(np.array([0.0, 0.3]))) is not None:
-            # Dishes that all have the same hand measure plain T.
-            self.columns = ("T",) if (weights[:, self.working] == [1, 0, 0]).all() else MIXED
-
-    def stokes_weights(self, angle: Floats) -> Complexes | None:
-        """The factors on T, Q and U of a mixed product, (poses, baselines, 3), with the feeds turned by `angle`."""
-        return self._weights(angle) if self.columns == MIXED else None
+        self.products = Products(correlator, pairs, self.working)
+        self.columns = self.products.columns
 
     def sensitivity(self, lengths: Floats) -> Floats:
         """The noise in Jy s^½ with no atmosphere, (baselines, channels, columns), at projected lengths in metres."""
         per_band = []
-        for correlator in self._correlator._each_band():
+        for correlator in each_band(self._correlator):
             ell = 2 * np.pi * np.outer(lengths, correlator.frequencies.to_value(u.Hz) / SPEED_OF_LIGHT)
             noise = np.empty((*ell.shape, len(self.columns)))
             # A subclass may count on the array's own order of baselines, so it is asked about all of them each time.
@@ -82,34 +83,46 @@ class Baselines:
         share = own / self.atmosphere.effective_temperature(own, elevation[..., None])
         return share[..., self.pairs[:, 0]] * share[..., self.pairs[:, 1]]
 
-    def _weights(self, angle: Floats) -> Complexes | None:
-        if (weights := self._correlator.stokes_weights(self.pairs, angle)) is None:
-            return None
-        shape = (len(angle), len(self.pairs), 3)
-        if not (
-            _broadcasts(np.shape(weights), shape) and np.isfinite(weights).all() and np.any(weights, axis=-1).all()
-        ):
-            raise InputError(
-                f"must return finite factors from stokes_weights(), not all zero, that broadcast to {shape}.",
-                "correlator",
-            )
-        return np.broadcast_to(np.asarray(weights, complex), shape)
+
+class Hardware(Protocol):
+    """The parts of an Instrument, for the modules that it calls on."""
+
+    @property
+    def dish(self) -> Dish: ...
+    @property
+    def array(self) -> Array: ...
+    @property
+    def correlator(self) -> Correlator: ...
+    @property
+    def site(self) -> Site | None: ...
+
+
+# Keyed by the instrument's id, because an instrument holds arrays and so has no hash.
+_KEPT: dict[int, Baselines] = {}
+
+
+def baselines_of(instrument: Hardware) -> Baselines:
+    """An instrument's baselines. They last as long as it does, so that their beams keep their cached tables."""
+    if id(instrument) not in _KEPT:
+        array = instrument.array
+        if kinds := added_value(instrument, "dishes"):
+            each_dish = [kinds[name] for name in array.dishes or ()]
+        else:
+            each_dish = [instrument.dish] * len(array.configurations[0])
+        baselines = Baselines(each_dish, array.pairs, instrument.correlator, added_value(instrument, "atmosphere"))
+        _KEPT.setdefault(id(instrument), baselines)
+        weakref.finalize(instrument, _KEPT.pop, id(instrument), None)
+    return _KEPT[id(instrument)]
 
 
 def _checked(noise: Quantity, shape: tuple[int, ...]) -> Floats:
     has_unit = isinstance(noise, Quantity) and noise.unit.is_equivalent(_NOISE_DENSITY)
     if not (has_unit and np.all(np.isfinite(noise) & (noise > 0))):
         raise InputError("must return a finite, positive Quantity in Jy s^½ from sensitivity().", "correlator")
-    if not _broadcasts(noise.shape, shape):
+    if not broadcasts(noise.shape, shape):
         raise InputError(
             f"returns the shape {noise.shape} from sensitivity(), which does not broadcast to (baselines, channels, "
             f"stokes) = {shape}.",
             "correlator",
         )
     return np.broadcast_to(noise.to_value(_NOISE_DENSITY), shape)
-
-
-def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    return len(shape) <= len(target) and all(
-        size in (1, full) for size, full in zip(shape[::-1], target[::-1], strict=False)
-    )

@@ -1,7 +1,9 @@
 """The base class of correlators."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
+from functools import singledispatch
 
 import astropy.units as u
 import numpy as np
@@ -17,6 +19,7 @@ from instrusim.declarations.plugins import Plugin
 from instrusim.declarations.ranges import FREQUENCIES, TIMES
 from instrusim.declarations.units import shown
 from instrusim.hardware.dish import Dish
+from instrusim.hardware.feeds import Feeds
 
 # Each channel has its own beam and uv-points. A few hundred resolve any band, and far more would never finish.
 _MOST_CHANNELS = 8192
@@ -24,7 +27,7 @@ _MOST_CHANNELS = 8192
 
 @frozen(kw_only=True)
 class Correlator(Plugin, ABC):
-    """Channels, Stokes products and noise. A subclass defines `sensitivity`."""
+    """Channels, feeds and noise. A subclass defines `sensitivity`, and may define `dish_feeds`."""
 
     entry_point_group = "instrusim.correlators"
     example = {"band": ["85 GHz", "105 GHz"], "channels": 2}
@@ -118,8 +121,28 @@ class Correlator(Plugin, ABC):
         """
         return self.sensitivity(dish, ell)
 
+    def dish_feeds(self, dishes: int) -> Feeds:
+        """The feeds of the dishes, and which of them each product multiplies.
+
+        If a baseline has one product, that product is recorded, and `sensitivity` is its noise. If it has several, they
+        are combined into the Stokes parameters in `stokes`, and `sensitivity` is the noise of those.
+
+        Parameters
+        ----------
+        dishes
+            The number of dishes in the array.
+
+        Returns
+        -------
+        Feeds
+            By default, both circular polarizations on every dish, with all four products.
+        """
+        return Feeds.circular(["RL"])
+
     def stokes_weights(self, pairs: Indices, angle: Floats) -> Complexes | None:
-        """What each baseline measures, if its one product mixes T, Q and U. `sensitivity` is then its noise.
+        """The factors on T, Q and U, if each baseline has a single product. They follow from `dish_feeds`.
+
+        Override this method only for factors that no feeds give. It then overrules `dish_feeds` for T, Q and U.
 
         Parameters
         ----------
@@ -131,10 +154,15 @@ class Correlator(Plugin, ABC):
         Returns
         -------
         Complexes or None
-            The factors on T, Q and U, in a shape that broadcasts to (poses, baselines, 3). By default None: each of
+            The factors on T, Q and U, in a shape that broadcasts to (poses, baselines, 3). None if each of
             `stokes` is recorded by itself.
         """
-        return None
+        feeds = self.dish_feeds(int(np.max(pairs)) + 1)
+        if len(feeds.products) > 1:
+            return None
+        if feeds.derotated:
+            return feeds.stokes_factors(pairs, np.zeros(1))[0, :, 0, :3]
+        return feeds.stokes_factors(pairs, angle)[:, :, 0, :3]
 
     def dish_temperatures(self, dishes: int) -> Floats | None:
         """The system temperature of each dish in K, (dishes,), to which an atmosphere adds. None if it is not known.
@@ -148,24 +176,42 @@ class Correlator(Plugin, ABC):
         known = isinstance(temperature, Quantity) and temperature.unit.is_equivalent(u.K)
         return np.broadcast_to(temperature.to_value(u.K), dishes) if known else None  # type: ignore[union-attr]
 
-    @property
-    def _uses_effective_area(self) -> bool:
-        """Whether the noise may follow from the dishes' areas."""
-        return True
-
-    def _check_dishes(self, dishes: int) -> None:
-        """Refuse keys that do not fit an array of so many dishes."""
-        for name in ("dead_dishes", "flagged_baselines"):
-            if (numbers := added_value(self, name)) is not None and np.max(numbers) >= dishes:
-                raise InputError(f"names dish {np.max(numbers)}, and the array has dishes 0 to {dishes - 1}.", name)
-        if any(first == second for first, second in added_value(self, "flagged_baselines") or ()):
-            raise InputError("pairs a dish with itself. Name two dishes, or use dead_dishes.", "flagged_baselines")
-
     def _each_band(self) -> list["Correlator"]:
-        """A copy for each band, so that a subclass never meets more than one."""
-        if self.band.ndim == 1:
-            return [self]
-        copies = [copy.copy(self) for _ in self.band]
-        for each, band in zip(copies, self.band, strict=True):
-            object.__setattr__(each, "band", band)
-        return copies
+        return each_band(self)
+
+
+def each_band(correlator: Correlator) -> list[Correlator]:
+    """A copy for each band, so that a subclass never meets more than one."""
+    if correlator.band.ndim == 1:
+        return [correlator]
+    copies = [copy.copy(correlator) for _ in correlator.band]
+    for each, band in zip(copies, correlator.band, strict=True):
+        object.__setattr__(each, "band", band)
+    return copies
+
+
+def check_dish_count(correlator: Correlator, dishes: int) -> None:
+    """Refuse keys that do not fit an array of so many dishes."""
+    for name in ("dead_dishes", "flagged_baselines"):
+        if (numbers := added_value(correlator, name)) is not None and np.max(numbers) >= dishes:
+            raise InputError(f"names dish {np.max(numbers)}, and the array has dishes 0 to {dishes - 1}.", name)
+    if any(first == second for first, second in added_value(correlator, "flagged_baselines") or ()):
+        raise InputError("pairs a dish with itself. Name two dishes, or use dead_dishes.", "flagged_baselines")
+    for name, shape in shapes_of_dish_keys(correlator).items():
+        if shape != (dishes,):
+            raise InputError(
+                f"has {math.prod(shape)} values, and the array has {dishes} dishes. Give one for each.", name
+            )
+
+
+# The built-in correlators specialize these functions. Methods could collide with the members of users' subclasses.
+@singledispatch
+def shapes_of_dish_keys(correlator: Correlator) -> dict[str, tuple[int, ...]]:
+    """The shape of each key that lists a value for every dish."""
+    return {}
+
+
+@singledispatch
+def uses_effective_area(correlator: Correlator) -> bool:
+    """Whether the noise may follow from the dishes' areas."""
+    return True

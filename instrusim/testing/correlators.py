@@ -11,9 +11,11 @@ from attrs import frozen
 
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.correlator import Correlator, check_dish_count, each_band
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dishes import AiryDish
+from instrusim.hardware.products import Products
+from instrusim.numerics.grouping import broadcasts
 from instrusim.testing.trials import demand
 
 _USUAL_DISHES, _MOST_DISHES = 7, 128
@@ -39,7 +41,7 @@ class Antennas:
         for dishes in (_USUAL_DISHES, *range(_MOST_DISHES, 1, -1)):
             # The check itself reports the fault, if no size will do.
             with suppress(Exception):
-                correlator._check_dishes(dishes)
+                check_dish_count(correlator, dishes)
                 sensitivity_is_a_positive_noise_density(correlator, antennas := cls.made_up(dishes))
                 return antennas
         return cls.made_up(_USUAL_DISHES)
@@ -49,14 +51,12 @@ class Antennas:
         return int(self.pairs.max()) + 1
 
 
-def _broadcasts(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
-    return len(shape) <= len(wanted) and all(
-        size in (1, full) for size, full in zip(shape[::-1], wanted[::-1], strict=False)
-    )
+def _products(correlator: Correlator, pairs: Indices) -> Products:
+    return Products(correlator, pairs, np.ones(len(pairs), bool))
 
 
 def channels_lie_in_the_band(correlator: Correlator, antennas: Antennas | None = None) -> None:
-    for one in correlator._each_band():
+    for one in each_band(correlator):
         centres = one.frequencies
         demand(centres.shape == (one.channels,), f"There are {centres.size} frequencies for {one.channels} channels.")
         demand(((centres >= one.band[0]) & (centres <= one.band[1])).all(), "A channel is outside the band.")
@@ -64,8 +64,8 @@ def channels_lie_in_the_band(correlator: Correlator, antennas: Antennas | None =
 
 def sensitivity_is_a_positive_noise_density(correlator: Correlator, antennas: Antennas | None = None) -> None:
     antennas = antennas or Antennas.fitting(correlator)
-    columns = len(correlator.stokes) if correlator.stokes_weights(antennas.pairs, _ANGLES) is None else 1
-    for one in correlator._each_band():
+    columns = len(_products(correlator, antennas.pairs).columns)
+    for one in each_band(correlator):
         ell = 2 * np.pi * np.outer(antennas.metres, one.frequencies.to_value(u.Hz)) / SPEED_OF_LIGHT
         for dish in antennas.beams:
             noise, shape = one.pair_sensitivity(dish, ell, antennas.pairs), (*ell.shape, columns)
@@ -75,7 +75,7 @@ def sensitivity_is_a_positive_noise_density(correlator: Correlator, antennas: An
                 "the noise times the root of the time.",
             )
             demand(
-                _broadcasts(noise.shape, shape),
+                broadcasts(noise.shape, shape),
                 f"sensitivity() has the shape {noise.shape}, which does not broadcast to (baselines, channels, "
                 f"stokes) = {shape}.",
             )
@@ -84,22 +84,17 @@ def sensitivity_is_a_positive_noise_density(correlator: Correlator, antennas: An
 
 def products_are_those_of_two_feeds(correlator: Correlator, antennas: Antennas | None = None) -> None:
     pairs = (antennas or Antennas.fitting(correlator)).pairs
-    if (found := correlator.stokes_weights(pairs, _ANGLES)) is None:
+    products = _products(correlator, pairs)
+    if not products.is_single:
         return
-    shape = (len(_ANGLES), len(pairs), 3)
-    demand(
-        _broadcasts(np.shape(found), shape),
-        f"stokes_weights() has the shape {np.shape(found)}. It must broadcast to (poses, baselines, 3) = {shape}.",
-    )
-    weights = np.broadcast_to(found, shape)
-    demand(
-        np.isfinite(weights).all() and weights.any(axis=-1).all(),
-        "stokes_weights() must be finite, and not all zero on any baseline.",
-    )
+    weights = products.stokes_factors(_ANGLES)[:, :, 0, :3]
     demand(
         np.allclose(weights[:2], weights[2:]),
         "stokes_weights() changes when the feeds turn by 180°. Q and U turn by twice the angle.",
     )
+    first, second = correlator.dish_feeds(int(pairs.max()) + 1).products[0]
+    if first != second:
+        return  # The two dishes of a baseline use different feeds, so their order matters.
     demand(
         np.allclose(np.asarray(correlator.stokes_weights(pairs[:, ::-1], _ANGLES)), weights.conj()),
         "stokes_weights() of the dishes (j, i) must be the conjugate of that of (i, j), as LR is of RL.",

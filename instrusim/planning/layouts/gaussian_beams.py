@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import j0
 
-from instrusim.base.physics import SPEED_OF_LIGHT, STOKES, intensity_per_microkelvin
-from instrusim.base.types import Floats, FloatsOrComplexes
+from instrusim.base.physics import SPEED_OF_LIGHT, intensity_per_microkelvin
+from instrusim.base.types import Floats
 from instrusim.covariance.model import SED
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import first_of_each, label_close, label_rows
@@ -37,7 +38,7 @@ class GaussianBeams:
     """
 
     def __init__(self, visits: Visits, seds: Sequence[SED]) -> None:
-        self._visits, self._baselines = visits, visits.instrument._baselines
+        self._visits, self._baselines = visits, baselines_of(visits.instrument)
         baselines, frequencies = self._baselines, visits.frequencies
         orientation = label_rows(label_close(visits.orientations, SAME_ANGLE))
         example = first_of_each(orientation)
@@ -65,12 +66,7 @@ class GaussianBeams:
         others = (baselines.sensitivity(factor * lengths) for factor in (0.5, 3.0))
         self._noise_varies = not all(np.array_equal(self._noise, other) for other in others)
 
-        on_stokes: FloatsOrComplexes
-        if (mixed := visits.stokes_weights(example)) is None:
-            own = np.eye(3)[[STOKES.index(name) for name in baselines.columns]]
-            on_stokes = np.broadcast_to(own, (len(self.width), *own.shape))
-        else:
-            on_stokes = mixed.reshape(-1, 1, 3)
+        on_stokes = visits.stokes_factors(example)[..., :3].reshape(len(self.width), -1, 3)
         # Q and U go together, since E and B are mixtures of them.
         self.stokes = [index for kind in ([0], [1, 2]) if on_stokes[..., kind].any() for index in kind]
         hertz = np.broadcast_to(frequencies, self._shape).ravel()
