@@ -86,8 +86,9 @@ from .planning.layouts.search import optimize_layout as optimize_layout
 from .planning.search import Optimum as Optimum
 from .planning.search import optimize as optimize
 from .readers.maps.keys import SkyMap as SkyMap
-from .response.response import Binning as Binning
+from .response.mixture import Binning as Binning
 from .response.response import Response as Response
+from .response.samples import Samples as Samples
 from .response.visibilities import Chunk as Chunk
 from .response.visibilities import FieldGroup as FieldGroup
 from .response.visibilities import Visibilities as Visibilities

@@ -1,12 +1,15 @@
 """The ground nuisance, by antenna pair and by group of fields. Each test adds ground and asks that nothing change."""
 
+import astropy.units as u
 import numpy as np
 import pytest
+from attrs import evolve, frozen
 from helpers import DRIFT, SINGLE, assert_honest, small
 
 import instrusim
-from instrusim import InputError, InstrusimWarning, Visibilities
-from instrusim.campaign.stages.pairs import pixelized_by_pair
+from instrusim import InputError, InstrusimWarning, Visibilities, null_test
+from instrusim.campaign.stages.stored import aligned_and_pixelized
+from instrusim.contaminants.nuisances.ground_signals import constant_signals
 from instrusim.response.visibilities import FieldGroup, average_repeats
 from instrusim.running.random_streams import complex_normal
 
@@ -44,13 +47,15 @@ def by_pair(campaign, *, ground=0.0, flagged=0.0, seed=1, steps=STEPS, tracks=No
         pickup = ground * np.exp(1j * (product**2 + 7 * hour_angle * (1 + product % 3)))
         data = group.data[0, rows] + pickup[:, None] + complex_normal(random, weight.shape) / np.sqrt(weight)
         kept = random.random(len(rows)) >= flagged
-        response = group.response[rows]._with_ground(pairs[product], hour_angle)[kept]
+        response = group.response[rows]
+        samples = evolve(response.samples, time=1e3 * hour_angle, hour_angle=hour_angle)
+        response = response.with_samples(samples, essential=True)[kept]
         groups.append(FieldGroup(response, group.stokes, weight[kept], (field,), data[None, kept], (frame,)))
     return Visibilities(tuple(groups))
 
 
 def pixelized(campaign, visibilities):
-    return pixelized_by_pair(visibilities, campaign.nuisances, campaign.pixelizer or instrusim.GridPixelizer())
+    return aligned_and_pixelized(visibilities, campaign._pipeline.survey.keys)
 
 
 def estimated(campaign, visibilities):
@@ -165,9 +170,128 @@ def test_the_pairs_are_stored_and_follow_binning(tmp_path):
 
 def test_two_products_of_one_pair_have_separate_ground():
     response = cleaned()._pipeline.engine.design().groups[0].response[np.array([0, 0, 1, 0, 0])]
-    ground = response._with_ground(np.tile([0, 1], (5, 1)), np.array([0, 0, 0, 0.1, 0.1])).ground
-    assert sorted(ground.constants().toarray().real.tolist()) == [[0, 0, 1, 0, 0], [0, 1, 0, 0, 1], [1, 0, 0, 1, 0]]
+    samples = evolve(response.samples, product=np.array([0, 1, 0, 0, 1]), hour_angle=np.array([0, 0, 0, 0.1, 0.1]))
+    constants = constant_signals(samples)
+    assert sorted(constants.toarray().real.tolist()) == [[0, 0, 1, 0, 0], [0, 1, 0, 0, 1], [1, 0, 0, 1, 0]]
 
 
 def test_other_instruments_carry_nothing_for_the_ground():
     assert cleaned(DRIFT)._pipeline.design.groups[0].response.ground is None
+
+
+def flagged_copy(path, fraction):
+    """The UVH5 file with a random fraction of its records flagged."""
+    import h5py
+
+    with h5py.File(path, "r+") as file:
+        flags = file["Data/flags"]
+        flags[...] = (np.random.default_rng(1).random(len(flags)) < fraction)[:, None, None] | flags[...]
+    return path
+
+
+@frozen(kw_only=True)
+class MovingScan(instrusim.Strategy):
+    """The dishes slew across the field, and so over 3° of the ground."""
+
+    def schedule(self, instrument):
+        edges = np.linspace(-1.5, 1.5, 5)
+        return instrusim.Schedule(
+            pointings=np.outer(edges[1:] - 0.375, [0.3, 0]) * u.deg,
+            sweeps=[0.225, 0] * u.deg,
+            durations=self.time_per_field / 4,
+            hour_angles=-np.column_stack([edges[:-1], edges[1:]]) * u.deg,
+            passes=4,
+        )
+
+
+def moving_scan(**changes):
+    keys = {
+        "strategy": MovingScan(fields=4, time_per_field="200 h"),
+        "bands.shape": "fiducial",
+        "estimator.weights": "smooth",
+    }
+    return cleaned().changed(keys | changes)
+
+
+def test_the_ground_is_removed_from_a_scan_that_moves_over_it():
+    clean, dirty = moving_scan(), moving_scan(effects=[PICKUP])
+    assert_same(dirty.run(), clean.run())
+    as_if_still = {
+        "nuisances": [{"type": "ground", "constant": "within-field"}],
+        "effects": [PICKUP | {"amplitude": "2 Jy"}],
+    }
+    left_in = moving_scan(**as_if_still).run()
+    assert ((left_in.power - left_in.expected) / left_in.error).max() > 3
+
+
+@pytest.mark.parametrize("raw", [False, True], ids=["pixelized", "raw"])
+def test_a_stored_scan_remembers_that_it_moved_although_no_nuisance_asked(raw, tmp_path):
+    results = []
+    for effects in ([PICKUP], []):
+        path = tmp_path / f"{len(effects)}.h5"
+        moving_scan(effects=effects, nuisances=[]).write_visibilities(path, raw=raw)
+        results.append(moving_scan().estimate(path))
+    assert_same(*results)
+
+
+def test_a_file_that_cannot_record_a_moving_scan_says_so(tmp_path):
+    with pytest.warns(InstrusimWarning, match="across-fields"):
+        moving_scan(effects=[PICKUP]).write_visibilities(tmp_path / "x.uvh5")
+    advised = moving_scan(nuisances=[{"type": "ground", "constant": "across-fields"}])
+    found, wanted = advised.estimate(tmp_path / "x.uvh5"), advised.run()
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.01 * wanted.error)
+
+
+@pytest.mark.parametrize("raw", [False, True], ids=["visits", "raw"])
+def test_the_gaps_of_a_calendar_do_not_part_the_fields_of_a_file(raw, tmp_path):
+    campaign = cleaned(
+        {**SINGLE, "orientations": ["0 deg", "20 deg"]},
+        fields=3,
+        time="2 h",
+        calendar={"start": "2027-10-01", "min_elevation": "72 deg", "sun_distance": "10 deg"},
+        strategy__centres=[["40 deg", "5 deg"]],
+        instrument__correlator__accumulation="1200 s",
+        simulation__noise="per-sample",
+        bands__shape="fiducial",
+    )
+    campaign.changed({"effects": [PICKUP]}).write_visibilities(tmp_path / "x.uvh5", raw=raw)
+    found, wanted = campaign.estimate(tmp_path / "x.uvh5"), campaign.run()
+    assert found.diagnostics["degrees_of_freedom"] == wanted.diagnostics["degrees_of_freedom"]
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.01 * wanted.error)
+
+
+def sampled(strategy=SINGLE, fields=4, **changes):
+    keys = {"time": "1 h", "instrument__correlator__accumulation": "300 s", "simulation__noise": "per-sample"}
+    return cleaned(strategy, fields=fields, **keys | changes)
+
+
+@pytest.mark.parametrize("suffix", [".uvh5", ".h5"])
+def test_a_null_test_of_a_file_removes_the_ground_as_that_of_the_simulation_does(suffix, tmp_path):
+    campaign = sampled()
+    campaign.changed({"effects": [PICKUP]}).write_visibilities(path := tmp_path / f"x{suffix}", raw=True)
+    for split in ("time", "baselines"):
+        found, wanted = null_test(campaign, path, split=split), null_test(campaign, split=split)
+        np.testing.assert_allclose(found.error, wanted.error, rtol=1e-4)
+        np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.01 * wanted.error)
+
+
+@pytest.mark.parametrize("scan", [False, True], ids=["tracked", "scan"])
+def test_a_null_test_of_a_flagged_file_has_no_ground_left(scan, tmp_path):
+    campaign = cleaned(SMALL_SCAN, fields=1, time="8 min") if scan else sampled()
+    results = []
+    for effects in ([PICKUP | {"amplitude": "300 Jy"}], []):
+        campaign.changed({"effects": effects}).write_visibilities(path := tmp_path / f"{len(effects)}.uvh5", raw=True)
+        results.append(null_test(campaign, flagged_copy(path, 0.1)))
+    found, wanted = results
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 1e-3 * wanted.error)
+    assert wanted.pte > 0.001
+    if not scan:
+        np.testing.assert_allclose(wanted.error, null_test(campaign).error, rtol=0.3)
+
+
+def test_a_null_test_compares_the_fields_of_separate_files(tmp_path):
+    paths = [tmp_path / f"{seed}.uvh5" for seed in (1, 2)]
+    for seed, path in enumerate(paths):
+        sampled(fields=1, seed=seed).write_visibilities(path, raw=True)
+    both = sampled(fields=2)
+    np.testing.assert_allclose(null_test(both, *paths).error, null_test(both).error, rtol=1e-4)

@@ -18,7 +18,7 @@ from instrusim import Campaign, InputError, InstrusimWarning
 from instrusim.io.files import describe
 from instrusim.io.uvdata.common import UNCHECKED, pyuvdata_offline
 from instrusim.io.uvdata.writer import _unpadded_names
-from instrusim.response.response import Binning
+from instrusim.response.mixture import Binning
 
 FORMATS = ROOT / "tests" / "formats"
 STORED = Campaign.load(FORMATS / "v1" / "campaign.toml")
@@ -80,7 +80,9 @@ def test_averaging_in_frequency_is_the_binning_of_those_channels(raw, tmp_path, 
     (group,) = whole.groups
     cell, weight = np.arange(len(group.response)) // 2, group.weight.sum(axis=1)
     pairs = Binning(cell, weight / np.bincount(cell, weight)[cell], cell < 0, np.zeros((cell.max() + 1, 2)))
-    assert_same(campaign.estimate(averaged), campaign.estimate(evolve(whole, groups=(group.binned(pairs),))), 0.02)
+    assert_same(
+        campaign.estimate(averaged), campaign.estimate(evolve(whole, groups=(group.binned(pairs.mixture),))), 0.02
+    )
 
 
 def test_an_averaged_channel_responds_as_the_mean_of_its_parts(raw, tmp_path):

@@ -115,7 +115,7 @@ class Analysis:
         self.model = build_model(self._bands, shaped, self.segments, spectrum, self.segments.spread(trace), emissions)
 
         for scope in scopes:
-            scope.nuisance._check(evolve(design, groups=tuple(design.groups[number] for number in scope.groups)))
+            scope.nuisance.check_design(evolve(design, groups=tuple(design.groups[each] for each in scope.groups)))
         without_data = evolve(design, groups=tuple(evolve(group, data=None) for group in design.groups))
         self._cut = partial(cut_into_parts, without_data, scopes)
         self.on_sphere = False

@@ -1,6 +1,7 @@
 """The base class of nuisances: what is in the data but should not be in the band powers."""
 
 from collections.abc import Callable, Iterable
+from typing import ClassVar
 
 from attrs import frozen
 
@@ -58,12 +59,14 @@ class Nuisance(Plugin):
     """What is in the data, but should not be in the band powers.
 
     A subclass defines `templates`, `emissions` or both. Every estimator and forecast then allows for them.
+
+    One whose templates depend on `group.response.samples` sets `needs_samples`. Files are then read with each pair of
+    antennas and each hour angle apart, which takes memory in proportion to the file.
     """
 
     __slots__ = ()
     entry_point_group = "instrusim.nuisances"
-    # Whether responses should carry their `ground`, and files be read without merging pairs or times.
-    _needs_pairs = False
+    needs_samples: ClassVar[bool] = False
 
     def templates(self, group: FieldGroup) -> Iterable[Templates]:
         """What to project out of fields that were observed alike.
@@ -88,9 +91,12 @@ class Nuisance(Plugin):
         """
         return ()
 
-    def _prepared(self, groups: list[FieldGroup]) -> list[FieldGroup]:
-        """Rearrange data that have been read by pair, before they are pixelized."""
+    def aligned_fields(self, groups: list[FieldGroup], *, halves: bool = False) -> list[FieldGroup]:
+        """Give a common response to stored fields that must be compared. Each of their rows is still one sample.
+
+        With `halves`, a row of the result must still be one pair of antennas in the earlier or the later half of time.
+        """
         return groups
 
-    def _check(self, visibilities: Visibilities) -> None:
+    def check_design(self, visibilities: Visibilities) -> None:
         """Warn of data that this cannot clean."""

@@ -18,6 +18,7 @@ from instrusim.io.time_ordered_hdf5 import describe_time_ordered, read_time_orde
 from instrusim.io.uvdata.common import uv_format
 from instrusim.io.uvdata.reader import DataConventions, describe_uvdata, read_uvdata
 from instrusim.io.visibilities_hdf5 import describe_visibilities, read_visibilities, write_visibilities
+from instrusim.response.samples import Apart
 from instrusim.response.visibilities import Chunk, Visibilities
 from instrusim.results.band_powers import BandPowers
 
@@ -63,7 +64,11 @@ def write(data: BandPowers | Visibilities | Sequence[FieldMaps], path: str | Pat
 
 
 def read(
-    path: str | PathLike[str], instrument: Instrument | None = None, conventions: DataConventions | None = None
+    path: str | PathLike[str],
+    instrument: Instrument | None = None,
+    conventions: DataConventions | None = None,
+    *,
+    keep_samples: bool = False,
 ) -> BandPowers | Visibilities | Iterator[Chunk]:
     """What a file holds.
 
@@ -76,22 +81,26 @@ def read(
         The instrument's dish then replaces the stored one, with a warning, unless `conventions.dish` is "stored".
     conventions
         How to take a file of visibilities that does not say, or that says wrongly.
+    keep_samples
+        Give each pair of antennas, channel and hour angle of UVH5, UVFITS or a Measurement Set its own row, which
+        `response.samples` describes. By default, records that measure the same sky are averaged, to save memory.
 
     Returns
     -------
     BandPowers, Visibilities or an iterator of Chunk
         Time-ordered HDF5 comes as chunks, which are read as they are asked for.
     """
-    return read_stored(Path(path), instrument, conventions or DataConventions())
+    apart = Apart.HOUR_ANGLES if keep_samples else Apart.NOTHING
+    return read_stored(Path(path), instrument, conventions or DataConventions(), apart)
 
 
 def read_stored(
-    path: Path, instrument: Instrument | None, keys: DataConventions, *, by_pair: bool = False
+    path: Path, instrument: Instrument | None, keys: DataConventions, apart: Apart
 ) -> BandPowers | Visibilities | Iterator[Chunk]:
-    """As `read`. With `by_pair`, pairs of antennas and hour angles are kept apart where the format has them."""
+    """As `read`. `apart` matters to the formats whose records are averaged as they are read."""
     dish = DishChoice(instrument, overrules=keys.dish != "stored")
     if uv_format(path):
-        return read_uvdata(path, instrument, keys, dish, by_pair=by_pair)
+        return read_uvdata(path, instrument, keys, dish, apart)
     form = format_of(path)
     if form == BAND_POWERS:
         return read_band_powers(path)

@@ -13,14 +13,14 @@ from instrusim.io.hdf5 import get_json, numbered, put, put_json
 from instrusim.io.hdf5_checksums import put_checked
 from instrusim.io.stored_dish import DishChoice
 from instrusim.numerics.sphere import Frame
-from instrusim.response.ground_response import GroundResponse
 from instrusim.response.kernels import Beams, Kernels
 from instrusim.response.response import Response
+from instrusim.response.samples import LazySamples, Samples
 
 _TERM_UNITS = {"uv": "wavelengths", "frequency": "Hz", "offset": "rad", "sweep": "rad", "stopped": ""}
 # Version 1 has none of these: it knows one round dish on a platform, and plain Stokes products.
 _LATER_TERM_UNITS = {"dish": "", "angle": "rad", "w": "wavelengths", "channel": "Hz", "stokes": ""}
-_SIGNAL_UNITS = {"pairs": "", "channel": "Hz", "uv": "wavelengths", "hour_angle": "rad", "conjugate": ""}
+_SAMPLE_UNITS = {"channel": "Hz", "uv": "wavelengths", "hour_angle": "rad", "conjugate": ""}
 
 
 def consecutive(group: h5py.Group) -> list[h5py.Group]:
@@ -30,7 +30,8 @@ def consecutive(group: h5py.Group) -> list[h5py.Group]:
     return numbered(group)
 
 
-def write_response(group: h5py.Group, response: Response) -> None:
+def write_response(group: h5py.Group, response: Response, samples: Samples | None) -> None:
+    """`samples` are those of the response, if they are to be stored."""
     kernels = response.kernels
     put_json(group, "dishes", [to_table(dish) for dish in kernels.dishes])
     if response.latitude is not None:
@@ -43,28 +44,38 @@ def write_response(group: h5py.Group, response: Response) -> None:
     for name, unit in (_TERM_UNITS | _LATER_TERM_UNITS).items():
         values = getattr(kernels.terms, name)
         (put_checked if values.size else put)(group, f"terms/{name}", values, unit)
-    if response.ground is not None:
-        _write_ground(group.create_group("ground"), response.ground)
+    if samples is not None:
+        _write_samples(group.create_group("ground"), samples)
 
 
-def _write_ground(group: h5py.Group, ground: GroundResponse) -> None:
-    group.attrs["binned"] = ground.is_binned
-    put_checked(group, "first_entry", ground.matrix.indptr)
-    put_checked(group, "signal", ground.matrix.indices)
-    put_checked(group, "factor", ground.matrix.data)
-    for name, unit in _SIGNAL_UNITS.items():
-        put_checked(group, f"signals/{name}", getattr(ground, name), unit)
+def _write_samples(group: h5py.Group, samples: Samples) -> None:
+    matrix = samples.matrix
+    group.attrs["binned"] = samples.is_binned
+    put_checked(group, "first_entry", matrix.indptr)
+    put_checked(group, "signal", matrix.indices)
+    put_checked(group, "factor", matrix.data)
+    put_checked(group, "signals/pairs", np.column_stack([samples.antennas, samples.product]))
+    for name, unit in _SAMPLE_UNITS.items():
+        put_checked(group, f"signals/{name}", getattr(samples, name), unit)
 
 
-def _read_ground(group: h5py.Group, rows: int) -> GroundResponse:
-    signals = {name: group[f"signals/{name}"][()] for name in _SIGNAL_UNITS}
-    count, is_binned = len(signals["pairs"]), bool(group.attrs["binned"])
+def _read_samples(group: h5py.Group, rows: int) -> LazySamples:
+    pairs = group["signals/pairs"][()]
+    columns = {name: group[f"signals/{name}"][()] for name in _SAMPLE_UNITS}
+    count, is_binned = len(pairs), bool(group.attrs["binned"])
     matrix = sparse.csr_array((group["factor"][()], group["signal"][()], group["first_entry"][()]), (rows, count))
     matrix.check_format()
-    whole = all(len(column) == count and np.isfinite(column).all() for column in signals.values())
+    whole = all(len(column) == count and np.isfinite(column).all() for column in columns.values())
     if not (whole and np.isfinite(matrix.data).all() and (is_binned or count == rows)):
-        raise ValueError("its response has ground signals that are missing or not finite")
-    return GroundResponse(matrix, **signals, is_binned=is_binned)
+        raise ValueError("its response has samples that are missing or not finite")
+    samples = Samples(
+        antennas=pairs[:, :2],
+        product=pairs[:, 2],
+        time=np.full(count, np.nan),
+        matrix=matrix if is_binned else None,
+        **columns,
+    )
+    return LazySamples.of(samples, essential=True)
 
 
 def read_responses(groups: Sequence[h5py.Group], choice: DishChoice, path: Path) -> list[Response]:
@@ -85,8 +96,8 @@ def _read_response(group: h5py.Group, dishes: list[Dish]) -> Response:
     if kernels.start[0] or (np.diff(kernels.start) < 1).any() or (terms.frequency <= 0).any():
         raise ValueError("its response has terms out of order or without a frequency")
     latitude = float(group["latitude"][()]) if "latitude" in group else None
-    ground = _read_ground(group["ground"], len(group["pointing"])) if "ground" in group else None
-    response = Response(group["pointings"][()], kernels, group["pointing"][()], group["kernel"][()], latitude, ground)
+    samples = _read_samples(group["ground"], len(group["pointing"])) if "ground" in group else None
+    response = Response(group["pointings"][()], kernels, group["pointing"][()], group["kernel"][()], latitude, samples)
     if not np.isfinite(response.pointings).all():
         raise ValueError("its response has pointings that are not finite")
     for index, count in ((response.pointing, len(response.pointings)), (response.kernel, len(kernels))):

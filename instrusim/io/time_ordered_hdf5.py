@@ -18,14 +18,16 @@ from instrusim.io.response_hdf5 import (
     write_response,
 )
 from instrusim.io.stored_dish import DishChoice
-from instrusim.numerics.grouping import batches
+from instrusim.numerics.grouping import batches, label_close
 from instrusim.response.response import Response
+from instrusim.response.samples import Samples
 from instrusim.response.visibilities import Chunk
 from instrusim.running.progress import track
 
 _UNITS = {"visit": "", "time": "s", "duration": "s", "data": "Jy", "weight": "Jy-2"}
 _VALUES_AT_ONCE = 500_000
 _VALUES_IN_BLOCK = 30_000
+_SAME_CHANNEL = 1.0  # Hz
 
 
 def write_time_ordered(chunks: Iterable[Chunk], path: Path, provenance: Mapping[str, Any]) -> None:
@@ -35,7 +37,8 @@ def write_time_ordered(chunks: Iterable[Chunk], path: Path, provenance: Mapping[
             stored = file.create_group(f"fields/{number}")
             for chunk in stream:
                 if not responses or chunk.response is not responses[-1]:
-                    write_response(file.create_group(f"responses/{len(responses)}"), chunk.response)
+                    group = file.create_group(f"responses/{len(responses)}")
+                    write_response(group, chunk.response, chunk.response.samples)
                     responses.append(chunk.response)
                 if "data" not in stored:
                     stored.attrs.update(response=len(responses) - 1, stokes=list(chunk.stokes))
@@ -66,15 +69,36 @@ def read_time_ordered(path: Path, choice: DishChoice) -> Iterator[Chunk]:
         check_chunk_index(file)
         responses = read_responses(consecutive(file["responses"]), choice, path)
         for stored in track(consecutive(file["fields"]), "Reading fields"):
-            number, response = int(stored.name.rpartition("/")[2]), responses[stored.attrs["response"]]
+            number, index = int(stored.name.rpartition("/")[2]), stored.attrs["response"]
             stokes, (samples, *shape) = tuple(map(str, stored.attrs["stokes"])), stored["data"].shape
             (frame,) = read_frames(stored)
+            if responses[index].samples is None:
+                responses[index] = _with_usual_pairs(responses[index], products=shape[0])
+            response = responses[index]
             if any(len(stored[name]) != samples for name in _UNITS) or stored["weight"].shape != stored["data"].shape:
                 raise ValueError(f"the columns of field {number} differ in length")
             for part in batches(samples, _VALUES_AT_ONCE / np.prod(shape)):
                 chunk = Chunk(number, response, stokes, **{name: stored[name][part] for name in _UNITS}, frame=frame)
                 _check(chunk)
                 yield chunk
+
+
+def _with_usual_pairs(response: Response, products: int) -> Response:
+    """For the files of earlier releases, which stored no samples. Their products follow the order of `Array.pairs`."""
+    channel = response.channel
+    channels = label_close(channel, _SAME_CHANNEL).max() + 1
+    dishes = int(np.ceil(0.5 + np.sqrt(0.25 + 2 * (products // channels))))
+    pairs = np.column_stack(np.triu_indices(dishes, 1))
+    unknown = np.full(len(response), np.nan)
+    samples = Samples(
+        antennas=pairs[np.arange(len(response)) % products // channels],
+        product=np.zeros(len(response), int),
+        channel=channel,
+        time=unknown,
+        hour_angle=unknown,
+        uv=response.uv,
+    )
+    return response.with_samples(samples, essential=False)
 
 
 def _check(chunk: Chunk) -> None:

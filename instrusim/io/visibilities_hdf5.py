@@ -31,7 +31,7 @@ def write_visibilities(visibilities: Visibilities, path: Path) -> None:
             put_checked(stored, "weight", group.weight, "Jy-2")
             put_checked(stored, "uv", group.response.uv, "wavelengths")
             put_checked(stored, "frequency", group.response.frequency, "Hz")
-            write_response(stored.create_group("response"), group.response)
+            write_response(stored.create_group("response"), group.response, group.response.ground)
 
 
 def read_visibilities(path: Path, choice: DishChoice) -> Visibilities:

@@ -1,12 +1,23 @@
 """The base class of instrumental effects."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.plugins import Plugin
 from instrusim.observing.observation import Observation
 from instrusim.response.response import Response
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def mean_over_span(pickup: _Method) -> _Method:
+    """Mark a `pickup` that gives its exact mean between any two hour angles, so that a visit need not be cut up.
+
+    The mark is on the function and not on the class, so that a subclass which overrides the method loses it.
+    """
+    vars(pickup)["is_mean_over_span"] = True
+    return pickup
 
 
 class Effect(Plugin):
@@ -58,6 +69,8 @@ class Effect(Plugin):
 
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes | None:
         """What is added to samples, whatever the sky. By default nothing is.
+
+        A sample is one accumulation, or as many as span at most 0.1° of hour angle. The engine averages them.
 
         Parameters
         ----------

@@ -20,6 +20,7 @@ from instrusim.observing.backgrounds import Background, background_of
 from instrusim.observing.effect import Effect
 from instrusim.observing.flat import FlatSky
 from instrusim.observing.observation import Observation
+from instrusim.observing.pickup import mean_pickup, steps_needed
 from instrusim.observing.sky import Sky
 from instrusim.readers.maps.healpix import SphericalMap
 from instrusim.response.response import Response
@@ -120,8 +121,10 @@ class Engine:
                 spans = hour_angles if every_sample or in_halves else None
                 data, weight = signal[visit], visits.weight(visit, duration, spans)
                 for effect, observation, name in effects:
-                    if (pickup := effect.pickup(visit, hour_angles, observation)) is not None:
-                        data += self._recorded(_checked(pickup, (*data.shape[:2], 3), name), visits, visit)
+                    if type(effect).pickup is not Effect.pickup:
+                        pickup = partial(self._pickup, effect, observation, name, visits)
+                        steps = steps_needed(effect, visits, visit, duration, hour_angles)
+                        data += mean_pickup(pickup, visits, visit, hour_angles, steps)
                 if self.simulation.noise != "none":
                     noise = visits.unit_noise(random, visit, data.shape[-1])
                     noise *= 1 / np.sqrt(np.where(weight > 0, weight, 1))
@@ -192,6 +195,15 @@ class Engine:
                 purpose=f"{table} {kind} {seen[kind]}",
             )
             yield plugin, observation, f"{table}.{index}"
+
+    def _pickup(
+        self, effect: Effect, observation: Observation, name: str, visits: Visits, visit: Indices, hour_angles: Floats
+    ) -> Complexes:
+        """What the correlator records of an effect's pickup, (samples, products, columns)."""
+        shape = (len(visit), visits.products, 3)
+        found = effect.pickup(visit, hour_angles, observation)
+        stokes = np.zeros(shape, complex) if found is None else _checked(found, shape, name)
+        return self._recorded(stokes, visits, visit)
 
     def _recorded(self, stokes: Complexes, visits: Visits, visit: Indices) -> Complexes:
         """From T, Q and U of these visits, (visits, products, 3), to the columns that the correlator records."""

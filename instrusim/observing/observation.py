@@ -93,7 +93,7 @@ class Observation:
     @property
     def product_pairs(self) -> Indices:
         """The two dishes of each product of a visit, numbered from 0, (products, 2)."""
-        return np.repeat(self.instrument._baselines.pairs, len(self._visits.frequencies), axis=0)
+        return self._visits.antennas
 
     @property
     def bounds(self) -> Floats:

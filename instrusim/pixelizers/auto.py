@@ -10,7 +10,8 @@ from instrusim.numerics.grouping import label_close, label_rows
 from instrusim.pixelizers.grid import GridPixelizer
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.response.kernels import SAME_ANGLE
-from instrusim.response.response import Binning, Response
+from instrusim.response.mixture import Binning
+from instrusim.response.response import Response
 
 # A third of the sampling theorem's limit, which is half the uv-beam's FWHM (eq. 28), as
 # in the paper's CBI runs.

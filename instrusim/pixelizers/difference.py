@@ -9,7 +9,8 @@ from instrusim.declarations.keys import number
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
 from instrusim.pixelizers.grid import GridPixelizer, products_present
 from instrusim.pixelizers.pixelizer import Pixelizer
-from instrusim.response.response import Binning, Response
+from instrusim.response.mixture import Binning
+from instrusim.response.response import Response
 
 _SAME_PLACE = 1e-8  # rad
 

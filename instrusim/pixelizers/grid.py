@@ -11,7 +11,8 @@ from instrusim.hardware.array import FOLDING_DIRECTION
 from instrusim.numerics.grouping import first_of_each, label_close, label_points, label_rows
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.response.kernels import SAME_ANGLE, Kernels
-from instrusim.response.response import Binning, Response
+from instrusim.response.mixture import Binning
+from instrusim.response.response import Response
 
 # Baselines this close, in wavelengths, are redundant. It allows for positions typed to six decimals.
 _REDUNDANT = 1e-3

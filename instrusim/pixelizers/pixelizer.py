@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.plugins import Plugin
-from instrusim.response.response import Binning, Response
+from instrusim.response.mixture import Binning, Mixture
+from instrusim.response.response import Response
 from instrusim.response.visibilities import Chunk, FieldGroup, Visibilities, average_repeats
 
 
@@ -67,7 +68,7 @@ class Compressor:
 
     def __init__(self, pixelizer: Pixelizer) -> None:
         self._pixelizer = pixelizer
-        self._last: tuple[FieldGroup, Binning, FieldGroup] | None = None
+        self._last: tuple[FieldGroup, Mixture, FieldGroup] | None = None
 
     def compress(self, groups: Iterable[FieldGroup]) -> Visibilities:
         return Visibilities.collect(self._each(groups))
@@ -82,5 +83,5 @@ class Compressor:
                     raise InputError(
                         f"is a {type(self._pixelizer).__name__}, which drops all of a field's data.", "type"
                     )
-                self._last = group, binning, group.binned(binning)
+                self._last = group, binning.mixture, group.binned(binning.mixture)
                 yield self._last[2]

@@ -8,46 +8,9 @@ from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.numerics.grouping import first_of_each, label_points, label_rows
-from instrusim.response.ground_response import GroundResponse
-from instrusim.response.kernels import SAME_ANGLE, SAME_UV, Kernels
-
-
-@frozen(eq=False)
-class Binning:
-    """A linear map from rows of data to cells. Each row enters at most one cell, so the noise stays independent.
-
-    Row r adds coefficient[r] times its value (conjugated first, where `conjugate`) to cell[r].
-
-    Parameters
-    ----------
-    cell
-        The cell of each row, (rows,), numbered from 0 without gaps. A row whose cell is negative is dropped.
-    coefficient
-        The complex factor of each row, (rows,).
-    conjugate
-        Whether each row is conjugated, which takes its baseline from u to −u, (rows,).
-    pointings
-        The place of each cell, east and north of the field's centre in radians, (cells, 2).
-    """
-
-    cell: Indices
-    coefficient: Complexes
-    conjugate: Mask
-    pointings: Floats
-
-    def _matrix(self, values: Any) -> Any:
-        rows = np.flatnonzero(self.cell >= 0)
-        return sparse.csr_array((values[rows], (self.cell[rows], rows)), (len(self.pointings), len(self.cell)))
-
-    def bin_data(self, data: Complexes) -> Complexes:
-        """(fields, rows, stokes) to (fields, cells, stokes)."""
-        matrix = self._matrix(self.coefficient)
-        return np.stack([matrix @ np.where(self.conjugate[:, None], field.conj(), field) for field in data])
-
-    def bin_weight(self, weight: Floats) -> Floats:
-        """The inverse variance of each cell, 1/Σ |coefficient|² σ² (eq. 27): (rows, stokes) to (cells, stokes)."""
-        variance = np.divide(1, weight, out=np.full(weight.shape, np.inf), where=weight > 0)
-        return 1 / (self._matrix(np.abs(self.coefficient) ** 2) @ variance)
+from instrusim.response.kernels import SAME_ANGLE, Kernels
+from instrusim.response.mixture import Mixture
+from instrusim.response.samples import LazySamples, Samples
 
 
 @frozen(eq=False)
@@ -66,8 +29,6 @@ class Response:
         The distinct pointings, east and north of the field's centre in radians, (pointings, 2).
     pointing
         The index into `pointings` of each row, (rows,).
-    ground
-        How each antenna pair's ground pickup enters the rows. It is None unless the ground nuisance needs it.
     """
 
     pointings: Floats
@@ -75,7 +36,7 @@ class Response:
     pointing: Indices
     kernel: Indices
     latitude: float | None = None
-    ground: GroundResponse | None = None
+    lazy_samples: LazySamples | None = None
 
     def __len__(self) -> int:
         return len(self.pointing)
@@ -91,6 +52,11 @@ class Response:
         return self.kernels.mean(self.kernels.terms.frequency)[self.kernel]
 
     @property
+    def channel(self) -> Floats:
+        """The mean centre of the channels in each row, in Hz, (rows,)."""
+        return self.kernels.mean(self.kernels.terms.channel)[self.kernel]
+
+    @property
     def stokes_weights(self) -> Complexes | None:
         """The mean factors on T, Q and U of each row, (rows, 3), if the data have one mixed product. Otherwise None."""
         if not self.kernels.is_mixed:
@@ -103,50 +69,50 @@ class Response:
         """How far apart, east and north, the dishes ever point, in radians, (2,)."""
         return np.ptp(self.pointings, axis=0) + self.kernels.spread
 
-    def _with_ground(self, pairs: Indices, hour_angles: Floats, products: Indices | None = None) -> "Response":
-        """For rows that each hold one pair of antennas, (rows, 2), at one hour angle in radians, (rows,).
+    @property
+    def samples(self) -> Samples | None:
+        """The antennas, time and channel of each sample, and the sparse matrix that bins the samples into the rows.
 
-        `products` numbers a pair's mixed products, such as xx and yy, which each have their own ground. By default
-        they are numbered in the order of their rows.
+        It is None where redundant pairs were averaged at once, as `read` does unless it is told to `keep_samples`.
         """
-        frequency, uv = self.frequency, self.uv
-        if products is None:
-            places = label_points(np.column_stack([frequency, uv, hour_angles]), SAME_UV)
-            sample = label_rows(*pairs.T, self.pointing, places)
-            order = np.argsort(sample, kind="stable")
-            products = np.empty(len(self), int)
-            products[order] = np.arange(len(self)) - np.searchsorted(sample[order], sample[order])
-        ground = GroundResponse.of_rows(np.column_stack([pairs, products]), frequency, uv, hour_angles)
-        return evolve(self, ground=ground)
+        return self.lazy_samples.value if self.lazy_samples else None
+
+    @property
+    def ground(self) -> Samples | None:
+        """The `samples`, if they are needed to tell how ground pickup enters the rows. Otherwise None."""
+        return self.samples if self.lazy_samples and self.lazy_samples.essential else None
+
+    def with_samples(self, samples: Samples, *, essential: bool) -> "Response":
+        """The same response, whose rows hold these samples. `essential` is as for `LazySamples`."""
+        return evolve(self, lazy_samples=LazySamples.of(samples, essential=essential))
 
     def is_like(self, other: "Response") -> bool:
-        """Whether the other has the same rows, pointings, kernels and dish."""
+        """Whether the other has the same rows, pointings, kernels and dish, and holds the same ground."""
         if self is other:
             return True
-        if (self.ground is None) != (other.ground is None):
+        if not all(map(np.array_equal, self.arrays(), other.arrays())):
             return False
-        pairs = zip(self._arrays(), other._arrays(), strict=True)
-        return all(np.array_equal(*pair) for pair in pairs) and (self.kernels.dishes, self.latitude) == (
-            other.kernels.dishes,
-            other.latitude,
-        )
+        if (self.kernels.dishes, self.latitude) != (other.kernels.dishes, other.latitude):
+            return False
+        ours, theirs = self.ground, other.ground
+        return ours is theirs or (ours is not None and theirs is not None and ours.is_like(theirs))
 
-    def _arrays(self) -> tuple[Any, ...]:
+    def arrays(self) -> tuple[Any, ...]:
+        """The arrays that say what the rows see of the sky."""
         kernels = self.kernels
-        sky = self.pointings, kernels.start, kernels.weight, *astuple(kernels.terms), self.pointing, self.kernel
-        return sky if self.ground is None else (*sky, *self.ground.arrays())
+        return self.pointings, kernels.start, kernels.weight, *astuple(kernels.terms), self.pointing, self.kernel
 
     def __getitem__(self, rows: Indices | Mask) -> "Response":
         pointings, pointing = np.unique(self.pointing[rows], return_inverse=True)
         kernels, kernel = np.unique(self.kernel[rows], return_inverse=True)
-        ground = None if self.ground is None else self.ground[rows]
-        return Response(self.pointings[pointings], self.kernels[kernels], pointing, kernel, self.latitude, ground)
+        samples = self.lazy_samples and self.lazy_samples.then(Samples.of_rows, rows)
+        return Response(self.pointings[pointings], self.kernels[kernels], pointing, kernel, self.latitude, samples)
 
-    def binned(self, binning: Binning) -> "Response":
-        """The response of the binned data. Cells that come out with the same kernel share it."""
-        rows = np.flatnonzero(binning.cell >= 0)
-        cell, kernel, conjugate = binning.cell[rows], self.kernel[rows], binning.conjugate[rows]
-        shift = self.pointings[self.pointing[rows]] - binning.pointings[cell]
+    def binned(self, mixture: Mixture) -> "Response":
+        """The response of the mixture's cells. Cells that come out with the same kernel share it."""
+        cell, row, coefficient, conjugate = mixture.entries()
+        kernel = self.kernel[row]
+        shift = self.pointings[self.pointing[row]] - mixture.pointings[cell]
         shift[np.abs(shift) < SAME_ANGLE] = 0
 
         # Many rows bring the same kernel with the same shift, so those are worked out once.
@@ -159,10 +125,10 @@ class Response:
         weight = np.where(flipped, weight.conj(), weight) * np.exp(-2j * np.pi * (beams.uv * moved).sum(axis=1))
 
         beam = beams.labels()
-        members = sparse.csr_array((binning.coefficient[rows], (cell, variant)))
-        mixtures = members @ sparse.csr_array((weight, (owner, beam)))
-        kernel = label_equal_rows(mixtures)
-        distinct = mixtures[first_of_each(kernel)]
+        members = sparse.csr_array((coefficient, (cell, variant)))
+        of_cells = members @ sparse.csr_array((weight, (owner, beam)))
+        kernel = label_equal_rows(of_cells)
+        distinct = of_cells[first_of_each(kernel)]
         distinct.sort_indices()
         kernels = Kernels(
             self.kernels.dishes,
@@ -170,11 +136,9 @@ class Response:
             distinct.data.astype(complex),
             distinct.indptr.astype(np.intp),
         )
-        pointing = label_points(binning.pointings[:, ::-1], SAME_ANGLE)
-        ground = self.ground
-        if ground is not None:
-            ground = ground.binned(binning._matrix(binning.coefficient), binning.conjugate)
-        return Response(binning.pointings[first_of_each(pointing)], kernels, pointing, kernel, self.latitude, ground)
+        pointing = label_points(mixture.pointings[:, ::-1], SAME_ANGLE)
+        samples = self.lazy_samples and self.lazy_samples.then(Samples.mixed, mixture)
+        return Response(mixture.pointings[first_of_each(pointing)], kernels, pointing, kernel, self.latitude, samples)
 
 
 def label_equal_rows(matrix: Any) -> Indices:

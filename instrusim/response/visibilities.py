@@ -12,7 +12,9 @@ from instrusim.base.errors import InputError
 from instrusim.base.physics import MIXED, STOKES
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.numerics.sphere import Frame
-from instrusim.response.response import Binning, Response
+from instrusim.response.mixture import Mixture
+from instrusim.response.response import Response
+from instrusim.response.samples import Samples
 
 
 @frozen(eq=False)
@@ -51,6 +53,18 @@ class Chunk:
     data: Complexes
     weight: Floats
     frame: Frame = Frame()
+
+    @property
+    def samples(self) -> Samples | None:
+        """The antennas, time and channel of each value in `data`, whose first two axes are taken as one.
+
+        The hour angle is the mean of the sample's visit. It is None if the response has no samples.
+        """
+        if (of_rows := self.response.samples) is None:
+            return None
+        products = self.data.shape[1]
+        rows = self.visit[:, None] * products + np.arange(products)
+        return evolve(of_rows.of_rows(rows.ravel()), time=np.repeat(self.time, products))
 
 
 @frozen(eq=False)
@@ -102,11 +116,24 @@ class FieldGroup:
         present = np.count_nonzero(self.response.kernels.terms.stokes, axis=0)
         return tuple(name for name, seen in zip(STOKES, present, strict=True) if seen)
 
-    def binned(self, binning: Binning, like: "FieldGroup | None" = None) -> "FieldGroup":
-        """Apply a binning. `like` is an earlier result of the same one, whose response is reused."""
-        data = None if self.data is None else binning.bin_data(self.data)
-        response = like.response if like else self.response.binned(binning)
-        weight = like.weight if like else binning.bin_weight(self.weight)
+    def each_field(self) -> list["FieldGroup"]:
+        """A group for each of the fields, with its data."""
+        if self.data is None:
+            raise InputError("these visibilities are a design without data. Observe first.")
+        return [
+            evolve(self, fields=(number,), frames=(frame,), data=data[None])
+            for number, frame, data in zip(self.fields, self.frames, self.data, strict=True)
+        ]
+
+    def renumbered(self, shift: int) -> "FieldGroup":
+        """With `shift` added to the numbers of the fields."""
+        return evolve(self, fields=tuple(number + shift for number in self.fields))
+
+    def binned(self, mixture: Mixture, like: "FieldGroup | None" = None) -> "FieldGroup":
+        """Apply a mixture. `like` is an earlier result of the same one, whose response is reused."""
+        data = None if self.data is None else mixture.apply(self.data)
+        response = like.response if like else self.response.binned(mixture)
+        weight = like.weight if like else mixture.weight(self.weight)
         return FieldGroup(response, self.stokes, weight, self.fields, data, self.frames)
 
     def is_like(self, other: "FieldGroup") -> bool:

@@ -4,6 +4,7 @@ import copy
 
 import astropy.units as u
 import numpy as np
+from attrs import evolve
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Floats
@@ -81,12 +82,28 @@ class Survey:
                 self.kinds.append(kind := (Visits(instrument, schedule, latitude, frame, merged=merged), []))
             kind[1].append(field)
             self.visits.append(kind[0])
+        _mark_essential_samples([visits for visits, _ in self.kinds])
 
     def julian_dates(self, field: int, time: Floats, passes: int) -> Floats:
         """From a field's seconds on the sky, which run through its visits `passes` times."""
         if self.bookings:
             return self.bookings[field].julian_dates(time, passes)
         return _FIRST_DATE + (sum(self._seconds[:field]) + time) / DAY
+
+
+def _mark_essential_samples(kinds: list[Visits]) -> None:
+    """Mark the responses whose kernels alone would not tell what ground a row holds."""
+    tracks = [visits.hour_angles for visits in kinds if not visits.schedule.drifts]
+    several_tracks = any(not np.array_equal(tracks[0], each) for each in tracks[1:])
+    for visits in kinds:
+        if (samples := visits.response.lazy_samples) is None:
+            continue
+        if visits.schedule.drifts:
+            essential = visits.moves_over_ground or visits.pair_weights_change()
+        else:
+            essential = several_tracks
+        if essential:
+            visits.response = evolve(visits.response, lazy_samples=evolve(samples, essential=True))
 
 
 def _centres(strategy: Strategy, home: tuple[float, float] | None) -> Floats:

@@ -4,6 +4,8 @@ Visits with the same baselines on the sky share a *pose*, and with it their kern
 pose for each orientation and configuration. Dishes on the ground have one for each hour angle too.
 """
 
+from functools import partial
+
 import astropy.units as u
 import numpy as np
 from attrs import evolve
@@ -21,6 +23,7 @@ from instrusim.numerics.sphere import Frame
 from instrusim.response import top_hat
 from instrusim.response.kernels import SAME_ANGLE, Beams, Kernels
 from instrusim.response.response import Response
+from instrusim.response.samples import SAME_HOUR_ANGLE, LazySamples, Samples
 from instrusim.running.memory import require_memory
 from instrusim.running.random_streams import complex_normal
 from instrusim.survey import horizon
@@ -97,10 +100,34 @@ class Visits:
         self._members: tuple[sparse.csr_array, Floats] | None = None
         if merged:
             self._merge(redundant)
-        self.response, self.single_beams = self._responses(latitude)
+        self.response, self.single_beams = self._responses(latitude, merged)
 
     def __len__(self) -> int:
         return len(self.durations)
+
+    @property
+    def antennas(self) -> Indices:
+        """The two dishes of each product of a visit, (products, 2), if redundant baselines are not merged."""
+        return np.repeat(self._pairs.pairs, len(self.frequencies), axis=0)
+
+    @property
+    def times(self) -> Floats:
+        """The mean time of each visit over all the passes, in seconds on the sky since the field was begun."""
+        passes = self.schedule.passes
+        in_first_pass = (np.cumsum(self.durations) - self.durations / 2) / passes
+        return in_first_pass + self.durations.sum() * (passes - 1) / (2 * passes)
+
+    @property
+    def moves_over_ground(self) -> bool:
+        """Whether the visits have different hour angles."""
+        return bool(np.ptp(self.hour_angles.mean(axis=1)) > SAME_HOUR_ANGLE)
+
+    def pair_weights_change(self) -> bool:
+        """Whether any product's fraction of the weight differs between visits, as it does if shadows move."""
+        weight = self.weight(np.arange(len(self)), self.durations).sum(axis=-1)
+        weight = weight[weight.any(axis=1)]
+        fractions = weight / weight.sum(axis=1, keepdims=True)
+        return not np.allclose(fractions, fractions[0], rtol=1e-9, atol=0)
 
     def uvw(self, visit: Indices) -> Floats:
         """East, north and towards the field in metres, (visits, baselines, 3). North is that of the field's frame."""
@@ -196,7 +223,7 @@ class Visits:
         uvw[..., :2] = rotate(uvw[..., :2], -frame_north[example, None])
         return pose, uvw, horizon.parallactic_angle(*direction) - frame_north[example], in_view
 
-    def _responses(self, latitude: float | None) -> tuple[Response, list[tuple[float, Response]]]:
+    def _responses(self, latitude: float | None, merged: bool) -> tuple[Response, list[tuple[float, Response]]]:
         example, channels = first_of_each(self._pose), len(self.frequencies)
         uvw = (self._uvw[:, :, None] * (self.frequencies / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
         dish = np.resize(np.repeat(self._beam, channels), len(uvw))
@@ -224,6 +251,9 @@ class Visits:
             kernel=kernel.reshape(len(example), -1)[self._pose].ravel(),
             latitude=latitude,
         )
+        if not merged:
+            make = partial(_samples, response, self.antennas, self.times, self.hour_angles.mean(axis=1))
+            response = evolve(response, lazy_samples=LazySamples(make))
         correlator = self.instrument.correlator
         if added_value(correlator, "channel_shape") != "top-hat":
             return response, [(1.0, response)]
@@ -231,6 +261,18 @@ class Visits:
         nodes = top_hat.across_channels(response.kernels, widths)
         single_beams = [(share, evolve(response, kernels=kernels)) for share, kernels in nodes]
         return evolve(response, kernels=top_hat.averaged(nodes)), single_beams
+
+
+def _samples(response: Response, antennas: Indices, times: Floats, hour_angles: Floats) -> Samples:
+    """One for each row, from the antennas of each product and the time and the hour angle of each visit."""
+    return Samples(
+        antennas=np.tile(antennas, (len(times), 1)),
+        product=np.zeros(len(response), int),
+        channel=response.channel,
+        time=np.repeat(times, len(antennas)),
+        hour_angle=np.repeat(hour_angles, len(antennas)),
+        uv=response.uv,
+    )
 
 
 def _redundant_sets(instrument: Instrument) -> Indices:

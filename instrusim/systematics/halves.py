@@ -15,17 +15,18 @@ from instrusim.numerics.grouping import SAME_TIME, first_of_each, label_close, l
 from instrusim.pixelizers.auto import AutoPixelizer
 from instrusim.pixelizers.grid import GridPixelizer
 from instrusim.pixelizers.pixelizer import Pixelizer
-from instrusim.response.response import Binning
+from instrusim.response.mixture import Binning, Mixture
+from instrusim.response.samples import Samples
 from instrusim.response.visibilities import FieldGroup
-from instrusim.systematics.labelled import LabelledField, channel_of_rows
 
 # In radians. Precession turns a baseline by less between one night and the next.
 _SAME_ORIENTATION = 1e-3
+_SAME_CHANNEL = 1.0  # Hz
 
 
 @frozen(eq=False)
 class Halves:
-    """The pixelized halves of one field.
+    """The pixelized halves of fields that were observed alike.
 
     If they have the same response, `group` is half their difference, which holds no sky, and `sign` is None. Otherwise
     `group` has the rows of both, and `sign` is +1 for those of the first half and −1 for those of the second.
@@ -40,22 +41,22 @@ class Splitter:
 
     def __init__(self, split: str, pixelizer: Pixelizer | None) -> None:
         self._rule, self._pixelizer = SPLITS[split], pixelizer or AutoPixelizer()
-        self._last: tuple[LabelledField, Binning, FieldGroup, Floats, bool] | None = None
+        self._last: tuple[FieldGroup, Mixture, FieldGroup, Floats, bool] | None = None
 
-    def __call__(self, field: LabelledField) -> Halves:
-        if self._last is None or not self._last[0].is_like(field):
+    def __call__(self, field: FieldGroup) -> Halves:
+        if self._last is None or not _are_split_alike(self._last[0], field):
             binning, sign = self._binning(field)
-            binned = field.group.binned(binning)
-            self._last = field, binning, binned, sign, _are_twins(binned, sign)
-        _, binning, example, sign, twins = self._last
-        binned = field.group.binned(binning, like=example)
+            binned = field.binned(binning.mixture)
+            self._last = field, binning.mixture, binned, sign, _are_twins(binned, sign)
+        _, mixture, example, sign, twins = self._last
+        binned = field.binned(mixture, like=example)
         return Halves(_half_difference(binned), None) if twins else Halves(binned, sign)
 
-    def _binning(self, field: LabelledField) -> tuple[Binning, Floats]:
+    def _binning(self, field: FieldGroup) -> tuple[Binning, Floats]:
         """The pixelizer's own, with each cell cut in two; and the sign of each new cell."""
-        response = field.group.response
-        pixelizer = GridPixelizer() if field.time is None else self._pixelizer.resolved(response)
-        whole = pixelizer.binning(response, field.group.weight)
+        response = field.response
+        pixelizer = GridPixelizer() if _unbinned_samples(field) is None else self._pixelizer.resolved(response)
+        whole = pixelizer.binning(response, field.weight)
         # A cell may hold several pointings, as lead and trail do, and each half must have them all.
         in_second = self._rule(field, label_rows(whole.cell, response.pointing))
 
@@ -71,6 +72,15 @@ class Splitter:
         return Binning(cell, coefficient, whole.conjugate, whole.pointings[old[example]]), sign
 
 
+def _are_split_alike(first: FieldGroup, second: FieldGroup) -> bool:
+    if not first.is_like(second):
+        return False
+    ours, theirs = _unbinned_samples(first), _unbinned_samples(second)
+    if ours is None or theirs is None:
+        return ours is theirs
+    return np.array_equal(ours.antennas, theirs.antennas) and np.array_equal(ours.time, theirs.time)
+
+
 def _are_twins(group: FieldGroup, sign: Floats) -> bool:
     """Whether the rows alternate between the halves, and the two of each pair have one response."""
     if len(sign) % 2 or (sign.reshape(-1, 2) != [1, -1]).any():
@@ -84,35 +94,43 @@ def _half_difference(group: FieldGroup) -> FieldGroup:
     # The variance of (a − b)/2 is (1/first + 1/second)/4.
     weight = np.divide(4 * first * second, first + second, out=np.zeros_like(first), where=first + second > 0)
     response = group.response[np.arange(0, len(group.response), 2)]
+    # The sky is the same in both halves, but flags may give them other samples.
+    samples = group.response.lazy_samples and group.response.lazy_samples.then(_in_half_difference)
+    response = evolve(response, lazy_samples=samples)
     return evolve(group, response=response, weight=weight, data=(group.data[:, ::2] - group.data[:, 1::2]) / 2)
 
 
-def _by_time(field: LabelledField, cell: Indices) -> Mask:
+def _in_half_difference(samples: Samples) -> Samples:
+    return evolve(samples, matrix=(samples.matrix[::2] - samples.matrix[1::2]) / 2)
+
+
+def _by_time(field: FieldGroup, cell: Indices) -> Mask:
     """Each cell's later samples."""
-    time, _ = _labels(field)
+    time = _samples(field).time
     _require_two(np.ptp(time) > SAME_TIME, "time")
     is_later = later_half(cell, time)
     was_repeated = np.bincount(cell, is_later)[cell] > 0
     return np.where(was_repeated, is_later, later_half(np.zeros_like(cell), time))
 
 
-def _by_channel(field: LabelledField, cell: Indices) -> Mask:
+def _by_channel(field: FieldGroup, cell: Indices) -> Mask:
     """The upper half of the channels."""
-    response = field.group.response
+    response = field.response
     centres, starts = response.kernels.terms.channel, response.kernels.start[:-1]
-    if field.time is None and (np.maximum.reduceat(centres, starts) > np.minimum.reduceat(centres, starts)).any():
+    are_merged = (np.maximum.reduceat(centres, starts) > np.minimum.reduceat(centres, starts)).any()
+    if are_merged and _unbinned_samples(field) is None:
         raise _pixelized("their channels are merged")
-    channel = channel_of_rows(response)
+    channel = label_close(response.channel, _SAME_CHANNEL)
     _require_two(channel.max() > 0, "channel")
     return channel > channel.max() / 2
 
 
-def _by_orientation(field: LabelledField, cell: Indices) -> Mask:
+def _by_orientation(field: FieldGroup, cell: Indices) -> Mask:
     """Every other orientation: the angle by which a pair's baseline has turned on the sky since it was first seen."""
-    time, pair = _labels(field)
-    pair = label_rows(pair)  # dead dishes and flags leave gaps in the numbers
-    direction = field.group.response.uv @ np.array([1j, 1])
-    in_order = np.argsort(time, kind="stable")
+    samples = _samples(field)
+    pair = samples.pair
+    direction = field.response.uv @ np.array([1j, 1])
+    in_order = np.argsort(samples.time, kind="stable")
     earliest = in_order[first_of_each(pair[in_order])]
     turn = np.angle(direction / direction[earliest][pair])
     orientation = label_close((turn + _SAME_ORIENTATION) % (2 * np.pi), _SAME_ORIENTATION / 2)
@@ -120,11 +138,11 @@ def _by_orientation(field: LabelledField, cell: Indices) -> Mask:
     return _alternate(orientation, cell)
 
 
-def _by_baseline(field: LabelledField, cell: Indices) -> Mask:
+def _by_baseline(field: FieldGroup, cell: Indices) -> Mask:
     """Every other pair of dishes."""
-    _, pair = _labels(field)
+    pair = _samples(field).pair
     _require_two(np.ptp(pair) > 0, "baseline")
-    return _alternate(np.unique(pair, return_inverse=True)[1], cell)
+    return _alternate(pair, cell)
 
 
 def _alternate(label: Indices, cell: Indices) -> Mask:
@@ -136,10 +154,16 @@ def _alternate(label: Indices, cell: Indices) -> Mask:
     return np.where(has_several, rank_in_cell, label) % 2 == 1
 
 
-def _labels(field: LabelledField) -> tuple[Floats, Indices]:
-    if field.time is None or field.pair is None:
+def _unbinned_samples(field: FieldGroup) -> Samples | None:
+    """The samples, if each row is one of them and has a time."""
+    samples = field.response.samples
+    return None if samples is None or samples.is_binned or np.isnan(samples.time).any() else samples
+
+
+def _samples(field: FieldGroup) -> Samples:
+    if (samples := _unbinned_samples(field)) is None:
         raise _pixelized("they no longer tell times, orientations or pairs of dishes apart")
-    return field.time, field.pair
+    return samples
 
 
 def _pixelized(loss: str) -> InputError:
@@ -156,7 +180,7 @@ def _require_two(has_two: bool | np.bool_, what: str) -> None:
 
 
 # Each gives the rows of the second half.
-SPLITS: dict[str, Callable[[LabelledField, Indices], Mask]] = {
+SPLITS: dict[str, Callable[[FieldGroup, Indices], Mask]] = {
     "time": _by_time,
     "channels": _by_channel,
     "orientations": _by_orientation,

@@ -1,6 +1,6 @@
 """Null tests: from a campaign, or stored data, to the band powers of the difference of two halves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import tee
 from os import PathLike
 from pathlib import Path
@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.analysis.analysis import Analysis
-from instrusim.base.errors import InputError, located, noting_warnings, suggest, warn
+from instrusim.base.errors import InputError, noting_warnings, suggest, warn
 from instrusim.base.physics import SPECTRA
 from instrusim.base.types import Floats
 from instrusim.campaign.campaign import Campaign
@@ -20,8 +20,8 @@ from instrusim.observing.sky import check_reach
 from instrusim.response.visibilities import Visibilities
 from instrusim.results.intervals import SamplingDistribution
 from instrusim.systematics import outputs
+from instrusim.systematics.halved_fields import from_chunks, stored_halves
 from instrusim.systematics.halves import SPLITS, Halves, Splitter
-from instrusim.systematics.labelled import from_chunks, from_file
 from instrusim.systematics.null_result import NullTest
 from instrusim.systematics.null_statistics import NullStatistics
 
@@ -119,19 +119,12 @@ def _stored(campaign: Campaign, sources: Sequence[Source], split: str) -> list[l
             "surveys",
         )
 
-    def halves(survey: SurveyStages, share: Sequence[Source]) -> Iterator[Halves]:
-        first = 0
-        for source in share:
-            splitter = Splitter(split, survey.keys.pixelizer)
-            with located(source="" if isinstance(source, Visibilities) else str(source)):
-                found = [splitter(field) for field in from_file(source, survey.keys, campaign.data)]
-            yield from (
-                evolve(each, group=evolve(each.group, fields=(first + each.group.fields[0],))) for each in found
-            )
-            first += 1 + max((each.group.fields[0] for each in found), default=-1)
-
     shares = [sources] if len(surveys) == 1 else [[each] for each in sources]
-    return [list(halves(survey, share)) for survey, share in zip(surveys, shares, strict=True)]
+    found, first = [], 0
+    for survey, share in zip(surveys, shares, strict=True):
+        found.append(stored_halves(share, survey.keys, campaign.data, split, first))
+        first += 1 + max(max(each.group.fields) for each in found[-1])
+    return found
 
 
 def _collected(surveys: Sequence[Sequence[Halves]]) -> tuple[Visibilities, list[Floats | None]]:

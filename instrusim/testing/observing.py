@@ -135,7 +135,7 @@ def samples_add_coherently(pixelizer: Pixelizer) -> None:
     campaign = _binned_by(pixelizer, simulation={"noise": "none"})
     raw = next(iter(average_repeats(campaign._pipeline.engine.chunks(1))))
     binning = pixelizer.binning(raw.response, raw.weight)
-    binned = raw.binned(binning)
+    binned = raw.binned(binning.mixture)
     whole = np.sum((np.abs(np.asarray(raw.data)) ** 2 * raw.weight)[:, binning.cell >= 0])
     kept = np.sum(np.abs(np.asarray(binned.data)) ** 2 * binned.weight)
     demand(kept <= whole * (1 + 1e-6), "Its output has a higher signal-to-noise ratio than its input.")

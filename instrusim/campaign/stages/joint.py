@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 from attrs import evolve
 
 from instrusim.base.errors import InputError, warn
-from instrusim.campaign.stages.pairs import pixelized_by_pair
 from instrusim.campaign.stages.survey import SurveyKeys
-from instrusim.pixelizers.auto import AutoPixelizer
 from instrusim.response.visibilities import Visibilities
 from instrusim.running.random_streams import derived_seed
 
@@ -50,15 +48,14 @@ def apart(visibilities: Visibilities, count: int) -> list[Visibilities]:
 
 
 def _renumbered(survey: Visibilities, shift: int) -> Visibilities:
-    groups = (evolve(group, fields=tuple(field + shift for field in group.fields)) for group in survey.groups)
-    return evolve(survey, groups=tuple(groups))
+    return evolve(survey, groups=tuple(group.renumbered(shift) for group in survey.groups))
 
 
 def gathered(
     sources: Sequence["Source"], surveys: Sequence[SurveyKeys], conventions: "DataConventions | None"
 ) -> Visibilities:
     """Stored data, pixelized as each survey says. Several surveys take one source each, or one that holds them all."""
-    from instrusim.campaign.stages.stored import gather
+    from instrusim.campaign.stages.stored import aligned_and_pixelized, gather
 
     shares = [sources] if len(surveys) == 1 else [[each] for each in _one_each(sources, surveys, conventions)]
     found, first = [], 0
@@ -67,9 +64,7 @@ def gathered(
         # Nuisances know the fields by their numbers in the whole campaign.
         stored = _renumbered(gather(share, keys, conventions), first)
         placed += [first + field for field in stored.provenance["placed"]]
-        if keys.by_pair:
-            stored = pixelized_by_pair(stored, keys.nuisances, keys.pixelizer or AutoPixelizer())
-        found.append(_renumbered(stored, -first))
+        found.append(_renumbered(aligned_and_pixelized(stored, keys), -first))
         first = 1 + max(max(group.fields) for group in stored.groups)
     if len(found) == 1:
         return found[0]

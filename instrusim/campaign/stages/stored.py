@@ -19,6 +19,7 @@ from instrusim.io.time_ordered_hdf5 import time_ordered_provenance
 from instrusim.io.uvdata.conventions import DataConventions
 from instrusim.numerics.sphere import Frame
 from instrusim.pixelizers.pixelizer import Compressor
+from instrusim.response.samples import Apart
 from instrusim.response.visibilities import FieldGroup, Visibilities, average_repeats
 from instrusim.results.band_powers import BandPowers
 
@@ -26,7 +27,7 @@ Source = Visibilities | str | PathLike[str]
 
 
 def gather(sources: Sequence[Source], survey: SurveyKeys, conventions: DataConventions | None) -> Visibilities:
-    """All the sources' fields, pixelized as the survey says and numbered in turn."""
+    """All the sources' fields, numbered in turn, and pixelized unless they wait for `aligned_and_pixelized`."""
     files = [str(Path(source).resolve()) for source in sources if not isinstance(source, Visibilities)]
     if not sources:
         raise InputError("there is nothing to estimate from. Give visibilities, or their files.")
@@ -44,7 +45,7 @@ def gather(sources: Sequence[Source], survey: SurveyKeys, conventions: DataConve
     placed: list[int] = []
     first = 0
     for source, each in zip(sources, found, strict=True):
-        groups += [evolve(group, fields=tuple(first + field for field in group.fields)) for group in each.groups]
+        groups += [group.renumbered(first) for group in each.groups]
         if _has_places(each, source):
             placed += [first + field for group in each.groups for field in group.fields]
         first = 1 + max(max(group.fields) for group in groups)
@@ -57,6 +58,30 @@ def gather(sources: Sequence[Source], survey: SurveyKeys, conventions: DataConve
         "shifting_weights": any(each.provenance.get("shifting_weights") for each in found),
     }
     return evolve(Visibilities.collect(groups), provenance=provenance)
+
+
+def aligned(groups: Sequence[FieldGroup], survey: SurveyKeys, *, halves: bool = False) -> list[FieldGroup]:
+    """The groups, after the nuisances have aligned those whose rows are samples. `halves` is as for the nuisances."""
+    waiting = [group for group in groups if _awaits_alignment(group, survey)]
+    for nuisance in survey.nuisances:
+        waiting = nuisance.aligned_fields(waiting, halves=halves)
+    return [*(group for group in groups if not _awaits_alignment(group, survey)), *waiting]
+
+
+def aligned_and_pixelized(stored: Visibilities, survey: SurveyKeys) -> Visibilities:
+    """Finish the fields that `gather` has left as samples, so that the nuisances could compare those of all files."""
+    groups = [group for group in stored.groups if not _awaits_alignment(group, survey)]
+    waiting = [group for group in stored.groups if _awaits_alignment(group, survey)]
+    # Groups that come out alike are not joined, since they need not have the same ground.
+    for group in aligned(waiting, survey):
+        pixelizer = resolve_pixelizer(survey.pixelizer, Visibilities((group,)))
+        groups += Compressor(pixelizer).compress([group]).groups
+    return evolve(stored, groups=tuple(groups))
+
+
+def _awaits_alignment(group: FieldGroup, survey: SurveyKeys) -> bool:
+    samples = group.response.ground if survey.needs_samples else None
+    return samples is not None and not samples.is_binned
 
 
 def _campaign_of(visibilities: Visibilities) -> dict[str, Any]:
@@ -84,17 +109,15 @@ def _has_places(visibilities: Visibilities, source: Source) -> bool:
 
 def _pixelized(source: Source, survey: SurveyKeys, conventions: DataConventions) -> Visibilities:
     conventions = evolve(conventions, dish=conventions.dish or "stored")
+    apart = Apart.HOUR_ANGLES if survey.needs_samples else Apart.NOTHING
     stored = (
-        source
-        if isinstance(source, Visibilities)
-        else read_stored(Path(source), survey.instrument, conventions, by_pair=survey.by_pair)
+        source if isinstance(source, Visibilities) else read_stored(Path(source), survey.instrument, conventions, apart)
     )
     if isinstance(stored, BandPowers):
         raise InputError("holds band powers. Give a file of visibilities.", source=str(source))
     if not isinstance(stored, Visibilities):
         stored = evolve(Visibilities.collect(average_repeats(stored)), provenance=time_ordered_provenance(Path(source)))  # type: ignore[arg-type]
-    # The ground nuisance compares the fields of all the files pair by pair, and they are pixelized after that.
-    if survey.by_pair and all(group.response.ground and not group.response.ground.is_binned for group in stored.groups):
+    if all(_awaits_alignment(group, survey) for group in stored.groups):
         return stored
     asked = survey.pixelizer
     if "pixelizer" in stored.provenance and (asked is None or to_table(asked) == stored.provenance["pixelizer"]):

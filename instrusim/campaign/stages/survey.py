@@ -20,7 +20,6 @@ from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.physics import SPECTRA
 from instrusim.campaign.stages.cache import Cache
-from instrusim.campaign.stages.pairs import name_pairs
 from instrusim.hardware.instrument import Instrument
 from instrusim.observing.effect import Effect
 from instrusim.observing.engine import Engine, Simulation
@@ -52,9 +51,9 @@ class SurveyKeys:
     nuisances: tuple[Nuisance, ...] = ()
 
     @property
-    def by_pair(self) -> bool:
-        """Whether a nuisance needs to know which antenna pair, at which hour angle, gave each row of data."""
-        return any(nuisance._needs_pairs for nuisance in self.nuisances)
+    def needs_samples(self) -> bool:
+        """Whether a nuisance needs to know which pairs of antennas, at which hour angles, gave each row of data."""
+        return any(nuisance.needs_samples for nuisance in self.nuisances)
 
 
 @frozen(eq=False)
@@ -83,7 +82,7 @@ def merges_redundant_baselines(keys: SurveyKeys, sky: Sky, simulation: Simulatio
     plugins = (keys.pixelizer or AutoPixelizer(), *sky.components)
     return (
         len(keys.instrument.array.pairs) >= _MANY_BASELINES
-        and not (keys.effects or keys.by_pair or keys.instrument._depends_on_hour_angle)
+        and not (keys.effects or keys.needs_samples or keys.instrument._depends_on_hour_angle)
         and simulation.noise != "per-sample"
         and all(type(each).__module__.startswith("instrusim.") for each in plugins)
     )
@@ -95,10 +94,7 @@ def make_engine(keys: SurveyKeys, sky: Sky, simulation: Simulation, *, merged: b
     for effect in keys.effects:
         if effect._is_idle:
             warn(f"The effect {type(effect).__name__} defines none of distort, corrupt and pickup, so it does nothing.")
-    engine = Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar, merged=merged)
-    if keys.by_pair:
-        name_pairs(engine.survey)
-    return engine
+    return Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar, merged=merged)
 
 
 def load_sky(engine: Engine) -> None:
@@ -197,7 +193,7 @@ class SurveyStages:
     @property
     def _geometry(self) -> tuple[Any, ...]:
         keys = self.keys
-        return keys.instrument, keys.strategy, keys.calendar, keys.by_pair, self.sky.is_curved, self.sky.image_centre
+        return keys.instrument, keys.strategy, keys.calendar, self.sky.is_curved, self.sky.image_centre
 
     @property
     def _engine_inputs(self) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from instrusim.contaminants.effects.feeds import from_recorded
 from instrusim.contaminants.effects.ground import by_separation
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.ranges import FLUXES
-from instrusim.observing.effect import Effect
+from instrusim.observing.effect import Effect, mean_over_span
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
 
@@ -30,6 +30,7 @@ class CrossTalk(Effect):
     )
     polarization: float = number(minimum=0, default=0.1, doc="The rms in Q and in U, relative to T.")
 
+    @mean_over_span
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes:
         instrument = observation.instrument
         shape = len(instrument._baselines.pairs), len(instrument.correlator.frequencies), 3

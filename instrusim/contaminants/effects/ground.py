@@ -9,7 +9,7 @@ from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.ranges import FLUXES
 from instrusim.hardware.array import Array
-from instrusim.observing.effect import Effect
+from instrusim.observing.effect import Effect, mean_over_span
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
 
@@ -39,6 +39,7 @@ class GroundPickup(Effect):
     baseline_slope: float = number(minimum=-10, maximum=10, default=-2.0, doc="The amplitude goes as length^this.")
     polarization: float = number(minimum=0, default=0.1, doc="The rms in Q and in U, relative to T.")
 
+    @mean_over_span
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes:
         random, instrument, schedule = (
             observation.random(same_in_all_fields=True),

@@ -5,19 +5,21 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 from scipy import sparse
 
 from instrusim.analysis.nuisance import Nuisance, Templates
 from instrusim.base.errors import InputError, warn
 from instrusim.base.types import Complexes
 from instrusim.contaminants.nuisances.ground_levelling import levelled
+from instrusim.contaminants.nuisances.ground_signals import constant_signals
 from instrusim.declarations.keys import choice, key
 from instrusim.declarations.units import shown
 from instrusim.numerics.grouping import first_of_each, label_close, label_points, label_rows
 from instrusim.numerics.sphere import Frame
 from instrusim.response.kernels import SAME_UV
 from instrusim.response.response import Response, label_equal_rows
+from instrusim.response.samples import SAME_HOUR_ANGLE
 from instrusim.response.visibilities import FieldGroup, Visibilities
 from instrusim.running.memory import require_memory
 
@@ -41,7 +43,7 @@ def _field_numbers(value: Any) -> tuple[tuple[int, ...], ...]:
 class GroundNuisance(Nuisance):
     """Project out a ground signal on each pair of antennas, channel and Stokes product."""
 
-    _needs_pairs = True
+    needs_samples = True
 
     constant: str = choice(
         "auto",
@@ -49,7 +51,7 @@ class GroundNuisance(Nuisance):
         "across-fields",
         default="auto",
         doc="Constant through each field, as in a drift scan; or free at each pointing but the same in all fields. "
-        "auto picks the first for a scan, and otherwise the second.",
+        "auto picks the first for a scan that stands still over the ground, and otherwise the second.",
     )
     groups: tuple[tuple[int, ...], ...] | None = key(
         _field_numbers,
@@ -73,8 +75,7 @@ class GroundNuisance(Nuisance):
         return [Templates(values=None, fields=tuple(group.fields[i] for i in each), shared=True) for each in sets]
 
     def _is_across_fields(self, group: FieldGroup) -> bool:
-        is_scan = group.response.kernels.terms.sweep.any() or group.frames[0].drifts
-        return self.constant == "across-fields" or (self.constant == "auto" and not is_scan)
+        return not _stands_still(group) if self.constant == "auto" else self.constant == "across-fields"
 
     def _sharing_ground(self, fields: Sequence[int], frames: Sequence[Frame]) -> list[list[int]]:
         """The places in `fields` of each set that sees the same ground."""
@@ -87,21 +88,20 @@ class GroundNuisance(Nuisance):
                 return [list(range(len(fields)))]
         return [[place for place, label in enumerate(labels) if label == own] for own in dict.fromkeys(labels)]
 
-    def _prepared(self, groups: list[FieldGroup]) -> list[FieldGroup]:
-        tracked = [group for group in groups if group.response.ground and self._is_across_fields(group)]
-        prepared = [group for group in groups if not any(group is each for each in tracked)]
-        singles = [
-            evolve(group, fields=(field,), frames=(frame,), data=np.asarray(group.data)[place, None])
-            for group in tracked
-            for place, (field, frame) in enumerate(zip(group.fields, group.frames, strict=True))
-        ]
+    def aligned_fields(self, groups: list[FieldGroup], *, halves: bool = False) -> list[FieldGroup]:
+        aligned, singles = [], []
+        for group in groups:
+            if self._is_across_fields(group):
+                singles += group.each_field()
+            else:
+                aligned.append(group)
         if singles:
             fields, frames = [each.fields[0] for each in singles], [each.frames[0] for each in singles]
             for places in self._sharing_ground(fields, frames):
-                prepared += levelled([singles[place] for place in places])
-        return prepared
+                aligned += levelled([singles[place] for place in places], halves=halves)
+        return aligned
 
-    def _check(self, visibilities: Visibilities) -> None:
+    def check_design(self, visibilities: Visibilities) -> None:
         present = {field for group in visibilities.groups for field in group.fields}
         if missing := {field for each in self.groups or () for field in each} - present:
             raise InputError(
@@ -116,6 +116,16 @@ class GroundNuisance(Nuisance):
             )
 
 
+def _stands_still(group: FieldGroup) -> bool:
+    """Whether the fields are scanned by dishes that stay at one hour angle."""
+    is_scan = group.response.kernels.terms.sweep.any() or group.frames[0].drifts
+    if not is_scan:
+        return False
+    # The samples of a scan that moves are always essential.
+    samples = group.response.ground
+    return samples is None or bool(np.ptp(samples.hour_angle) <= SAME_HOUR_ANGLE)
+
+
 def _declinations(frames: Sequence[Frame]) -> list[int]:
     return label_close(np.array([frame.dec for frame in frames]), _SAME_DECLINATION).tolist()
 
@@ -123,7 +133,10 @@ def _declinations(frames: Sequence[Frame]) -> list[int]:
 def _constant_patterns(group: FieldGroup) -> Complexes:
     """A complex constant on each pair and channel, in each Stokes product: (templates, rows, stokes)."""
     response, stokes = group.response, len(group.stokes)
-    patterns = _distinct(response.ground.constants() if response.ground else _constants_of_baselines(response))
+    patterns = None if response.ground is None else _distinct(constant_signals(response.ground))
+    # Constants cancel between the halves of a null test. They are projected out even so, as the ground may drift.
+    if patterns is None or not patterns.nnz:
+        patterns = _distinct(_constants_of_baselines(response))
     require_memory(
         100.0 * patterns.shape[0] * stokes * group.weight.size,
         f"projecting the ground out of {patterns.shape[0]:,} baselines",

@@ -24,13 +24,23 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.base.types import Complexes, Floats, Indices, Mask
+from instrusim.contaminants.nuisances.ground_signals import label_poses
 from instrusim.numerics.geometry import length
-from instrusim.numerics.grouping import batches, first_of_each, label_close, label_points, label_rows
-from instrusim.response.ground_response import GroundResponse, label_poses
+from instrusim.numerics.grouping import (
+    batches,
+    first_of_each,
+    label_close,
+    label_points,
+    label_rows,
+    later_half,
+    mean_of_each,
+)
+from instrusim.response.response import Response
+from instrusim.response.samples import SAME_HOUR_ANGLE, Samples
 from instrusim.response.visibilities import FieldGroup
 
-# In radians: pointings and hour angles that are this close are the same.
+# In radians: pointings that are this close are the same.
 _SAME_PLACE = 2e-5
 # Samples at other hour angles in each field are compared in steps of their spacing, or of one minute if that is longer.
 _SHORTEST_STEP = np.radians(0.25)
@@ -45,10 +55,11 @@ _VALUES_AT_ONCE = 2_000_000
 
 @frozen(eq=False)
 class _Field:
-    """One field, with the number of the sample in each of its rows."""
+    """One field, with the number of the sample in each of its rows. Rows that differ in `apart` are never merged."""
 
     group: FieldGroup
     sample: Indices
+    apart: Indices | None
 
 
 @frozen(eq=False)
@@ -60,12 +71,13 @@ class _Levelled:
     excess: float
 
 
-def levelled(fields: list[FieldGroup]) -> Iterator[FieldGroup]:
-    """Groups of fields that share their ground and their weights, from single fields that were read by pair.
+def levelled(fields: list[FieldGroup], *, halves: bool) -> Iterator[FieldGroup]:
+    """Groups of fields that share their ground and their weights, from single fields whose rows are samples.
 
-    A field that can be compared with no other comes back as it was.
+    A field that can be compared with no other comes back as it was. With `halves`, each pair of antennas keeps rows of
+    its own for its earlier and its later samples.
     """
-    for track in _tracks(_with_samples(fields)):
+    for track in _tracks(_numbered(fields, halves)):
         if all(_is_same(track[0], each) for each in track[1:]):
             found = [_joined(track)] if len(track) > 1 else []
         else:
@@ -76,23 +88,38 @@ def levelled(fields: list[FieldGroup]) -> Iterator[FieldGroup]:
         yield from (field.group for field in track if field.group.fields[0] not in used)
 
 
-def _with_samples(fields: list[FieldGroup]) -> list[_Field]:
-    grounds = [ground for field in fields if (ground := field.response.ground)]
-    pairs, channel, uv = (
-        np.concatenate([getattr(each, name) for each in grounds]) for name in ("pairs", "channel", "uv")
-    )
-    pointing = np.concatenate([field.response.pointings[field.response.pointing] for field in fields])
-    sample = label_rows(label_poses(pairs, channel, uv), label_points(pointing, _SAME_PLACE), _steps(grounds))
-    ends = np.cumsum([len(field.response) for field in fields])
-    return [_Field(field, own) for field, own in zip(fields, np.split(sample, ends[:-1]), strict=True)]
+def _samples_of(group: FieldGroup) -> Samples:
+    assert group.response.samples is not None
+    return group.response.samples
 
 
-def _steps(grounds: list[GroundResponse]) -> Indices:
+def _numbered(groups: list[FieldGroup], halves: bool) -> list[_Field]:
+    """The fields, with numbers for their samples that they all share."""
+    samples = [_samples_of(group) for group in groups]
+    ends = np.cumsum([len(each) for each in samples])[:-1]
+    pose = label_poses(samples)
+    pointing = np.concatenate([group.response.pointings[group.response.pointing] for group in groups])
+    sample = label_rows(pose, label_points(pointing, _SAME_PLACE), _steps(samples))
+    if not halves:
+        return [_Field(group, own, None) for group, own in zip(groups, np.split(sample, ends), strict=True)]
+    is_later = np.concatenate([_is_later(group) for group in groups])
+    sample = label_rows(sample, is_later)
+    apart = label_rows(pose, is_later)
+    return list(map(_Field, groups, np.split(sample, ends), np.split(apart, ends)))
+
+
+def _is_later(group: FieldGroup) -> Mask:
+    """Whether each row is in the later half of those in which its pair sees the same sky."""
+    samples = _samples_of(group)
+    return later_half(label_rows(samples.pair, group.response.pointing, group.response.kernel), samples.time)
+
+
+def _steps(fields: list[Samples]) -> Indices:
     """The place along the track of every row of every field."""
-    hour_angle = np.concatenate([ground.hour_angle for ground in grounds])
-    exact = label_close(hour_angle, _SAME_PLACE)
-    fullest = max((np.unique(ground.hour_angle) for ground in grounds), key=len)
-    spacings = np.diff(fullest)[np.diff(fullest) > _SAME_PLACE]
+    hour_angle = np.concatenate([samples.hour_angle for samples in fields])
+    exact = label_close(hour_angle, SAME_HOUR_ANGLE)
+    fullest = max((np.unique(samples.hour_angle) for samples in fields), key=len)
+    spacings = np.diff(fullest)[np.diff(fullest) > SAME_HOUR_ANGLE]
     if len(spacings) and exact.max() < 1.5 * (len(spacings) + 1):
         return exact
     step = max(float(np.median(spacings)), _SHORTEST_STEP) if len(spacings) else _SHORTEST_STEP
@@ -132,15 +159,29 @@ def _joined(fields: list[_Field]) -> FieldGroup:
     """Fields with the same flags and weights have the same ground as they are."""
     first = fields[0].group
     data = np.concatenate([np.asarray(field.group.data) for field in fields])
-    return _as_group(fields, np.arange(len(first.response)), first.weight, data)
+    return _as_group(fields, first.response, first.weight, data)
 
 
-def _as_group(fields: list[_Field], rows: Indices, weight: Floats, data: Complexes) -> FieldGroup:
-    """On these `rows` of the first field's response."""
-    first = fields[0].group
+def _as_group(fields: list[_Field], response: Response, weight: Floats, data: Complexes) -> FieldGroup:
     numbers = tuple(field.group.fields[0] for field in fields)
     frames = tuple(field.group.frames[0] for field in fields)
-    return FieldGroup(evolve(first.response, ground=None)[rows], first.stokes, weight, numbers, data, frames)
+    return FieldGroup(response, fields[0].group.stokes, weight, numbers, data, frames)
+
+
+def _merged_response(field: _Field, row: Indices, kept: Indices) -> Response:
+    """That of the rows that are `kept`, from a field that has them all. `row` is that of each of the field's own."""
+    samples = _samples_of(field.group)
+    example = first_of_each(row)[kept]
+    if field.apart is None:
+        weight = field.group.weight.sum(axis=1)
+        fraction = weight / np.bincount(row, weight)[row]
+        matrix = sparse.csr_array((fraction, (row, np.arange(len(row)))), dtype=complex)
+        merged = evolve(samples, matrix=matrix).of_rows(kept)
+    else:
+        time = mean_of_each(row, samples.time)[kept]
+        hour_angle = mean_of_each(row, samples.hour_angle)[kept]
+        merged = evolve(samples.of_rows(example), time=time, hour_angle=hour_angle)
+    return field.group.response[example].with_samples(merged, essential=True)
 
 
 def _best_sets(fields: list[_Field]) -> list[_Levelled]:
@@ -165,11 +206,11 @@ def _level(fields: list[_Field]) -> _Levelled | None:
     solved = [_solve(row, place, sample, *column) for column in zip(weight.T, data.T, strict=True)]
     sky, new_weight, excess = (np.stack(each, axis=-1) for each in zip(*solved, strict=True))
 
-    kept = new_weight.any(axis=1)
-    if not kept.any():
+    kept = np.flatnonzero(new_weight.any(axis=1))
+    if not len(kept):
         return None
-    # Every field has the rows that are kept, so each of them first occurs in the first field.
-    group = _as_group(fields, first_of_each(row)[kept], new_weight[kept], sky[:, kept])
+    response = _merged_response(fields[0], row[place == 0], kept)
+    group = _as_group(fields, response, new_weight[kept], sky[:, kept])
     return _Levelled(group, (len(fields) - 1) * new_weight.sum(), float(np.average(excess, weights=new_weight)))
 
 
@@ -183,6 +224,8 @@ def _rows_of_one_sky(fields: list[_Field], sample: Indices) -> Indices:
         np.concatenate([response.pointing for response in responses]),
         np.concatenate([response.kernel for response in responses]),
     )
+    if apart := [field.apart for field in fields if field.apart is not None]:
+        own_row = label_rows(own_row, np.concatenate(apart))
     samples = int(sample.max()) + 1
     nodes = samples + int(own_row.max()) + 1
     links = sparse.csr_array((np.ones(len(sample)), (sample, samples + own_row)), (nodes, nodes))

@@ -10,13 +10,12 @@ from instrusim.io.uvdata.poses import Poses, add_rows, grouped, merged
 from instrusim.io.uvdata.records import Records
 from instrusim.numerics.grouping import first_of_each, label_close, label_rows, later_half, mean_of_each
 from instrusim.response.response import Response
+from instrusim.response.samples import Apart
 from instrusim.response.visibilities import FieldGroup, Visibilities
 from instrusim.running.memory import require_memory
 
 _SAME_HOUR_ANGLE = 1e-6
 _BYTES_PER_VALUE = 300.0
-
-ROW_LABELS = "row_labels"
 
 
 class FieldSums:
@@ -28,12 +27,14 @@ class FieldSums:
         place = label_rows(placing.field[used], pointing)
         self.poses = Poses(records, used, place)
         row = label_rows(place, self.poses.pose)
-        if records.hour_angles is not None:
-            row = label_rows(row, *records.pairs[used].T, label_close(records.hour_angles[used], _SAME_HOUR_ANGLE))
-        if records.times is not None:
+        if records.apart:
             row = label_rows(row, *records.pairs[used].T)
+        if Apart.HOUR_ANGLES in records.apart:
+            row = label_rows(row, label_close(records.hour_angles[used], _SAME_HOUR_ANGLE))
+        if Apart.HALVES in records.apart:
             row = label_rows(row, later_half(row, records.times[used]))
-            self._time = mean_of_each(row, records.times[used])
+        self._time = mean_of_each(row, records.times[used])
+        self._hour_angle = mean_of_each(row, records.hour_angles[used])
         first = first_of_each(row)
         self._example = used[first]
         self._field, self._pointing, self._pose = placing.field[used][first], pointing[first], self.poses.pose[first]
@@ -76,7 +77,7 @@ class FieldSums:
         if stokes == MIXED and not kernels.terms.stokes[:, 1:].any():
             kernels, stokes = kernels.of_stokes(0), ("T",)
 
-        groups, labels, pointing = [], {}, self._pointing[row]
+        groups, pointing = [], self._pointing[row]
         for number, chosen in members_of(self._field[row]).items():
             frame = placing.frames[number]
             latitude = frame.latitude if placing.curved else None
@@ -84,13 +85,18 @@ class FieldSums:
                 # Stretches differ in declination by precession alone. With one latitude they share a covariance.
                 latitude = placing.frames[0].latitude
             response = Response(self._pointings, kernels, pointing, kernel, latitude)[chosen]
-            if records.hour_angles is not None:
-                record, columns = self._example[row[chosen]], product[chosen] % self.poses.columns
-                response = response._with_ground(records.pairs[record], records.hour_angles[record], columns)
+            if records.apart:
+                response = self._with_samples(response, row[chosen], product[chosen])
             groups.append(FieldGroup(response, stokes, weight[chosen], (number,), mean[chosen][None], (frame,)))
-            if records.times is not None:
-                labels[number] = self._time[row[chosen]], records.pairs[self._example[row[chosen]]]
-        return evolve(Visibilities.collect(groups), provenance={ROW_LABELS: labels} if labels else {})
+        # Fields that are joined would share the times of the first.
+        return Visibilities(tuple(groups)) if records.apart else Visibilities.collect(groups)
+
+    def _with_samples(self, response: Response, row: Indices, product: Indices) -> Response:
+        """For data that each hold the records of one pair of antennas."""
+        records = self._records
+        samples = records.samples(self._example[row], response.channel, product % self.poses.columns)
+        samples = evolve(samples, time=self._time[row], hour_angle=self._hour_angle[row])
+        return response.with_samples(samples, essential=Apart.HOUR_ANGLES in records.apart)
 
     def _means(self) -> tuple[Indices, Indices, Complexes, Floats]:
         """For each datum that has any weight: its row, its product, and its mean and weight, (data, stokes).

@@ -82,6 +82,21 @@ class Layout:
         """Whether counts were written in place of 1/σ²."""
         return self.version == 2
 
+    @property
+    def has_calendar(self) -> bool:
+        """Whether a calendar chose the dates, which then have gaps."""
+        return "calendar" in self.provenance
+
+    @property
+    def dates_give_hour_angles(self) -> bool:
+        """Whether the dates follow the simulated hour angles: on the ground, or if a calendar set the airmass."""
+        if self.hour_angles is not None:
+            return True
+        if not self.has_calendar:
+            return False
+        keys = tomllib.loads(self.provenance["campaign"])
+        return any("atmosphere" in (keys | survey)["instrument"] for survey in keys.get("surveys") or [{}])
+
     def note(self) -> str:
         """As one word. FITS may break it anywhere."""
         keys = asdict(self, filter=lambda key, _: self.version > 2 or key.name not in _SINCE_VERSION_3)

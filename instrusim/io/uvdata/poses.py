@@ -21,6 +21,7 @@ from instrusim.numerics.grouping import (
 )
 from instrusim.response import top_hat
 from instrusim.response.kernels import Beams, Kernels
+from instrusim.response.samples import Apart
 
 # Values this close differ by a file's rounding alone: a share of the longest baseline, and radians or factors.
 _SAME_BASELINE, _SAME_TURN = 1e-6, 1e-5
@@ -146,7 +147,7 @@ class Poses:
             pose = label_rows(place, pose) if level else pose
             groups = [cells.of_channels(self._centres[window.channels], longest) for window in records.windows]
             # The ground is removed channel by channel, which a mean with other flags in each field would spoil.
-            groups = groups if records.hour_angles is None else self.groups
+            groups = self.groups if Apart.HOUR_ANGLES in records.apart else groups
             pose = pose if pose.max() < self.pose.max() else self.pose
             if self._kernel_count(pose, groups) < self._kernel_count(self.pose, self.groups):
                 self.pose, self.groups, self.loss = pose, groups, cells.loss

@@ -33,16 +33,18 @@ from instrusim.io.uvdata.ms_outline import outline_of_ms
 from instrusim.io.uvdata.noise import Noise
 from instrusim.io.uvdata.outline import KELVIN_STERADIAN, Outline, outline_of_uvh5
 from instrusim.io.uvdata.pieces import OpenFile, Piece
-from instrusim.io.uvdata.placing import Placing, members_of, place_records
+from instrusim.io.uvdata.placing import place_records
 from instrusim.io.uvdata.products import products_of
 from instrusim.io.uvdata.pyuvdata_file import PyuvdataFile
 from instrusim.io.uvdata.records import Records
 from instrusim.io.uvdata.sensitivity import baseline_of_records
 from instrusim.io.uvdata.source import Source
+from instrusim.io.uvdata.timing import hour_angles_of, times_of
 from instrusim.io.uvdata.uvfits_outline import outline_of_uvfits
 from instrusim.numerics.geometry import length, rotate
 from instrusim.numerics.grouping import label_rows
 from instrusim.readers.reading import Reading
+from instrusim.response.samples import Apart
 from instrusim.response.visibilities import Visibilities
 from instrusim.running.progress import inform
 
@@ -55,17 +57,11 @@ def describe_uvdata(path: Path) -> str:
 
 
 def read_uvdata(
-    path: Path,
-    instrument: Instrument | None,
-    keys: DataConventions,
-    choice: DishChoice,
-    *,
-    by_pair: bool = False,
-    labelled: bool = False,
+    path: Path, instrument: Instrument | None, keys: DataConventions, choice: DishChoice, apart: Apart
 ) -> Visibilities:
     outline = read_outline(path, keys.column)
     with located(source=str(path)):
-        source = Source(outline, _own_layout(outline, keys), instrument, keys, Reading(path), by_pair, labelled)
+        source = Source(outline, _own_layout(outline, keys), instrument, keys, Reading(path), apart)
         _check_outline(source)
         with _opened(source) as file:
             dishes = dishes_of(file.dataset, source.layout, instrument, choice, source.reading)
@@ -125,8 +121,9 @@ def _visibilities(file: OpenFile, dishes: list[Dish], source: Source) -> Visibil
         beams=beams,
         beam=beam,
         pairs=np.argsort(np.argsort(dataset.antennas.numbers)).astype(np.int32)[pairs],
-        hour_angles=_ground_hour_angles(dataset, placing, source) if source.by_pair else None,
-        times=(dates - dates.min()) * u.day.to(u.s) if source.labelled else None,
+        times=times_of(dataset, placing),
+        hour_angles=hour_angles_of(dataset, placing, source.layout),
+        apart=source.apart,
         stokes=products.names,
         factors=products.factors,
         attitude=products.attitudes.of_record,
@@ -164,12 +161,9 @@ def _visibilities(file: OpenFile, dishes: list[Dish], source: Source) -> Visibil
         f"{left_out['flagged']:,} values are flagged, {left_out['not_finite']:,} not finite and "
         f"{left_out['zero_weight']:,} without weight"
     )
-    shifting = not source.by_pair and _weights_shift(dates[used], pairs[used], record_weight[used])
+    shifting = Apart.HOUR_ANGLES not in source.apart and _weights_shift(dates[used], pairs[used], record_weight[used])
     stored = layout.provenance if layout else {}
-    return evolve(
-        visibilities,
-        provenance={**stored, **visibilities.provenance, "left_out": dict(left_out), "shifting_weights": shifting},
-    )
+    return evolve(visibilities, provenance={**stored, "left_out": dict(left_out), "shifting_weights": shifting})
 
 
 def _first_usable_pieces(file: OpenFile) -> Iterator[Piece]:
@@ -242,19 +236,6 @@ def _w_that_matters(w: Floats, beams: tuple[Dish, ...], frequencies: Floats, sou
     phase = np.pi * np.abs(w).max() * lowest / SPEED_OF_LIGHT * max(beam.fwhm(lowest) for beam in beams) ** 2
     simulated_on_ground = source.layout is not None and source.layout.hour_angles is not None
     return w if simulated_on_ground or phase > _NEGLIGIBLE_W_PHASE else np.zeros(len(w))
-
-
-def _ground_hour_angles(dataset: Dataset, placing: Placing, source: Source) -> Floats:
-    """Where the dishes face over the ground in each record, in radians."""
-    if placing.drifting:
-        return np.zeros(len(placing.field))
-    if not source.layout or source.layout.hour_angles is not None:
-        return dataset.moments.hour_angles[dataset.moment]
-    # The dates that instrusim gives a platform do not follow the sidereal time, so each field counts from its start.
-    days = dataset.moments.dates[dataset.moment]
-    for chosen in members_of(placing.field).values():
-        days[chosen] -= days[chosen].min()
-    return 2 * np.pi * days
 
 
 def _note_shadows(lengths: Floats, pairs: Indices, used: Mask, dishes: list[Dish], reading: Reading) -> None:

@@ -1,11 +1,14 @@
 """What each of a file's records measures, once its dishes, its field and its feeds are known."""
 
+import numpy as np
 from attrs import frozen
 
+from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.hardware.dish import Dish
 from instrusim.io.uvdata.dataset import SpectralWindow
 from instrusim.io.uvdata.placing import Placing
+from instrusim.response.samples import Apart, Samples
 
 
 @frozen(kw_only=True, eq=False)
@@ -22,11 +25,10 @@ class Records:
         The distinct beams, and each record's index into them.
     pairs
         The two antennas, as rows of the file's table, (records, 2).
-    hour_angles
-        In radians. If they are given, they and the pairs are kept apart, and the response says which each row has.
-    times
-        In seconds. If they are given, the pairs are kept apart, and so are the earlier and the later records of a row.
-        The provenance then has ROW_LABELS: for each field, the mean time and the two antennas of each row.
+    times, hour_angles
+        In seconds since the field's first record, and in radians.
+    apart
+        What is not to be averaged.
     stokes, factors, attitude
         The names of the data's columns. Or, for mixed products, their factors on T, Q and U, (attitudes, columns, 3),
         and each record's index into those.
@@ -44,7 +46,9 @@ class Records:
     beams: tuple[Dish, ...]
     beam: Indices
     pairs: Indices
-    hour_angles: Floats | None
+    times: Floats
+    hour_angles: Floats
+    apart: Apart
     stokes: tuple[str, ...]
     factors: Complexes | None
     attitude: Indices
@@ -52,4 +56,14 @@ class Records:
     channels: list[Floats]
     widths: Floats | None
     most_loss: float
-    times: Floats | None = None
+
+    def samples(self, record: Indices, channel: Floats, product: Indices | None = None) -> Samples:
+        """The samples that have these records, channels in Hz and mixed products, each (samples,)."""
+        return Samples(
+            antennas=self.pairs[record],
+            product=np.zeros(len(record), int) if product is None else product,
+            channel=channel,
+            time=self.times[record],
+            hour_angle=self.hour_angles[record],
+            uv=self.uvw[record, :2] * channel[:, None] / SPEED_OF_LIGHT,
+        )

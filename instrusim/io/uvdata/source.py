@@ -7,23 +7,19 @@ from instrusim.io.uvdata.conventions import DataConventions
 from instrusim.io.uvdata.layout import Layout
 from instrusim.io.uvdata.outline import Outline
 from instrusim.readers.reading import Reading
+from instrusim.response.samples import Apart
 
 
 @frozen(eq=False)
 class Source:
-    """A file, and all that is settled before its visibilities are read. `layout` is instrusim's own note on it.
-
-    `by_pair` keeps pairs of antennas and hour angles apart, for the ground nuisance. `labelled` keeps apart the pairs,
-    and the earlier and the later records of each, for null tests.
-    """
+    """A file, and all that is settled before its visibilities are read. `layout` is instrusim's own note on it."""
 
     outline: Outline
     layout: Layout | None
     instrument: Instrument | None
     keys: DataConventions
     reading: Reading
-    by_pair: bool = False
-    labelled: bool = False
+    apart: Apart = Apart.NOTHING
 
     @property
     def uvw_overwritten(self) -> bool:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from instrusim.base.errors import located
+from instrusim.base.errors import located, warn
 from instrusim.base.types import Complexes, Floats
 from instrusim.io.hdf5_checksums import adding_checksums
 from instrusim.io.hdf5_failures import guarding_other_writers
 from instrusim.io.uvdata.common import UNCHECKED, UV_FORMATS, pyuvdata_offline
 from instrusim.io.uvdata.ms_writer import writing_measurement_set
-from instrusim.io.uvdata.written_samples import FULL_COUNT, Description, Samples, WrittenArray
+from instrusim.io.uvdata.written_samples import FULL_COUNT, Description, WrittenArray, WrittenSamples
 from instrusim.response.visibilities import Chunk
 from instrusim.running.atomic import atomic
 from instrusim.running.progress import inform
@@ -29,7 +29,9 @@ def write_uvdata(
     form = UV_FORMATS[path.suffix.lower()]
     with located(source=str(path)):
         array = WrittenArray.of(survey.visits[0].instrument, form)
-        samples = Samples(survey, array, provenance, raw, noisy)
+        if array.mount != "alt-az":
+            _warn_of_moving_scans(survey, path)
+        samples = WrittenSamples(survey, array, provenance, raw, noisy)
         if form == "ms":
             with writing_measurement_set(path, array) as writer:
                 for chunk in chunks:
@@ -45,6 +47,15 @@ def write_uvdata(
                 # pyuvdata writes in the precision of the data, and CASA takes only single precision.
                 data = data.astype(np.complex64)
                 _write_uvfits(_uvdata(pyuvdata, array, description, uvw, data, weight), array, path)
+
+
+def _warn_of_moving_scans(survey: Survey, path: Path) -> None:
+    """A platform's dates do not follow its hour angles, so its scans are read as standing still."""
+    if any(visits.schedule.drifts and visits.moves_over_ground for visits, _ in survey.kinds):
+        warn(
+            f"{path.name} cannot record that this platform's scan moves over the ground. To remove the ground from "
+            'the file, give the ground nuisance constant = "across-fields". Or write .h5.'
+        )
 
 
 def _counts(weight: Floats, array: WrittenArray, description: Description) -> Floats:

@@ -118,7 +118,7 @@ class Description:
     history: str
 
 
-class Samples:
+class WrittenSamples:
     """Turns chunks into a file's products on the sky, and keeps the little that describes each sample.
 
     Chunks hold every sample if `raw`, and otherwise one for each visit. `noisy` says whether they have noise.
