@@ -1,6 +1,7 @@
 """The ground nuisance, by antenna pair and by group of fields. Each test adds ground and asks that nothing change."""
 
 import astropy.units as u
+import h5py
 import numpy as np
 import pytest
 from attrs import evolve, frozen
@@ -181,8 +182,6 @@ def test_other_instruments_carry_nothing_for_the_ground():
 
 def flagged_copy(path, fraction):
     """The UVH5 file with a random fraction of its records flagged."""
-    import h5py
-
     with h5py.File(path, "r+") as file:
         flags = file["Data/flags"]
         flags[...] = (np.random.default_rng(1).random(len(flags)) < fraction)[:, None, None] | flags[...]
@@ -260,14 +259,46 @@ def test_the_gaps_of_a_calendar_do_not_part_the_fields_of_a_file(raw, tmp_path):
     np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.01 * wanted.error)
 
 
+def test_a_file_loses_the_same_fields_as_the_run_where_a_calendar_gives_them_other_angles(tmp_path):
+    calendar = {"start": "2027-10-01", "min_elevation": "72 deg", "sun_distance": "10 deg", "moon_distance": "1 deg"}
+    campaign = sampled(
+        {**SINGLE, "orientations": ["0 deg", "50 deg"], "centres": [["40 deg", "5 deg"]]},
+        fields=3,
+        time="2 h",
+        calendar=calendar | {"platform": "parallactic", "angle_step": "30 deg"},
+        bands__shape="fiducial",
+        estimator={"type": "fast-unbiased", "mocks": 0},
+    )
+    campaign.changed({"effects": [PICKUP]}).write_visibilities(tmp_path / "x.uvh5", raw=True)
+    with pytest.warns(InstrusimWarning, match="remove all the data of 1 of the 3 fields"):
+        wanted = campaign.run()
+    with pytest.warns(InstrusimWarning, match="remove all the data of 1 of the 3 fields"):
+        found = campaign.estimate(tmp_path / "x.uvh5")
+    np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.01 * wanted.error)
+
+
+def test_samples_that_are_compared_although_far_apart_get_a_warning():
+    campaign = cleaned(fields=3)
+    pixelized(campaign, by_pair(campaign, tracks=[0, 0.01, 0.02]))
+    with pytest.warns(InstrusimWarning, match="2.3° apart in hour angle"):
+        pixelized(campaign, by_pair(campaign, tracks=[0, 0.02, -0.02]))
+
+
 def sampled(strategy=SINGLE, fields=4, **changes):
     keys = {"time": "1 h", "instrument__correlator__accumulation": "300 s", "simulation__noise": "per-sample"}
     return cleaned(strategy, fields=fields, **keys | changes)
 
 
-@pytest.mark.parametrize("suffix", [".uvh5", ".h5"])
-def test_a_null_test_of_a_file_removes_the_ground_as_that_of_the_simulation_does(suffix, tmp_path):
-    campaign = sampled()
+NULL_CASES = {
+    "platform": {},
+    "calendar": {"calendar": {"start": "2027-10-01", "min_elevation": "70 deg"}},
+    "ground": {"instrument__array__mount": "ground", "strategy__hour_angles": ["3 deg", "5.9 deg"]},
+}
+
+
+@pytest.mark.parametrize(("case", "suffix"), [("platform", ".h5"), *((case, ".uvh5") for case in NULL_CASES)])
+def test_a_null_test_of_a_file_removes_the_ground_as_that_of_the_simulation_does(case, suffix, tmp_path):
+    campaign = sampled(**NULL_CASES[case])
     campaign.changed({"effects": [PICKUP]}).write_visibilities(path := tmp_path / f"x{suffix}", raw=True)
     for split in ("time", "baselines"):
         found, wanted = null_test(campaign, path, split=split), null_test(campaign, split=split)

@@ -38,10 +38,11 @@ class Samples:
     channel
         The centre of the channel in Hz, (samples,).
     time
-        The mean time in seconds since the field was begun, (samples,). In a simulation it counts only time on the sky.
-        Fields that share a response have the times of the first. It is NaN for the rows of an HDF5 file.
+        The mean time in seconds since the field was begun, (samples,). For simulated data it counts only time on the
+        sky. Fields that share a response have the times of the first. It is NaN for the rows of an HDF5 file.
     hour_angle
-        Where the dishes pointed over the ground, in radians, (samples,). It is NaN if a file does not say.
+        Where the dishes pointed over the ground, in radians, (samples,). It is NaN if a file does not say. instrusim's
+        own UVH5, UVFITS and Measurement Sets of a platform give a stand-in, which is the same for the same ground.
     uv
         The baseline, east and north in wavelengths, (samples, 2).
     conjugate

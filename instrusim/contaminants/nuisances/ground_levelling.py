@@ -24,6 +24,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
+from instrusim.base.errors import warn
 from instrusim.base.types import Complexes, Floats, Indices, Mask
 from instrusim.contaminants.nuisances.ground_signals import label_poses
 from instrusim.numerics.geometry import length
@@ -44,6 +45,8 @@ from instrusim.response.visibilities import FieldGroup
 _SAME_PLACE = 2e-5
 # Samples at other hour angles in each field are compared in steps of their spacing, or of one minute if that is longer.
 _SHORTEST_STEP = np.radians(0.25)
+# Ground is taken as smooth over this angle, which is one step of a simulated track.
+_HARMLESS_OFFSET = np.radians(1.5)
 # Fields share a response if their baselines agree to this share of the uv-beam's FWHM. Precession turns them a little.
 _SAME_BASELINE = 0.05
 # The most by which the variance of band powers may be understated. That is 5% in their errors.
@@ -78,6 +81,7 @@ def levelled(fields: list[FieldGroup], *, halves: bool) -> Iterator[FieldGroup]:
     its own for its earlier and its later samples.
     """
     for track in _tracks(_numbered(fields, halves)):
+        _warn_of_offsets(track)
         if all(_is_same(track[0], each) for each in track[1:]):
             found = [_joined(track)] if len(track) > 1 else []
         else:
@@ -147,6 +151,20 @@ def _on_one_track(first: _Field, second: _Field) -> bool:
         return False
     width = ours.kernels.dish.uv_fwhm(float(ours.frequency.min()))
     return bool(length(ours.uv[here] - theirs.uv[there]).max() < _SAME_BASELINE * width)
+
+
+def _warn_of_offsets(track: list[_Field]) -> None:
+    """Warn if samples are compared although they are far apart on the ground."""
+    sample = label_rows(np.concatenate([field.sample for field in track]))
+    hour_angle = np.concatenate([_samples_of(field.group).hour_angle for field in track])
+    earliest = np.full(sample.max() + 1, np.inf)
+    np.minimum.at(earliest, sample, hour_angle)
+    offset = (hour_angle - earliest[sample]).max()
+    if len(track) > 1 and offset > _HARMLESS_OFFSET:
+        warn(
+            f"The ground nuisance compares samples that are up to {np.degrees(offset):.2g}° apart in hour angle. "
+            "Ground that changes over that angle is left in. Observe the fields at the same hour angles."
+        )
 
 
 def _is_same(first: _Field, second: _Field) -> bool:

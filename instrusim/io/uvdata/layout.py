@@ -16,7 +16,7 @@ from attrs import asdict, field, frozen
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
 from instrusim.numerics.geometry import rotate
-from instrusim.numerics.sphere import Frame
+from instrusim.numerics.sphere import Frame, basis
 
 LAYOUT_VERSION = 3
 _SINCE_VERSION_3 = ("conjugated", "sample_time")
@@ -96,6 +96,13 @@ class Layout:
             return False
         keys = tomllib.loads(self.provenance["campaign"])
         return any("atmosphere" in (keys | survey)["instrument"] for survey in keys.get("surveys") or [{}])
+
+    def nearest_step(self, observed: Floats) -> Indices:
+        """For dishes on the ground: the index into `hour_angles` that is nearest to each of these, in radians."""
+        from scipy.spatial import KDTree
+
+        steps = KDTree(basis(np.array(self.hour_angles), 0)[0])
+        return np.asarray(steps.query(basis(observed, 0)[0])[1])
 
     def note(self) -> str:
         """As one word. FITS may break it anywhere."""

@@ -104,13 +104,10 @@ def _as_written(dataset: Dataset, named: Indices, layout: Layout) -> Placing:
     placing = _in_frames(moments.icrs, field, [Frame(*each) for each in layout.frames])
     angle = placing.beam_angle if layout.orientations is None else np.array(layout.orientations)[pose]
     if layout.hour_angles is not None:
-        from scipy.spatial import KDTree
-
         # The beams were turned as at the middle of each step. On a flat sky that was for the field's centre.
-        steps, observed = np.array(layout.hour_angles), moments.hour_angles
-        nearest = KDTree(basis(steps, 0)[0]).query(basis(observed, 0)[0])[1]
+        steps = np.array(layout.hour_angles)[layout.nearest_step(moments.hour_angles)]
         declination = moments.icrs[:, 1] if layout.curved else np.array([each.dec for each in placing.frames])[field]
-        angle = parallactic_angle(dataset.antennas.latitude, steps[nearest], declination)
+        angle = parallactic_angle(dataset.antennas.latitude, steps, declination)
         angle = angle - (placing.north if layout.curved else 0)
     return evolve(placing, sweeps=np.array(layout.sweeps)[pose], beam_angle=angle, curved=layout.curved)
 

@@ -121,7 +121,7 @@ def _visibilities(file: OpenFile, dishes: list[Dish], source: Source) -> Visibil
         beams=beams,
         beam=beam,
         pairs=np.argsort(np.argsort(dataset.antennas.numbers)).astype(np.int32)[pairs],
-        times=times_of(dataset, placing),
+        times=times_of(dataset, placing, layout),
         hour_angles=hour_angles_of(dataset, placing, source.layout),
         apart=source.apart,
         stokes=products.names,

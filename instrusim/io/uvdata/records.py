@@ -26,7 +26,7 @@ class Records:
     pairs
         The two antennas, as rows of the file's table, (records, 2).
     times, hour_angles
-        In seconds since the field's first record, and in radians.
+        In seconds since the field was begun, and in radians.
     apart
         What is not to be averaged.
     stokes, factors, attitude

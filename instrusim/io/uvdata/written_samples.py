@@ -220,6 +220,12 @@ def _dates_on_track(columns: dict[str, Any], longitude: float) -> Floats:
     dates = columns["date"]
     wanted = icrs_to_apparent(columns["place"], dates)[:, 0] + columns["hour_angle"]
     dates = dates + wrapped(wanted - sidereal_time(dates, longitude)) / SIDEREAL_RATE / DAY
+    # The samples of one step on one day get one date, so that rounding does not shuffle them.
+    step = label_rows(
+        columns["field"], label_points(columns["place"], SAME_ANGLE), label_close(columns["hour_angle"], 0)
+    )
+    step_and_day = label_rows(step, label_close(dates, 1 / DAY))
+    dates = dates[first_of_each(step_and_day)][step_and_day]
     # Other programs take a time and a baseline to name one record.
     order = np.argsort(dates, kind="stable")
     spacing = np.arange(len(dates)) * _APART / DAY
