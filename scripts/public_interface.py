@@ -17,7 +17,7 @@ INTERNAL = {
     "Analysis": "data total inverse label reported result shared hand_to",
     "Bands": "chosen division resolved",
     "Binning": "mixture",
-    "Calendar": "book summary",
+    "Calendar": "book summary check_elevations",
     "Chunk": "frame",
     "FieldGroup": "frames each_field renumbered binned is_like",
     "FieldMaps": "show",

@@ -88,12 +88,6 @@ class Effect(Plugin):
         """
         return None
 
-    @property
-    def _is_idle(self) -> bool:
-        """Whether its class defines none of the methods, as when the one that it was meant to is misspelt."""
-        methods = ("distort", "corrupt", "pickup", "_observe")
-        return all(getattr(type(self), name) is getattr(Effect, name) for name in methods)
-
     def _observe(
         self, observe: Callable[[Response], Complexes], observation: Observation, response: Response
     ) -> Complexes:
@@ -102,3 +96,9 @@ class Effect(Plugin):
         `response` is as every effect's `distort` has left it.
         """
         return observe(response)
+
+
+def is_idle(effect: Effect) -> bool:
+    """Whether the effect's class defines none of the methods, as when the name of one is misspelt."""
+    methods = ("distort", "corrupt", "pickup", "_observe")
+    return all(getattr(type(effect), name) is getattr(Effect, name) for name in methods)

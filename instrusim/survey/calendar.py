@@ -164,7 +164,7 @@ class Calendar(HasKeys):
             "share_on_sky": float(share),
         }
 
-    def _check_elevations(self, schedule: Schedule, site: Site, declination: float, *, follows_dates: bool) -> None:
+    def check_elevations(self, schedule: Schedule, site: Site, declination: float, *, follows_dates: bool) -> None:
         """Refuse a schedule whose own hour angles are too low. Those of a track give way if it `follows_dates`."""
         if schedule.hour_angles is None:
             return

@@ -59,7 +59,7 @@ class Survey:
                 self.bookings = calendar.book(instrument.site, self.frames, self._seconds, _track(strategy), step)
                 assert instrument.site is not None  # `book` refuses an instrument without one
                 for dec, schedule in by_declination.items():
-                    calendar._check_elevations(schedule, instrument.site, dec, follows_dates=step is not None)
+                    calendar.check_elevations(schedule, instrument.site, dec, follows_dates=step is not None)
             schedules = [booking.turned(each) for booking, each in zip(self.bookings, schedules, strict=True)]
         else:
             with located(table="strategy"):

@@ -10,7 +10,7 @@ from attrs import evolve
 from instrusim.campaign.campaign import Campaign
 from instrusim.hardware.instrument import Instrument
 from instrusim.observing.component import SkyComponent
-from instrusim.observing.effect import Effect
+from instrusim.observing.effect import Effect, is_idle
 from instrusim.pixelizers.pixelizer import Pixelizer
 from instrusim.response.sampling import ModeSampler
 from instrusim.response.visibilities import average_repeats
@@ -80,7 +80,7 @@ def opposite_baselines_are_conjugates(component: SkyComponent) -> None:
 
 
 def it_defines_a_method(effect: Effect) -> None:
-    demand(not effect._is_idle, "It defines none of distort(), corrupt() and pickup(), so it does nothing.")
+    demand(not is_idle(effect), "It defines none of distort(), corrupt() and pickup(), so it does nothing.")
 
 
 def chunk_size_changes_nothing(effect: Effect) -> None:

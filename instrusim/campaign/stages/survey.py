@@ -21,7 +21,7 @@ from instrusim.base.errors import InputError, located, warn
 from instrusim.base.physics import SPECTRA
 from instrusim.campaign.stages.cache import Cache
 from instrusim.hardware.instrument import Instrument
-from instrusim.observing.effect import Effect
+from instrusim.observing.effect import Effect, is_idle
 from instrusim.observing.engine import Engine, Simulation
 from instrusim.observing.sky import Sky, check_reach
 from instrusim.pixelizers.auto import AutoPixelizer
@@ -92,7 +92,7 @@ def make_engine(keys: SurveyKeys, sky: Sky, simulation: Simulation, *, merged: b
     if keys.strategy is None:
         raise InputError("is missing. Add a [strategy] table; `instrusim new` shows one.", "strategy")
     for effect in keys.effects:
-        if effect._is_idle:
+        if is_idle(effect):
             warn(f"The effect {type(effect).__name__} defines none of distort, corrupt and pickup, so it does nothing.")
     return Engine(keys.instrument, keys.strategy, sky, simulation, keys.effects, keys.calendar, merged=merged)
 
