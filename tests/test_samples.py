@@ -193,3 +193,31 @@ def test_a_visit_has_the_weighted_mean_of_its_samples_pickup_through_the_atmosph
     campaign = only(effect, time="30 min", instrument__atmosphere={"zenith_opacity": 0.3, "temperature": "270 K"})
     (every_sample,) = average_repeats(campaign.chunks())
     np.testing.assert_allclose(samples(campaign)[0], every_sample.data[0], atol=tolerance)
+
+
+def of_dish_zero(antennas):
+    return (antennas == 0).any(axis=1)
+
+
+@frozen
+class OffsetOnOneDish(Effect):
+    def pickup(self, visit, hour_angles, observation):
+        return np.tile(10.0 * of_dish_zero(observation.product_pairs)[:, None], (len(visit), 1, 3))
+
+
+@frozen
+class NoisyDish(instrusim.Nuisance):
+    needs_samples = True
+
+    def templates(self, group):
+        found = group.response.samples
+        in_rows = found.matrix @ of_dish_zero(found.antennas)
+        yield instrusim.Templates(values=in_rows[None, :, None] * np.ones(len(group.stokes)))
+
+
+def test_a_plugin_removes_the_offset_of_one_dish_from_a_run_and_from_a_file(tmp_path):
+    clean = small(TURNED, fields=3, bands__spectra=["TT"], bands__shape="fiducial", nuisances=[NoisyDish()])
+    dirty, wanted = clean.changed({"effects": [OffsetOnOneDish()]}), clean.run()
+    dirty.write_visibilities(tmp_path / "x.uvh5")
+    for found in (dirty.run(), clean.estimate(tmp_path / "x.uvh5")):
+        np.testing.assert_array_less(np.abs(found.power - wanted.power), 0.01 * wanted.error)
