@@ -1,12 +1,23 @@
 """The base class of instrumental effects."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.plugins import Plugin
 from instrusim.observing.observation import Observation
 from instrusim.response.response import Response
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def mean_over_span(pickup: _Method) -> _Method:
+    """Mark a `pickup` that gives its exact mean between any two hour angles, so that a visit need not be cut up.
+
+    The mark is on the function and not on the class, so that a subclass which overrides the method loses it.
+    """
+    vars(pickup)["is_mean_over_span"] = True
+    return pickup
 
 
 class Effect(Plugin):
@@ -59,6 +70,8 @@ class Effect(Plugin):
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes | None:
         """What is added to samples, whatever the sky. By default nothing is.
 
+        A sample is one accumulation, or as many as span at most 0.1° of hour angle. The engine averages them.
+
         Parameters
         ----------
         visit
@@ -75,12 +88,6 @@ class Effect(Plugin):
         """
         return None
 
-    @property
-    def _is_idle(self) -> bool:
-        """Whether its class defines none of the methods, as when the one that it was meant to is misspelt."""
-        methods = ("distort", "corrupt", "pickup", "_observe")
-        return all(getattr(type(self), name) is getattr(Effect, name) for name in methods)
-
     def _observe(
         self, observe: Callable[[Response], Complexes], observation: Observation, response: Response
     ) -> Complexes:
@@ -89,3 +96,9 @@ class Effect(Plugin):
         `response` is as every effect's `distort` has left it.
         """
         return observe(response)
+
+
+def is_idle(effect: Effect) -> bool:
+    """Whether the effect's class defines none of the methods, as when the name of one is misspelt."""
+    methods = ("distort", "corrupt", "pickup", "_observe")
+    return all(getattr(type(effect), name) is getattr(Effect, name) for name in methods)

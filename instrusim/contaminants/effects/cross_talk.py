@@ -11,7 +11,7 @@ from instrusim.contaminants.effects.ground import by_separation
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.ranges import FLUXES
 from instrusim.hardware.baselines import baselines_of
-from instrusim.observing.effect import Effect
+from instrusim.observing.effect import Effect, mean_over_span
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
 
@@ -31,6 +31,7 @@ class CrossTalk(Effect):
     )
     polarization: float = number(minimum=0, default=0.1, doc="The rms in Q and in U, relative to T.")
 
+    @mean_over_span
     def pickup(self, visit: Indices, hour_angles: Floats, observation: Observation) -> Complexes:
         instrument = observation.instrument
         baselines = baselines_of(instrument)

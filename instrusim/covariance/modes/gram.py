@@ -50,7 +50,7 @@ def pointing_groups(response: Response, weight: Floats, centre: Floats) -> list[
 
 
 @frozen(eq=False)
-class Samples:
+class SampledKernels:
     """K(w) and K(−w) of every kernel at the modes `w`, as sparse matrices (kernels, modes)."""
 
     w: Floats
@@ -58,13 +58,13 @@ class Samples:
     at_minus_w: sparse.csr_array
 
     @classmethod
-    def of(cls, views: Sequence[Kernels], w: Floats) -> "Samples":
+    def of(cls, views: Sequence[Kernels], w: Floats) -> "SampledKernels":
         """The modes come once for each view: the kernels with which one emission or Stokes parameter is seen."""
         sides = (sparse.hstack([_sampled(kernels, sign * w) for kernels in views], format="csr") for sign in (1, -1))
         return cls(np.tile(w, (len(views), 1)), *sides)
 
-    def __getitem__(self, modes: Indices) -> "Samples":
-        return Samples(self.w[modes], self.at_w[:, modes], self.at_minus_w[:, modes])
+    def __getitem__(self, modes: Indices) -> "SampledKernels":
+        return SampledKernels(self.w[modes], self.at_w[:, modes], self.at_minus_w[:, modes])
 
     def dense(self, kernels: Indices) -> tuple[Indices, FloatsOrComplexes, FloatsOrComplexes]:
         """The modes that these kernels see, and K(w) and K(−w) there."""

@@ -23,7 +23,7 @@ from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.covariance.dense.parity import split
 from instrusim.covariance.model import SED, IndependentPart, PowerModel
 from instrusim.covariance.modes.block import ModeBlock
-from instrusim.covariance.modes.gram import PointingGroup, Samples, gram, pointing_groups
+from instrusim.covariance.modes.gram import PointingGroup, SampledKernels, gram, pointing_groups
 from instrusim.covariance.modes.probes import Worth, rough_noise_trace
 from instrusim.covariance.modes.rings import Annulus, Component, RingResponse, fewest_modes
 from instrusim.covariance.polar import PolarGrid, Tile
@@ -135,7 +135,7 @@ class _Compression:
         cell = np.floor(w / (2 * np.median(part.response.kernels.radius)))
         order = np.lexsort((w[:, 1], cell[:, 0]))
         views = [view for sed in model.seds for view in _views(part, sed)]
-        self.samples = Samples.of(views, w[order])
+        self.samples = SampledKernels.of(views, w[order])
         root, radius = (
             np.repeat(np.tile(each[order], len(views)), 1 if symmetric else 2)
             for each in (np.sqrt(variance), length(w))
@@ -145,7 +145,7 @@ class _Compression:
     def _grams(self) -> list[Floats]:
         count, reals = len(self.samples.w), 1 if self.symmetric else 2
         matrices: list[Floats] = [np.zeros((reals * count, reals * count)) for _ in range(3 - reals)]
-        by_column = Samples(self.samples.w, self.samples.at_w.tocsc(), self.samples.at_minus_w.tocsc())
+        by_column = SampledKernels(self.samples.w, self.samples.at_w.tocsc(), self.samples.at_minus_w.tocsc())
 
         def fill(batch: slice) -> None:
             own = by_column[np.arange(batch.start, batch.stop)]

@@ -16,7 +16,7 @@ from attrs import asdict, field, frozen
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats, Indices
 from instrusim.numerics.geometry import rotate
-from instrusim.numerics.sphere import Frame
+from instrusim.numerics.sphere import Frame, basis
 
 LAYOUT_VERSION = 3
 _SINCE_VERSION_3 = ("conjugated", "sample_time")
@@ -81,6 +81,28 @@ class Layout:
     def has_counts(self) -> bool:
         """Whether counts were written in place of 1/σ²."""
         return self.version == 2
+
+    @property
+    def has_calendar(self) -> bool:
+        """Whether a calendar chose the dates, which then have gaps."""
+        return "calendar" in self.provenance
+
+    @property
+    def dates_give_hour_angles(self) -> bool:
+        """Whether the dates follow the simulated hour angles: on the ground, or if a calendar set the airmass."""
+        if self.hour_angles is not None:
+            return True
+        if not self.has_calendar:
+            return False
+        keys = tomllib.loads(self.provenance["campaign"])
+        return any("atmosphere" in (keys | survey)["instrument"] for survey in keys.get("surveys") or [{}])
+
+    def nearest_step(self, observed: Floats) -> Indices:
+        """For dishes on the ground: the index into `hour_angles` that is nearest to each of these, in radians."""
+        from scipy.spatial import KDTree
+
+        steps = KDTree(basis(np.array(self.hour_angles), 0)[0])
+        return np.asarray(steps.query(basis(observed, 0)[0])[1])
 
     def note(self) -> str:
         """As one word. FITS may break it anywhere."""
