@@ -26,6 +26,7 @@ import instrusim as sim
 from instrusim.campaign.campaign import bundled_campaigns
 from instrusim.sweeps import executors, tasks
 from instrusim.sweeps.fingerprint import fingerprint
+from instrusim.sweeps.named_by_code import is_installed
 from instrusim.sweeps.store import Store
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
@@ -267,3 +268,9 @@ def test_a_worker_that_has_imported_an_older_plugin_refuses_its_tasks(tmp_path):
     (tmp_path / "helper.py").write_text("FRACTION = 1")
     (tmp_path / "s.py").write_text(SCRIPT)
     subprocess.run([sys.executable, "s.py"], cwd=tmp_path, check=True, timeout=300)
+
+
+def test_the_libraries_of_another_environment_are_not_the_users_code():
+    """A fingerprint would otherwise walk through all of numpy."""
+    assert is_installed("/modules/python/lib/python3.11/site-packages/numpy/__init__.py")
+    assert not is_installed("/projects/packages/my_dish.py")

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
+from pathlib import PurePath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -42,7 +43,10 @@ def module_of(code: Any) -> str:
 
 def is_installed(file: str | None) -> bool:
     """Whether a module with this file is part of Python or of an installed library."""
-    return not file or file in ("built-in", "frozen") or file.startswith(_libraries())
+    if not file or file in ("built-in", "frozen") or file.startswith(_libraries()):
+        return True
+    # A cluster's modules, and .pth files, add the libraries of other environments to the path.
+    return not {"site-packages", "dist-packages"}.isdisjoint(PurePath(file).parts)
 
 
 @cache
