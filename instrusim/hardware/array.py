@@ -97,9 +97,6 @@ class Array(Plugin):
         positions = self.configurations[configuration]
         return positions[second] - positions[first]
 
-    def _baselines_3d(self, configuration: int) -> Floats:
-        return baselines_3d(self, configuration)
-
     def redundancy(self, configuration: int = 0) -> Indices:
         """A label for each baseline, shared by those that measure the same thing (b and −b do).
 

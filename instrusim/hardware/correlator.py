@@ -176,9 +176,6 @@ class Correlator(Plugin, ABC):
         known = isinstance(temperature, Quantity) and temperature.unit.is_equivalent(u.K)
         return np.broadcast_to(temperature.to_value(u.K), dishes) if known else None  # type: ignore[union-attr]
 
-    def _each_band(self) -> list["Correlator"]:
-        return each_band(self)
-
 
 def each_band(correlator: Correlator) -> list[Correlator]:
     """A copy for each band, so that a subclass never meets more than one."""

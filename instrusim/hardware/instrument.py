@@ -25,7 +25,7 @@ from instrusim.figures.style import axes_for, new_figure
 from instrusim.hardware import display
 from instrusim.hardware.array import Array, is_on_ground
 from instrusim.hardware.atmosphere import Atmosphere
-from instrusim.hardware.baselines import Baselines, baselines_of
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.correlator import Correlator, check_dish_count, uses_effective_area
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.feeds import Feeds
@@ -162,10 +162,6 @@ class Instrument(HasKeys):
     def _kinds(self) -> Mapping[str, Dish] | None:
         return added_value(self, "dishes")
 
-    @property
-    def _baselines(self) -> Baselines:
-        return baselines_of(self)
-
     @cached_property
     def _cautions(self) -> list[str]:
         """The warnings that every result of this instrument carries."""
@@ -176,10 +172,6 @@ class Instrument(HasKeys):
             dishes = {f"dishes.{name}": kinds[name] for name in self.array.dishes or ()}
         found = (excess_throughput(dish, self.correlator, name) for name, dish in dishes.items())
         return [message for message in found if message]
-
-    @property
-    def _depends_on_hour_angle(self) -> bool:
-        return depends_on_hour_angle(self)
 
     def __repr__(self) -> str:
         lines = [f"  {label:10} {value}" for label, value in display.facts(self).items()]

@@ -14,6 +14,7 @@ from instrusim.base.physics import MIXED, STOKES
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.documented import HasKeys
 from instrusim.declarations.keys import choice, integer
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.instrument import Instrument
 from instrusim.numerics.grouping import batches
 from instrusim.observing.backgrounds import Background, background_of
@@ -68,7 +69,7 @@ class Engine:
     ) -> None:
         self.sky, self.simulation, self.effects = sky, simulation, effects
         self.fields = strategy.fields
-        self.stokes = instrument._baselines.columns
+        self.stokes = baselines_of(instrument).columns
         self._interpolated = simulation.sampling == "fft-bilinear"
         if self._interpolated and sky.is_curved:
             raise InputError('is "fft-bilinear", which needs a flat sky. Use "exact".', "simulation.sampling")

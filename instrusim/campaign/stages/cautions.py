@@ -11,7 +11,7 @@ from instrusim.base.errors import warn
 from instrusim.base.physics import SPECTRA
 from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.plugins import name_of
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.correlator import Correlator, each_band
 from instrusim.observing.effect import Effect
 from instrusim.observing.sky import Sky
 from instrusim.response.visibilities import Visibilities
@@ -29,7 +29,7 @@ FLAT_BANDS = "Flat bands"
 
 def check_channels(correlator: Correlator) -> None:
     """A channel is evaluated at its centre, so a wide one misses the uv coverage that its edges give."""
-    share = max(float((each.channel_width / each.band.mean()).to_value(u.one)) for each in correlator._each_band())
+    share = max(float((each.channel_width / each.band.mean()).to_value(u.one)) for each in each_band(correlator))
     if share > _WIDTH_NOTED and added_value(correlator, "channel_shape") != "top-hat":
         advised = int(np.ceil(correlator.channels * share / _WIDTH_ADVISED))
         (warn if share > _WIDTH_WARNED_OF else inform)(

@@ -20,7 +20,7 @@ from instrusim.analysis.nuisance import Nuisance
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.physics import SPECTRA
 from instrusim.campaign.stages.cache import Cache
-from instrusim.hardware.instrument import Instrument
+from instrusim.hardware.instrument import Instrument, depends_on_hour_angle
 from instrusim.observing.effect import Effect, is_idle
 from instrusim.observing.engine import Engine, Simulation
 from instrusim.observing.sky import Sky, check_reach
@@ -82,7 +82,7 @@ def merges_redundant_baselines(keys: SurveyKeys, sky: Sky, simulation: Simulatio
     plugins = (keys.pixelizer or AutoPixelizer(), *sky.components)
     return (
         len(keys.instrument.array.pairs) >= _MANY_BASELINES
-        and not (keys.effects or keys.needs_samples or keys.instrument._depends_on_hour_angle)
+        and not (keys.effects or keys.needs_samples or depends_on_hour_angle(keys.instrument))
         and simulation.noise != "per-sample"
         and all(type(each).__module__.startswith("instrusim.") for each in plugins)
     )

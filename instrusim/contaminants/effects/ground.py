@@ -8,7 +8,8 @@ from attrs import frozen
 from instrusim.base.types import Complexes, Floats, Indices
 from instrusim.declarations.keys import number, quantity
 from instrusim.declarations.ranges import FLUXES
-from instrusim.hardware.array import Array
+from instrusim.hardware.array import Array, baselines_3d
+from instrusim.hardware.baselines import baselines_of
 from instrusim.observing.effect import Effect, mean_over_span
 from instrusim.observing.observation import Observation
 from instrusim.running.random_streams import complex_normal
@@ -18,7 +19,7 @@ _WAVES = 32
 
 def by_separation(array: Array, slope: float) -> Floats:
     """(separation / the least)^slope, (configurations, baselines). It is the dishes' own, whatever they look at."""
-    lengths = np.array([np.linalg.norm(array._baselines_3d(each), axis=1) for each in range(len(array.configurations))])
+    lengths = np.array([np.linalg.norm(baselines_3d(array, each), axis=1) for each in range(len(array.configurations))])
     return (lengths / lengths.min()) ** slope
 
 
@@ -49,7 +50,7 @@ class GroundPickup(Effect):
         # The ground is a sum of plane waves, with random wavenumbers along the track and around the platform's axis.
         along, around = random.standard_normal((2, _WAVES)) / self.scale.to_value(u.rad)
         strengths = complex_normal(
-            random, (_WAVES, len(instrument._baselines.pairs), len(instrument.correlator.frequencies), 3)
+            random, (_WAVES, len(baselines_of(instrument).pairs), len(instrument.correlator.frequencies), 3)
         )
 
         poses = np.column_stack(

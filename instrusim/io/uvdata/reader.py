@@ -17,6 +17,7 @@ from instrusim.base.errors import InputError, located, warn
 from instrusim.base.physics import BOLTZMANN, JANSKY, MIXED, SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices, Mask
 from instrusim.declarations.added_keys import added_value
+from instrusim.hardware.baselines import baselines_of
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.instrument import Instrument
 from instrusim.io.stored_dish import DishChoice
@@ -205,9 +206,9 @@ def _used(dataset: Dataset, source: Source) -> Mask:
     used = dataset.pairs[:, 0] != dataset.pairs[:, 1]
     if not used.all():
         source.reading.leave("record", ["of autocorrelations"])
-    if source.instrument and not source.layout and not source.instrument._baselines.working.all():
+    if source.instrument and not source.layout and not baselines_of(source.instrument).working.all():
         source.reading.leave("record", ["of the campaign's dead dishes and flagged baselines"])
-        working = np.asarray(source.instrument._baselines.working)
+        working = np.asarray(baselines_of(source.instrument).working)
         used &= working[baseline_of_records(dataset, source.instrument, source.reading)]
         if not used.any():
             raise InputError("has only baselines that the campaign's correlator flags. Check its dead_dishes.")
