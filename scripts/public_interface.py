@@ -14,8 +14,8 @@ MODULES = (instrusim, instrusim_strategies, instrusim.testing)
 
 # What instrusim's own packages call on public classes, and users are not promised.
 INTERNAL = {
-    "Analysis": "band_model changed covariances data diagnostics hand_to model parts plan shared sources total "
-    "with_amplitudes",
+    "Analysis": "band_model changed covariances data diagnostics hand_to model parts plan separated shared sources "
+    "total warnings with_amplitudes",
     "Bands": "chosen division resolved",
     "Binning": "mixture",
     "Calendar": "book summary check_elevations",

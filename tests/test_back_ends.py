@@ -204,6 +204,8 @@ def test_it_gives_the_moments_of_a_statistic(geometry, solver, coupled, kind):
     np.testing.assert_array_less(np.abs(measured - plain.data @ matrices @ plain.data / 2), allowed)
     mean = np.einsum("pij,ji->p", matrices, plain.total) / 2
     np.testing.assert_array_less(np.abs(FIELDS * moments.mean(power, 0).value - mean), allowed)
+    noise_bias = np.einsum("pii->p", matrices) / 2
+    np.testing.assert_array_less(np.abs(FIELDS * moments.mean(0 * power, 0).value - noise_bias), allowed)
     sensitivity = moments.sensitivity(0)
     mixing, scatter = analysis.model.onto_parameters(sensitivity.value), scatter_of_mean(sensitivity.mixing_draws)
     assert_same_matrix(FIELDS * mixing, plain.pair_traces(matrices, plain.derivatives), tolerance, 4 * scatter)

@@ -7,10 +7,11 @@ import weakref
 import numpy as np
 import pytest
 from helpers import REFERENCE, pulls, small, with_slow
-from horns import MOSAIC, horns, narrow_horns
+from horns import MOSAIC, SCAN, horns, narrow_horns
 from scipy.stats import kstest
 
-from instrusim import Analysis, Campaign, Estimator, InputError, null_test
+from instrusim import Analysis, Campaign, Estimator, InputError, InstrusimWarning, null_test
+from instrusim.covariance.plans import LIKELIHOOD
 
 
 class OneStep(Estimator):
@@ -49,7 +50,24 @@ def test_a_narrow_beam_gives_the_same_in_both_geometries(name):
 def test_a_wide_beam_is_estimated_on_the_sphere(name):
     """The flat-sky approximation would warn, which is an error here."""
     campaign = horns(MOSAIC, fields=6, estimator=ESTIMATORS[name], bands__shape="fiducial")
-    assert np.abs(pulls(campaign.run())).max() < 4
+    result = campaign.run()
+    assert result.diagnostics["geometry"] == "sphere"
+    assert np.abs(pulls(result)).max() < 4
+
+
+def test_auto_takes_the_sphere_only_if_the_job_fits_there(monkeypatch):
+    campaign = horns(SCAN, pixelizer__sky_cell="1 deg")
+    for_likelihood = campaign._pipeline.analysis.plan().memory(LIKELIHOOD)
+    monkeypatch.setenv("INSTRUSIM_MEMORY_GB", str(1.01 * for_likelihood / 1e9))
+    assert campaign.changed({"seed": 2})._pipeline.analysis.geometry == "sphere"
+    assert campaign.changed({"estimator": OneStep()})._pipeline.analysis.geometry == "flat"
+
+
+def test_every_run_carries_the_warning_of_a_wide_field():
+    campaign = horns(MOSAIC, analysis__geometry="flat", bands__shape="fiducial", estimator__weights="smooth")
+    with pytest.warns(InstrusimWarning, match="A field is"):
+        campaign.run()
+    assert any("A field is" in each for each in campaign.run(seed=2).provenance["warnings"])
 
 
 @pytest.mark.parametrize("solver", with_slow(["modes", "iterative"], "iterative"))

@@ -35,15 +35,21 @@ T = TypeVar("T")
 
 # In units of the noise. Beyond this, the noise is lost in rounding.
 _LARGEST_DATUM = 1e15
+# Unless an estimator says otherwise, it is taken to use the matrices of `blocks`.
+_FOR_BLOCKS = Needs(basis="whole", matrices=True, matrices_per_parameter=MATRICES_PER_PARAMETER)
 
 
 @frozen
 class _Route:
-    """How the covariance is computed. `geometry_key` is the key that set the geometry, for errors."""
+    """How the covariance is computed. `geometry_key` is the key that set the geometry, for errors.
+
+    The geometry "auto" is the sphere only if a calculation with these `needs` is affordable there.
+    """
 
     geometry: str
     solver: str
     settings: SolverSettings = SolverSettings()
+    needs: Needs = _FOR_BLOCKS
     geometry_key: str = field(default="geometry", eq=False)
 
 
@@ -171,15 +177,14 @@ class Analysis:
         of_blocks = zip(self._algebras, self.blocks, strict=True)
         moments = [algebra.moments(list(statistics(block)), draws) for algebra, block in of_blocks]
         unbiased = UnbiasedEstimator(SurveyMoments(self.band_model, self.parts, moments), seed)
+        result = partial(self.band_model.result, diagnostics=self.diagnostics(()))
         if visibilities is None:
-            return self.band_model.result(None, unbiased.total_covariance(self.model.fiducial), unbiased.sensitivity)
+            return result(None, unbiased.total_covariance(self.model.fiducial), unbiased.sensitivity)
         estimates = unbiased.estimates(self.data(visibilities))
         references = unbiased.references(estimates)
         if references.smooth is None:
-            return self.band_model.result(estimates.values, references.fiducial, unbiased.sensitivity, estimates.bias)
-        return self.band_model.result(
-            estimates.values, references.smooth, unbiased.sensitivity, estimates.bias, references
-        )
+            return result(estimates.values, references.fiducial, unbiased.sensitivity, estimates.bias)
+        return result(estimates.values, references.smooth, unbiased.sensitivity, estimates.bias, references)
 
     def quadratic_estimate(
         self, visibilities: Visibilities | None, statistics: Callable[[Floats, Floats], Floats]
@@ -226,10 +231,16 @@ class Analysis:
     # The rest serves instrusim's own jobs, which work on `parts`: the blocks, as complex visibilities.
 
     def changed(
-        self, table: str, *, geometry: str = "auto", solver: str = "auto", settings: SolverSettings | None = None
+        self,
+        table: str,
+        *,
+        geometry: str = "auto",
+        solver: str = "auto",
+        settings: SolverSettings | None = None,
+        needs: Needs | None = None,
     ) -> "Analysis":
         """The analysis with the keys of the campaign's `table`, apart from those that are "auto". Work is shared."""
-        route = evolve(self._route, settings=settings or self._route.settings)
+        route = evolve(self._route, settings=settings or self._route.settings, needs=needs or self._route.needs)
         if geometry != "auto":
             route = evolve(route, geometry=geometry, geometry_key=f"{table}.geometry")
         if solver != "auto":
@@ -239,9 +250,21 @@ class Analysis:
     def with_amplitudes(self, amplitudes: Floats) -> "Analysis":
         """A copy in the same geometry, in which each fitted emission's power is multiplied by its amplitude."""
         band_model = self.band_model.with_amplitudes(amplitudes)
-        geometries = self._survey.geometries.with_model(band_model)
+        geometries = self._survey.geometries.mapped(lambda each: each.with_model(band_model))
         survey = evolve(self._survey, band_model=band_model, geometries=geometries)
         return self._copy(survey, evolve(self._route, geometry=self.geometry))
+
+    def separated(self) -> "Analysis":
+        """The analysis whose parts are those of `blocks`, in which no template couples fields."""
+        if not any(part.coupled for part in self.parts):
+            return self
+        geometries = self.shared("separated", lambda: self._survey.geometries.mapped(Geometry.separated))
+        return self._copy(evolve(self._survey, geometries=geometries), evolve(self._route, geometry=self.geometry))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that were raised when the fields were cut into parts. They hold for every realization."""
+        return self._geometry.warnings
 
     def plan(self, needs: Needs = LIKELIHOOD) -> Plan:
         """The back end for a calculation with these needs. One that would not fit in memory raises an InputError."""
@@ -259,10 +282,10 @@ class Analysis:
 
     def diagnostics(self, covariances: Sequence[Covariance]) -> dict[str, Any]:
         """What a result says of the route by which it was found."""
-        diagnostics: dict[str, Any] = {"solver": covariances[0].name}
+        diagnostics: dict[str, Any] = {"solver": covariances[0].name} if covariances else {}
         if self.geometry != "flat":
             diagnostics["geometry"] = self.geometry
-        if highest := max(each.highest_multipole or 0 for each in covariances):
+        if highest := max((each.highest_multipole or 0 for each in covariances), default=0):
             diagnostics["highest_multipole_used"] = highest
         return diagnostics
 
@@ -313,7 +336,8 @@ class Analysis:
 
     @property
     def _geometry(self) -> Geometry:
-        return self._survey.geometries.chosen(self._route.geometry, self._route.solver, self._route.geometry_key)
+        route = self._route
+        return self._survey.geometries.chosen(route.geometry, route.solver, route.needs, route.geometry_key)
 
     @property
     def _plugin_work(self) -> _PluginWork:

@@ -36,6 +36,8 @@ class BlockAlgebra:
         """Refuse this many matrices if they would not fit."""
         size = self.part.size
         way_out = "Ask for operators (operator=True), or use fewer data or bands."
+        if self.part.on_sphere:
+            way_out += ' The flat-sky approximation, analysis.geometry = "flat", cuts a wide field into smaller blocks.'
         require_memory(8.0 * (matrices + _WORKING_MATRICES) * size**2, f"whole matrices of {size:,} data", way_out)
 
     def noise(self, *, operator: bool) -> Any:

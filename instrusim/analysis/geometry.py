@@ -11,10 +11,10 @@ from instrusim.analysis.band_model import BandModel
 from instrusim.analysis.parts import PartOrigin, cut_into_parts, warn_of_lost_fields
 from instrusim.analysis.scopes import Scope
 from instrusim.analysis.strips import flatness_matters, has_wide_beam
-from instrusim.base.errors import InputError
+from instrusim.base.errors import InputError, noting_warnings
 from instrusim.covariance.choice import BackEnds
 from instrusim.covariance.model import IndependentPart
-from instrusim.covariance.plans import LIKELIHOOD
+from instrusim.covariance.plans import LIKELIHOOD, Needs
 from instrusim.response.visibilities import Visibilities
 from instrusim.running.memory import gigabytes, memory_limit
 
@@ -28,11 +28,18 @@ Cut = Callable[[], list[tuple[IndependentPart, PartOrigin]]]
 class Geometry:
     """A survey's independent parts in one geometry, with their back ends. `work` keeps all else that is shared."""
 
-    def __init__(self, name: str, cut: Cut, band_model: BandModel) -> None:
+    def __init__(self, name: str, cut: Cut, band_model: BandModel, warnings: list[str]) -> None:
         self.name = name
         self.band_model = band_model
+        self.warnings = warnings
         self.work: dict[Hashable, Any] = {}
         self._cut = cut
+
+    @classmethod
+    def of(cls, name: str, cut: Cut, band_model: BandModel) -> Self:
+        """One that is cut once, when it is first used, and that keeps the `warnings` of that."""
+        warnings: list[str] = []
+        return cls(name, cache(noting_warnings(warnings)(cut)), band_model, warnings)
 
     @cached_property
     def parts(self) -> tuple[IndependentPart, ...]:
@@ -48,7 +55,15 @@ class Geometry:
 
     def with_model(self, band_model: BandModel) -> Self:
         """The same parts, with another power."""
-        return type(self)(self.name, self._cut, band_model)
+        return type(self)(self.name, self._cut, band_model, self.warnings)
+
+    def separated(self) -> Self:
+        """The same, with each part's coupled templates projected out of all its fields."""
+        return type(self)(self.name, cache(partial(_separated, self._cut)), self.band_model, self.warnings)
+
+
+def _separated(cut: Cut) -> list[tuple[IndependentPart, PartOrigin]]:
+    return [(part.separated(), origin) for part, origin in cut()]
 
 
 class Geometries:
@@ -59,28 +74,28 @@ class Geometries:
         cut = partial(cut_into_parts, without_data, scopes)
         self.sphere: Geometry | None = None
         if all(group.response.latitude is not None for group in design.groups):
-            self.sphere = Geometry("sphere", cache(partial(cut, flat=False, advice=str)), band_model)
+            self.sphere = Geometry.of("sphere", partial(cut, flat=False, advice=str), band_model)
         # Flat strips warn of a field that is too wide, so they are cut only if they are used.
         advice = partial(_advice, self.sphere)
-        self.flat = Geometry("flat", cache(partial(cut, flat=True, advice=advice)), band_model)
+        self.flat = Geometry.of("flat", partial(cut, flat=True, advice=advice), band_model)
         warn_of_lost_fields(design, (self.sphere or self.flat).origins)
 
-    def with_model(self, band_model: BandModel) -> Self:
-        """The same parts, with another power."""
+    def mapped(self, change: Callable[[Geometry], Geometry]) -> Self:
+        """A copy with each geometry changed."""
         other = copy(self)
-        other.flat = self.flat.with_model(band_model)
-        other.sphere = self.sphere and self.sphere.with_model(band_model)
+        other.flat = change(self.flat)
+        other.sphere = self.sphere and change(self.sphere)
         return other
 
-    def chosen(self, geometry: str, solver: str, key: str) -> Geometry:
+    def chosen(self, geometry: str, solver: str, needs: Needs, key: str) -> Geometry:
         """The one for `geometry`, which may be "auto". An error names the `key` that set it."""
         if geometry == "flat":
             return self.flat
         if geometry == "auto":
             if self.sphere is None:
                 return self.flat
-            if (decision := ("is worthwhile", solver)) not in self.sphere.work:
-                self.sphere.work[decision] = _is_worthwhile(self.sphere, solver)
+            if (decision := ("is worthwhile", solver, needs)) not in self.sphere.work:
+                self.sphere.work[decision] = _is_worthwhile(self.sphere, solver, needs)
             return self.sphere if self.sphere.work[decision] else self.flat
         if self.sphere is None:
             raise InputError(
@@ -101,13 +116,16 @@ def _advice(sphere: Geometry | None) -> str:
             f"The sphere would need about {gigabytes(needed)} of memory, and there is {gigabytes(memory_limit())}. "
             "To bring it within reach, end the bands at a lower ℓ or use a smaller field."
         )
-    return 'The analysis is exact with analysis.geometry = "sphere".'
+    return (
+        'The quadratic estimator is exact with analysis.geometry = "sphere". So are the others, if they fit in memory.'
+    )
 
 
-def _is_worthwhile(sphere: Geometry, solver: str) -> bool:
+def _is_worthwhile(sphere: Geometry, solver: str, needs: Needs) -> bool:
+    """Whether flatness matters, and both this calculation and the likelihood, which maps need, are affordable."""
     responses = [part.response for part in sphere.parts]
     if not any(map(flatness_matters, responses)):
         return False
-    plan = sphere.back_ends.preferred(solver)
     patience = _PATIENCE_WITH_WIDE_BEAM if any(map(has_wide_beam, responses)) else _PATIENCE
-    return plan.seconds(LIKELIHOOD) < patience and plan.memory(LIKELIHOOD) < memory_limit()
+    plans = {each: sphere.back_ends.preferred(solver, each) for each in (LIKELIHOOD, needs)}
+    return all(plan.seconds(each) < patience and plan.memory(each) < memory_limit() for each, plan in plans.items())

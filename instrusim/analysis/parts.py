@@ -22,8 +22,10 @@ from instrusim.analysis.scopes import PartWithout, Scope
 from instrusim.analysis.strips import flat_strips
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Complexes, Floats, Indices
+from instrusim.covariance.coupled import coupling_bytes
 from instrusim.covariance.model import CoupledTemplates, IndependentPart
 from instrusim.response.visibilities import FieldGroup, Visibilities
+from instrusim.running.memory import require_memory
 
 
 @frozen(eq=False)
@@ -74,7 +76,8 @@ def cut_into_parts(
                 part = PartWithout(
                     response, group.stokes, weight, fields, in_strip, absent, on_sphere=not flat, coupled=coupled
                 )
-                if part.fields * part.degrees_of_freedom > (part.coupling.rank if coupled else 0):
+                part = _with_checked_coupling(part)
+                if part.fields * part.degrees_of_freedom > (part.coupling.rank if part.coupled else 0):
                     parts.append((part, PartOrigin(number, rows, shear, each.places, each.mixture)))
     if not parts:
         raise InputError(
@@ -84,6 +87,20 @@ def cut_into_parts(
             "nuisances",
         )
     return parts
+
+
+def _with_checked_coupling(part: PartWithout) -> PartWithout:
+    """Refuse coupled templates that would not fit, and drop them if the part's other templates already span them."""
+    if not part.coupled:
+        return part
+    count = sum(len(each.patterns) for each in part.coupled)
+    require_memory(
+        coupling_bytes(part, 0),
+        f"the {count:,} templates of {part.fields:,} fields that share a nuisance",
+        "Give the sources a spectral_index or fewer stokes, leave the faint ones to unresolved-sources, or compare "
+        "fewer fields at a time.",
+    )
+    return part if len(part.coupling.patterns) else evolve(part, coupled=())
 
 
 def warn_of_lost_fields(design: Visibilities, origins: Sequence[PartOrigin]) -> None:

@@ -41,7 +41,7 @@ def _campaign(path: Path) -> str:
     lines = [f"Campaign {path.stem}" + (f": {campaign.description}" if campaign.description else "")]
     lines.append(f"  {'seed':10} {campaign.seed if 'seed' in read_toml(path) else 'drawn for each job'}")
     observing = ("sky", "strategy", "calendar", "effects", "data")
-    for name in (*observing, "pixelizer", "bands", "nuisances", "estimator", "parameters"):
+    for name in (*observing, "pixelizer", "bands", "nuisances", "analysis", "estimator", "parameters"):
         if part := getattr(campaign, name):
             lines.append(f"  {name:10} {label(part)}")
     for index, survey in enumerate(campaign.surveys):

@@ -27,12 +27,18 @@ from instrusim.covariance.likelihood import Information, InverseCovariance, Like
 from instrusim.covariance.matrix_free.operator import SkyOperator
 from instrusim.covariance.model import IndependentPart
 from instrusim.covariance.moments.statistic import Mean, Moments, Probes, Sensitivity, Statistic
-from instrusim.covariance.templates import Coupling, combined
+from instrusim.covariance.templates import Coupling, TemplateFit, combined
 
 
 def with_coupling(of_one_field: Covariance, part: IndependentPart) -> Covariance:
     """The covariance of `part`, from that of the same part without its coupled templates."""
     return CoupledCovariance(of_one_field, part) if part.coupled else of_one_field
+
+
+def coupling_bytes(part: IndependentPart, parameters: int) -> float:
+    """What the coupled templates add to an estimate: their Gram matrices, and a product for each parameter."""
+    templates = float(sum(len(each.patterns) for each in part.coupled))
+    return 8 * (8 * templates**2 + (6 + 3 * parameters) * templates * part.size)
 
 
 class CoupledCovariance(Covariance):
@@ -65,9 +71,9 @@ class CoupledCovariance(Covariance):
     def inverse(self, power: Floats) -> LinearMap:
         coupling = self.part.coupling
         inverse = self._one_field.inverse(power)
-        weighted = inverse(coupling.patterns)
+        fit = TemplateFit(coupling, inverse(coupling.patterns))
         # A bright source is first taken out exactly, since a solve may be good to only 10⁻⁴.
-        return lambda white: inverse(coupling.cleaned(self.part.project(white), weighted))
+        return lambda white: inverse(fit.cleaned(self.part.project(white)))
 
     def moments(self, statistic: Statistic, probes: Probes) -> Moments:
         return _Moments(self, self._one_field.moments(statistic, probes), statistic.weighting)
@@ -80,10 +86,10 @@ class CoupledCovariance(Covariance):
 
 
 def _added_sensitivity(
-    covariance: Covariance, coupling: Coupling, weighted: Complexes, products: Sequence[Complexes]
+    covariance: Covariance, coupling: Coupling, fit: TemplateFit, products: Sequence[Complexes]
 ) -> Floats:
-    """What ∂⟨q⟩/∂D of a whole set gains. `weighted` is Wz, and `products` holds Ez for each parameter."""
-    g = coupling.amplitude_covariance(weighted)
+    """What ∂⟨q⟩/∂D of a whole set gains. `products` holds Ez for each parameter."""
+    g, weighted = fit.covariance, fit.weighted
     partners = []
     for product in products:
         in_templates = g @ coupling.gram(coupling.patterns, product) @ g  # G ZᵀEZ G
@@ -99,17 +105,18 @@ class _Moments(Moments):
         self._one_field = of_one_field
         self._fields = covariance.part.fields
         self._coupling = coupling = covariance.part.coupling
-        patterns = coupling.patterns
-        self._weighted = patterns if weighting is None else self._covariance.inverse(weighting)(patterns)
+        self._fit = coupling.plain_fit
+        if weighting is not None:
+            self._fit = TemplateFit(coupling, self._covariance.inverse(weighting)(coupling.patterns))
 
     def measure(self, white: Complexes) -> Floats:
-        return self._one_field.measure(self._coupling.cleaned(white, self._weighted))
+        return self._one_field.measure(self._fit.cleaned(white))
 
     def apply(self, white: Complexes) -> list[Complexes]:
-        products = self._one_field.apply(self._coupling.cleaned(white, self._weighted))
+        products = self._one_field.apply(self._fit.cleaned(white))
         # Πᵀ is Π with the parts of z and Wz exchanged.
-        transposed = evolve(self._coupling, patterns=self._weighted)
-        return [transposed.cleaned(each, self._coupling.patterns) for each in products]
+        transposed = TemplateFit(evolve(self._coupling, patterns=self._fit.weighted), self._coupling.patterns)
+        return [transposed.cleaned(each) for each in products]
 
     def mean(self, power: Floats, seed: int) -> Mean:
         mean = self._one_field.mean(power, seed)
@@ -135,7 +142,7 @@ class _Moments(Moments):
     @cached_property
     def _added_sensitivity(self) -> Floats:
         products = self._one_field.apply(self._coupling.patterns)
-        return _added_sensitivity(self._covariance, self._coupling, self._weighted, products)
+        return _added_sensitivity(self._covariance, self._coupling, self._fit, products)
 
     @cached_property
     def _both(self) -> Coupling:
@@ -144,9 +151,9 @@ class _Moments(Moments):
 
     def _change_of_covariance(self, power: Floats) -> tuple[Complexes, Floats]:
         """The patterns of V = (Z, CY), and the matrix J for which C gains V J Vᵀ."""
-        coupling, weighted = self._coupling, self._weighted
+        coupling, weighted = self._coupling, self._fit.weighted
         times_covariance = self._covariance.part.project(weighted + self._covariance.signal(power)(weighted))
-        g = coupling.amplitude_covariance(weighted)
+        g = self._fit.covariance
         in_templates = g @ coupling.gram(weighted, times_covariance) @ g
         change = np.block([[in_templates, -g], [-g, np.zeros_like(g)]])
         return np.concatenate([coupling.patterns, times_covariance]), change
@@ -178,7 +185,7 @@ class _Inverse(InverseCovariance):
         self._white = likelihood.white
         self._one_field = of_one_field
         self._inverse = self._covariance.inverse(power)
-        self._weighted = self._inverse(self._coupling.patterns)
+        self._fit = TemplateFit(self._coupling, self._inverse(self._coupling.patterns))
 
     def score(self) -> Score:
         score = self._one_field.score()
@@ -191,7 +198,7 @@ class _Inverse(InverseCovariance):
     def information(self) -> Information:
         information = self._one_field.information()
         products = [self._inverse(each) for each in self._band_signals()]  # W B W z
-        of_set = _added_sensitivity(self._covariance, self._coupling, self._weighted, products)
+        of_set = _added_sensitivity(self._covariance, self._coupling, self._fit, products)
         added = of_set / self._covariance.part.fields
         fisher = self._covariance.model.onto_parameters(added)
         return evolve(
@@ -207,11 +214,11 @@ class _Inverse(InverseCovariance):
     def _added_to_score(self) -> tuple[Floats, Floats, float]:
         """With the fitted amplitudes a, the weighted data Wd lose Y a."""
         assert self._white is not None, "a forecast has no data"
-        coupling, weighted = self._coupling, self._weighted
-        (amplitudes,) = coupling.amplitudes(self._white, weighted)
+        coupling, weighted = self._coupling, self._fit.weighted
+        (amplitudes,) = self._fit.amplitudes(self._white)
         # For each template: its amplitude times the weighted data, summed over the fields with its factors.
         weighted_data = combined(amplitudes[:, None] * coupling.factors, self._inverse(self._white))
-        g = coupling.amplitude_covariance(weighted)
+        g = self._fit.covariance
         quadratic, trace = [], []
         for band_signal in self._band_signals():
             in_templates = coupling.gram(weighted, band_signal)  # YᵀB Y
@@ -222,4 +229,4 @@ class _Inverse(InverseCovariance):
 
     def _band_signals(self) -> Iterator[Complexes]:
         """B_p W z for each parameter."""
-        return (self._covariance.derivative(p)(self._weighted) for p in range(len(self._covariance.model)))
+        return (self._covariance.derivative(p)(self._fit.weighted) for p in range(len(self._covariance.model)))

@@ -177,7 +177,7 @@ class IndependentPart:
     def project(self, white: Complexes) -> Complexes:
         """Whitened data, (fields, rows, stokes), with the templates projected out."""
         white = self._project_each(white)
-        return self.coupling.cleaned(white, self.coupling.patterns) if self.coupled else white
+        return self.coupling.plain_fit.cleaned(white) if self.coupled else white
 
     def _project_each(self, white: Complexes) -> Complexes:
         if not len(self.template_basis):

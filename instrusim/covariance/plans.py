@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from instrusim.base.types import Floats
-from instrusim.covariance.coupled import with_coupling
+from instrusim.covariance.coupled import coupling_bytes, with_coupling
 from instrusim.covariance.data_basis import data_blocks, data_blocks_cost
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.iterative import IterativeCovariance, SolverSettings
@@ -48,7 +48,7 @@ class Needs:
         What any matrices must be of: any "modes" that hold the signal, the "data" split by parity, or the "whole" data.
     matrices
         Whether operators will not do.
-    extra_matrices
+    extra_matrices, matrices_per_parameter
         How many further matrices of a block's size the calculation holds.
     solves
         Whether it applies C⁻¹.
@@ -57,6 +57,7 @@ class Needs:
     basis: Literal["modes", "data", "whole"] = "modes"
     matrices: bool = False
     extra_matrices: float = 0.0
+    matrices_per_parameter: float = 0.0
     solves: bool = True
 
 
@@ -89,7 +90,9 @@ class Plan(ABC):
 
     @property
     def _overhead(self) -> float:
-        return _SPHERE_OVERHEAD if self._on_sphere else _FLAT_OVERHEAD
+        """The bytes that any back end needs."""
+        coupling = max(coupling_bytes(part, len(self._model)) for part in self._coupled_parts)
+        return coupling + (_SPHERE_OVERHEAD if self._on_sphere else _FLAT_OVERHEAD)
 
 
 class _MatrixPlan(Plan):
@@ -99,7 +102,8 @@ class _MatrixPlan(Plan):
         return sum(count.operations for count in self._counts) / self._rate
 
     def memory(self, needs: Needs) -> float:
-        return self._overhead + sum(count.bytes + 8 * needs.extra_matrices * count.entries for count in self._counts)
+        extra = needs.extra_matrices + needs.matrices_per_parameter * len(self._model)
+        return self._overhead + sum(count.bytes + 8 * extra * count.entries for count in self._counts)
 
     def covariances(self, settings: SolverSettings, reference: Floats) -> Sequence[Covariance]:
         return self._covariances

@@ -40,10 +40,7 @@ def independent_combinations(gram: Floats, least_scale: float = 0.0) -> Floats:
 
 @frozen(eq=False)
 class Coupling:
-    """The `patterns` z, (templates, rows, stokes), and their `factors` h, (templates, fields).
-
-    Several methods take `weighted`, which is Wz for the weighting W with which the amplitudes are fitted.
-    """
+    """The `patterns` z, (templates, rows, stokes), and their `factors` h, (templates, fields)."""
 
     patterns: Complexes
     factors: Floats
@@ -54,29 +51,44 @@ class Coupling:
         return self.factors @ self.factors.T
 
     @cached_property
+    def plain_fit(self) -> "TemplateFit":
+        """The fit with the noise's weights, which is an orthogonal projection."""
+        return TemplateFit(self, self.patterns)
+
+    @property
     def rank(self) -> int:
         """The degrees of freedom that the templates take from a set of fields."""
-        return independent_combinations(self.gram(self.patterns, self.patterns)).shape[1]
+        return self.plain_fit.rank
 
     def gram(self, first: Complexes, second: Complexes) -> Floats:
         """(h ⊗ x)ᵀ (h ⊗ y), where `first` and `second` have one x and one y for each template."""
         return self.overlaps * inner_products(first, second)
 
-    def amplitude_covariance(self, weighted: Complexes) -> Floats:
-        """The pseudo-inverse of ZᵀWZ."""
-        root = independent_combinations(self.gram(self.patterns, weighted))
-        return root @ root.T
 
-    def amplitudes(self, white: Complexes, weighted: Complexes) -> Floats:
-        """The least-squares amplitudes in each set of fields, (sets, templates)."""
-        templates, fields = self.factors.shape
-        in_fields = inner_products(white, weighted).reshape(len(white) // fields, fields, templates)
-        return (in_fields * self.factors.T).sum(axis=1) @ self.amplitude_covariance(weighted)
+class TemplateFit:
+    """The least-squares fit of coupled templates with a weighting W. `weighted` holds Wz.
 
-    def cleaned(self, white: Complexes, weighted: Complexes) -> Complexes:
+    `covariance` is that of the amplitudes: the pseudo-inverse of ZᵀWZ, which has this `rank`.
+    """
+
+    def __init__(self, coupling: Coupling, weighted: Complexes) -> None:
+        self._patterns = coupling.patterns
+        self._factors = coupling.factors
+        self.weighted = weighted
+        root = independent_combinations(coupling.gram(coupling.patterns, weighted))
+        self.covariance = root @ root.T
+        self.rank = root.shape[1]
+
+    def amplitudes(self, white: Complexes) -> Floats:
+        """The best amplitudes in each set of fields, (sets, templates)."""
+        templates, fields = self._factors.shape
+        in_fields = inner_products(white, self.weighted).reshape(len(white) // fields, fields, templates)
+        return (in_fields * self._factors.T).sum(axis=1) @ self.covariance
+
+    def cleaned(self, white: Complexes) -> Complexes:
         """Whole sets of fields, less the templates that fit them best."""
-        in_fields = self.amplitudes(white, weighted)[:, None] * self.factors.T
-        return white - combined(in_fields.reshape(len(white), -1), self.patterns)
+        in_fields = self.amplitudes(white)[:, None] * self._factors.T
+        return white - combined(in_fields.reshape(len(white), -1), self._patterns)
 
 
 def _real_rows(values: Complexes) -> Floats:

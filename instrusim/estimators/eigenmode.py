@@ -7,7 +7,9 @@ default it is the highest, in steps of 1% of the modes, at which the Fisher matr
 errors of them all.
 """
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 from attrs import evolve, frozen
@@ -21,6 +23,7 @@ from instrusim.covariance.interface import Covariance
 from instrusim.covariance.matrices import MatrixCovariance
 from instrusim.covariance.plans import Needs
 from instrusim.declarations.keys import number, one_of_group
+from instrusim.estimators.estimator import own_analysis
 from instrusim.estimators.maximum_likelihood.forecast import fisher_forecast
 from instrusim.estimators.maximum_likelihood.maximum import maximize
 from instrusim.estimators.quadratic import Iterated
@@ -73,7 +76,7 @@ class EigenmodeEstimator(Iterated):
         analysis
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
-        analysis.plan(self._needs(analysis))
+        own_analysis(self, analysis).plan(self._needs)
 
     def fit(self, analysis: Analysis, visibilities: Visibilities, seed: int) -> BandPowers:
         """The band powers of greatest likelihood, given the kept modes.
@@ -91,6 +94,7 @@ class EigenmodeEstimator(Iterated):
         -------
         The band powers D_ℓ in µK², (bands,), with their covariance in µK⁴, (bands, bands), and their windows.
         """
+        analysis = own_analysis(self, analysis)
         cut = self._cut(analysis)
         result = maximize(
             analysis, cut.covariances, visibilities, seed, tolerance=self.tolerance, max_iterations=self.max_iterations
@@ -111,58 +115,49 @@ class EigenmodeEstimator(Iterated):
         -------
         Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
         """
+        analysis = own_analysis(self, analysis)
         cut = self._cut(analysis)
         return _with_report_of(cut, fisher_forecast(analysis, cut.covariances, seed), analysis)
 
     def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
         if type(self).fit is not EigenmodeEstimator.fit:
             return None  # a subclass with a fit of its own
-        return self._cut(analysis).covariances
+        return self._cut(own_analysis(self, analysis)).covariances
+
+    def analysis_keys(self) -> dict[str, Any]:
+        return {"needs": self._needs}
+
+    @property
+    def _needs(self) -> Needs:
+        # A fraction of the modes has its meaning only if all of them are there to be ranked.
+        basis: Literal["modes", "data"] = "modes" if self.keep_fraction is None else "data"
+        # Beside the solver's own, there is a matrix for each derivative, and three for the diagonalization.
+        return Needs(basis=basis, matrices=True, extra_matrices=3, matrices_per_parameter=1)
 
     def _cut(self, analysis: Analysis) -> _Cut:
-        key = ("eigenmodes", analysis.plan(self._needs(analysis)), self.keep_fraction, self.min_signal_to_noise)
+        key = ("eigenmodes", analysis.plan(self._needs), self.keep_fraction, self.min_signal_to_noise)
         return analysis.shared(key, lambda: self._make_cut(analysis))
 
-    def _needs(self, analysis: Analysis) -> Needs:
-        # Beside the solver's own, there is a matrix for each derivative, and three for the diagonalization.
-        extra = len(analysis.model) + 3
-        # A fraction of the modes has its meaning only if all of them are there to be ranked.
-        return Needs(basis="modes" if self.keep_fraction is None else "data", matrices=True, extra_matrices=extra)
-
     def _make_cut(self, analysis: Analysis) -> _Cut:
-        uncut = [each.of_one_field for each in analysis.covariances(self._needs(analysis))]
-        # Symmetry may split a part into independent blocks, each with its own modes.
-        modes_of_parts = [[Eigenmodes(block) for block in each.small_blocks(np.inf) or ()] for each in uncut]
-        eigenvalues = np.concatenate([modes.signal_to_noise for blocks in modes_of_parts for modes in blocks])
-        # The last threshold keeps every mode, and gives the errors that the others are compared with.
-        thresholds = np.append(self._candidate_thresholds(eigenvalues), 0)
-        growth = _error_growth(analysis, modes_of_parts, thresholds)
-
+        cuts = _Cuts(analysis, analysis.covariances(self._needs), self._candidate_thresholds)
         given_key = one_of_group(self, "cut", required=False)
-        is_harmless = growth.max(axis=1) <= _GROWTH_ALLOWED
-        chosen = 0 if given_key else int(np.argmax(is_harmless))
-        if not np.isfinite(growth[chosen]).all():
+        # Errors fall as modes are added, and the last cut keeps them all.
+        indices = range(len(cuts.thresholds))
+        chosen = (
+            0 if given_key else bisect_left(indices, True, key=lambda each: cuts.growth(each).max() <= _GROWTH_ALLOWED)
+        )
+        if not np.isfinite(cuts.growth(chosen)).all():
             raise InputError(
                 "leaves too few modes to measure every band. Keep more, or use wider bands.", f"estimator.{given_key}"
             )
-
-        covariances: list[Covariance] = []
-        kept_modes = 0
-        for part, whole, blocks in zip(analysis.parts, uncut, modes_of_parts, strict=True):
-            counts = [int(_counts_above(modes, thresholds)[chosen]) for modes in blocks]
-            if not any(counts):
-                raise InputError("leaves no mode of some fields. Keep more.", f"estimator.{given_key}")
-            kept = [EigenmodeBlock(modes, count) for modes, count in zip(blocks, counts, strict=True) if count]
-            of_one_field = MatrixCovariance(
-                whole.part, whole.model, kept, whole.name, "unused", whole.highest_multipole
-            )
-            covariances.append(with_coupling(of_one_field, part))
-            kept_modes += sum(counts)
+        counts = cuts.counts(chosen)
+        if not all(map(any, counts)):
+            raise InputError("leaves no mode of some fields. Keep more.", f"estimator.{given_key}")
         return _Cut(
-            covariances=covariances,
-            kept_fraction=kept_modes / sum(part.size for part in analysis.parts),
-            threshold=float(thresholds[chosen]),
-            error_growth=growth[chosen],
+            covariances=[cuts.covariance(part, chosen) for part in range(len(counts))],
+            kept_fraction=sum(map(sum, counts)) / sum(part.size for part in analysis.parts),
+            threshold=float(cuts.thresholds[chosen]),
+            error_growth=cuts.growth(chosen),
         )
 
     def _candidate_thresholds(self, eigenvalues: Floats) -> Floats:
@@ -175,20 +170,51 @@ class EigenmodeEstimator(Iterated):
         return falling[counts - 1]
 
 
-def _counts_above(modes: Eigenmodes, thresholds: Floats) -> Indices:
-    """How many of a block's modes each threshold keeps. The signs make the eigenvalues rise, as a search needs."""
-    return np.searchsorted(-modes.signal_to_noise, -thresholds * (1 - _DEGENERATE), side="right")
+class _Cuts:
+    """The eigenmodes of a survey, and the rising numbers of them that are kept by some falling `thresholds`.
 
+    `candidates` makes those from all the eigenvalues. A last threshold is added, which keeps every mode.
+    """
 
-def _error_growth(analysis: Analysis, modes_of_parts: list[list[Eigenmodes]], thresholds: Floats) -> Floats:
-    """Each parameter's error at each threshold over that at the last, (thresholds, parameters)."""
-    of_parts = [
-        np.sum([modes.fishers(_counts_above(modes, thresholds)) for modes in blocks], axis=0)
-        for blocks in modes_of_parts
-    ]
-    fishers = analysis.total(of_parts)
-    uncut_errors = np.sqrt(np.diag(analysis.band_model.inverse(fishers[-1])))
-    return np.array([_errors(fisher) for fisher in fishers]) / uncut_errors
+    def __init__(self, analysis: Analysis, uncut: Sequence[Covariance], candidates: Callable[[Floats], Floats]) -> None:
+        self._analysis = analysis
+        self._uncut = uncut
+        # Symmetry may split a part into independent blocks, each with its own modes.
+        self._modes = [[Eigenmodes(block) for block in each.of_one_field.small_blocks(np.inf) or ()] for each in uncut]
+        eigenvalues = np.concatenate([modes.signal_to_noise for of_part in self._modes for modes in of_part])
+        self.thresholds = np.append(candidates(eigenvalues), 0)
+        self._fishers = [
+            np.sum([modes.fishers(self._counts_above(modes)) for modes in of_part], axis=0) for of_part in self._modes
+        ]
+        self._uncut_errors = np.sqrt(np.diag(analysis.band_model.inverse(self._fisher(-1))))
+
+    def counts(self, cut: int) -> list[list[int]]:
+        """The modes that are kept in each block of each part."""
+        return [[int(self._counts_above(modes)[cut]) for modes in of_part] for of_part in self._modes]
+
+    def covariance(self, part: int, cut: int) -> Covariance:
+        """That of one part on its kept modes."""
+        whole = self._uncut[part].of_one_field
+        with_counts = zip(self._modes[part], self.counts(cut)[part], strict=True)
+        kept = [EigenmodeBlock(modes, count) for modes, count in with_counts if count]
+        of_one_field = MatrixCovariance(whole.part, whole.model, kept, whole.name, "unused", whole.highest_multipole)
+        return with_coupling(of_one_field, self._uncut[part].part)
+
+    def growth(self, cut: int) -> Floats:
+        """Each parameter's error over its error with every mode."""
+        return _errors(self._fisher(cut)) / self._uncut_errors
+
+    def _fisher(self, cut: int) -> Floats:
+        per_field = [of_part[cut] for of_part in self._fishers]
+        for index, (part, counts) in enumerate(zip(self._analysis.parts, self.counts(cut), strict=True)):
+            if part.coupled and any(counts):
+                # These templates are not among the modes that are dropped, so they take some of those that are kept.
+                per_field[index] = self.covariance(index, cut).given(None, 0).at(None).information().fisher
+        return self._analysis.total(per_field)
+
+    def _counts_above(self, modes: Eigenmodes) -> Indices:
+        """How many of a block's modes each threshold keeps. The signs make the eigenvalues rise, as a search needs."""
+        return np.searchsorted(-modes.signal_to_noise, -self.thresholds * (1 - _DEGENERATE), side="right")
 
 
 def _errors(fisher: Floats) -> Floats:

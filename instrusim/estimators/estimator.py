@@ -56,7 +56,8 @@ class Estimator(Plugin, ABC):
         -------
         Band powers whose `power` is None, with their covariance in µK⁴, (bands, bands), and their windows.
         """
-        return fisher_forecast(analysis, analysis.covariances(), seed)
+        as_in_blocks = analysis.separated()
+        return fisher_forecast(as_in_blocks, as_in_blocks.covariances(), seed)
 
     def check(self, analysis: Analysis) -> None:
         """Raise an InputError if the estimate cannot be done, before anything is observed. By default, do nothing.
@@ -68,7 +69,7 @@ class Estimator(Plugin, ABC):
         """
 
     def analysis_keys(self) -> dict[str, Any]:
-        """Those of this estimator's keys that belong to the analysis, as arguments of `Analysis.changed`."""
+        """What this estimator asks of the analysis, as arguments of `Analysis.changed`."""
         return {}
 
     def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
@@ -108,5 +109,5 @@ class Estimator(Plugin, ABC):
 
 
 def own_analysis(estimator: Estimator, analysis: Analysis) -> Analysis:
-    """The analysis with any geometry and solver that the estimator's own keys set."""
+    """The analysis with the estimator's needs, and any geometry and solver that its own keys set."""
     return analysis.changed("estimator", **estimator.analysis_keys())

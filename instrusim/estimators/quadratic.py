@@ -10,6 +10,7 @@ from instrusim.analysis.options import GEOMETRIES
 from instrusim.covariance.choice import SOLVERS
 from instrusim.covariance.interface import Covariance
 from instrusim.covariance.iterative import SolverSettings
+from instrusim.covariance.plans import LIKELIHOOD
 from instrusim.declarations.added_keys import added_value
 from instrusim.declarations.keys import choice, integer, number
 from instrusim.estimators.estimator import Estimator, own_analysis
@@ -120,7 +121,8 @@ class QuadraticEstimator(Iterated):
         settings = SolverSettings(
             draws_per_field=self.draws_per_field, precision=self.precision, solver_steps=self.solver_steps
         )
-        return {"geometry": added_value(self, "geometry") or "auto", "solver": self.solver, "settings": settings}
+        geometry = added_value(self, "geometry") or "auto"
+        return {"geometry": geometry, "solver": self.solver, "settings": settings, "needs": LIKELIHOOD}
 
     def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
         if type(self).fit is not QuadraticEstimator.fit:

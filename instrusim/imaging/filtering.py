@@ -12,7 +12,7 @@ fields mixes them, and a field on the curved sky may be cut into flat strips. `F
 each. If the analysis is on the sphere, the modes are the a_ℓm.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import TypeVar
 
@@ -122,14 +122,21 @@ class FieldFilter:
         lows, highs = zip(*(space.reach for space in self._strips), strict=True)
         return min(lows), max(highs)
 
-    def filtered(self) -> Complexes:
-        """C⁻¹d."""
-        return self._gathered(self._survey.inverse)
+    @property
+    def companions(self) -> frozenset[int]:
+        """The fields, this one among them, that a shared nuisance mixes into its filtered data."""
+        parts = self._survey.analysis.parts
+        mixed = [source for part, source, _ in self._pieces if source.mixture is not None or parts[part].coupled]
+        return frozenset(self.group.fields[place] for source in mixed for place in source.fields)
+
+    def filtered(self, known: Mapping[int, Complexes] | None = None) -> Complexes:
+        """C⁻¹d. Any `known` visibilities of companions, by the number of their field, are first taken out of d."""
+        return self._gathered(self._survey.inverse, known or {})
 
     def weighted(self) -> Complexes:
         """N⁻¹d, less what is projected out."""
         parts = self._survey.analysis.parts
-        return self._gathered(lambda part, data: parts[part].whiten(data) * np.sqrt(parts[part].weight))
+        return self._gathered(lambda part, data: parts[part].whiten(data) * np.sqrt(parts[part].weight), {})
 
     def inverse(self, patterns: Complexes) -> Complexes:
         """C⁻¹ on (count, rows, stokes) that are in this field alone."""
@@ -190,11 +197,15 @@ class FieldFilter:
         strips = self._strips
         return in_threads(lambda space: function(space, values[strips[space]]), strips)
 
-    def _gathered(self, weigh: Callable[[int, Complexes], Complexes]) -> Complexes:
+    def _gathered(self, weigh: Callable[[int, Complexes], Complexes], known: Mapping[int, Complexes]) -> Complexes:
         """This field's data, with each part's share of them weighted by `weigh`."""
         result = np.zeros(self.group.weight.shape, complex)
         for part, source, share in self._pieces:
             data = self._survey.data[part]
+            for field, visibilities in known.items():
+                data = data - np.multiply.outer(
+                    source.share_of(self.group.fields.index(field)), visibilities[source.rows]
+                )
             if self._survey.analysis.parts[part].coupled:
                 result[source.rows] += np.tensordot(share, weigh(part, data), 1)
             else:

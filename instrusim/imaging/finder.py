@@ -15,7 +15,7 @@ were used, the search is repeated from sources of one sign, and the model that e
 components is kept.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,10 @@ _SEARCHED = 0.003
 # The map of S/N is rough, so a peak is tried if it reaches this share of the threshold and of the highest peak.
 _ROUGHNESS = 0.7
 _BOTH_SIGNS = 0
+# Among three or more fields a ghost has at most half the S/N of its source, so a step by this factor finds none.
+_THRESHOLD_STEP = 0.6
+# Mixed fields have settled when no field's sources change by this much in χ².
+_SETTLED_CHI_SQUARED, _MOST_ROUNDS = 0.1, 8
 _UNITS = {
     "field": "",
     "east": "arcmin",
@@ -50,6 +54,13 @@ _UNITS = {
 }
 
 
+class _Found(NamedTuple):
+    """A field's sources in the order in which they were found, and their visibilities, (rows, stokes) in Jy."""
+
+    sources: list[Source]
+    visibilities: Complexes
+
+
 def find_sources(survey: Filter, threshold: float, spectral_index: float) -> "Table":
     """The sources above `threshold` σ in every field, as `Campaign.find_sources` describes them."""
     from astropy.table import Table
@@ -58,25 +69,68 @@ def find_sources(survey: Filter, threshold: float, spectral_index: float) -> "Ta
         raise InputError("records no T, which the source finder needs.", "instrument.correlator")
     if not threshold >= 3:
         raise InputError(f"is {threshold:g}, at which noise gives sources without end. Use 3 or more.", "threshold")
-    rows = []
+    found: dict[int, _Found] = {}
     for field in track(survey.fields, "Finding sources"):
         own = FieldFilter(survey, field)
         if "T" not in own.group.stokes_seen:
             warn(f"Field {field} has no T, so it is not searched for sources.")
             continue
-        for place, *measured in _Search(own, spectral_index, threshold).run():
-            rows.append((field, *np.degrees(place) * 60, *np.degrees(own.frame.to_sky(place)[:2]), *measured))
+        found[field] = _Search(own, spectral_index, threshold, {}).run()
+    for companions in {FieldFilter(survey, field).companions for field in found} - {frozenset()}:
+        found |= _without_ghosts(survey, {field: found[field] for field in companions}, spectral_index, threshold)
+    rows = []
+    for field, (sources, _) in found.items():
+        frame = FieldFilter(survey, field).frame
+        for place, *measured in sources:
+            rows.append((field, *np.degrees(place) * 60, *np.degrees(frame.to_sky(place)[:2]), *measured))
     fields, *columns, resolved = np.array(rows, float).reshape(-1, len(_UNITS)).T
     units = [unit or None for unit in _UNITS.values()]
     return Table([fields.astype(int), *columns, resolved.astype(bool)], names=list(_UNITS), units=units)
 
 
-class _Search:
-    """The search of one field. Places are in radians east and north of its centre."""
+def _without_ghosts(
+    survey: Filter, alone: dict[int, _Found], spectral_index: float, threshold: float
+) -> dict[int, _Found]:
+    """Search fields that a shared nuisance mixes, given what was found in each `alone`.
 
-    def __init__(self, field: FieldFilter, spectral_index: float, threshold: float) -> None:
+    What the fields share is taken as their mean, so a source in one leaves a ghost of the opposite sign in the others.
+    Each field is therefore searched again with the others' sources taken out. The threshold comes down in steps, so
+    that every source is found before its ghosts could be. The search is then repeated until all the fields settle.
+    """
+    strongest = {field: max((abs(each.snr) for each in own.sources), default=0.0) for field, own in alone.items()}
+    if not any(strongest.values()):
+        return alone
+    if len(alone) == 2:
+        warn("Two fields share a nuisance, so a source in one cannot be told from a negative source in the other.")
+    steps = int(np.log(threshold / max(strongest.values())) / np.log(_THRESHOLD_STEP))
+    levels = [max(strongest.values()) * _THRESHOLD_STEP**step for step in range(1, steps + 1)]
+    found: dict[int, _Found] = {}
+    for level in [*levels, *[threshold] * _MOST_ROUNDS]:
+        largest_change = 0.0
+        for field in track(sorted(alone, key=lambda field: (-strongest[field], field)), "Removing ghosts"):
+            own = FieldFilter(survey, field)
+            known = {other: each.visibilities for other, each in found.items() if other != field and each.sources}
+            before = found[field].visibilities if field in found else 0
+            found[field] = _Search(own, spectral_index, level, known).run()
+            change = (found[field].visibilities - before)[None]
+            largest_change = max(largest_change, float(np.vdot(change, own.inverse(change)).real))
+        if level == threshold and largest_change < _SETTLED_CHI_SQUARED:
+            return found
+    warn("The sources of fields that share a nuisance have not settled, so some may be ghosts of another field's.")
+    return found
+
+
+class _Search:
+    """The search of one field. Places are in radians east and north of its centre.
+
+    `known` is as for `FieldFilter.filtered`.
+    """
+
+    def __init__(
+        self, field: FieldFilter, spectral_index: float, threshold: float, known: dict[int, Complexes]
+    ) -> None:
         self._field, self._spectral_index, self._threshold = field, spectral_index, threshold
-        self._filtered_data = field.filtered()
+        self._filtered_data = field.filtered(known)
         self._maker = TemplateMaker(field, spectral_index)
         coverage = field.coverage()[0, 0]
         self._searched = coverage > _SEARCHED * coverage.max()
@@ -84,11 +138,10 @@ class _Search:
         peak_weight = self._deepest.curvature()[0, 0]
         self._noise = np.sqrt(np.where(self._searched, coverage / coverage.max(), 1) * peak_weight)
 
-    def run(self) -> list[Source]:
-        """The sources, in the order in which they were found."""
+    def run(self) -> _Found:
         model = self._grown(self._empty(), _BOTH_SIGNS, _MOST_SOURCES)
         if not len(model):
-            return []
+            return _Found([], np.zeros_like(self._filtered_data))
         if len(model) >= _MOST_SOURCES:
             warn(f"The source finder stopped at {_MOST_SOURCES} sources in a field. Raise its threshold.")
         models = [model]
@@ -100,7 +153,8 @@ class _Search:
             models += filter(len, starts)
         for each in models:
             each.prune(self._threshold**2)
-        return list(max(models, key=self._merit).sources())
+        best = max(models, key=self._merit)
+        return _Found(list(best.sources()), best.visibilities())
 
     def _merit(self, model: SourceModel) -> float:
         """Each component must pass the threshold, and so must the need for anything but positive points."""

@@ -63,6 +63,10 @@ class SourceModel:
     def residual(self) -> Complexes:
         return self.templates.residual(self._filtered_data)
 
+    def visibilities(self) -> Complexes:
+        """Those of the fitted sources, (rows, stokes) in Jy."""
+        return np.tensordot(self._amplitudes(), self.templates.plain, 2)
+
     def explained(self) -> float:
         """The fall in χ² that the model brings."""
         return float(self._amplitudes().ravel() @ self._gradient())

@@ -43,10 +43,10 @@ class NullStatistics:
     """
 
     def __init__(self, analysis: Analysis, signs: Sequence[Floats | None]) -> None:
-        self.analysis = analysis
+        needs = _DIFFERENCES if all(each is None for each in signs) else _WITH_SIGNS
+        self.analysis = analysis = analysis.changed("analysis", needs=needs)
         self._bands = slice(analysis.band_model.reported)
         self._moments: list[Moments] = []
-        needs = _DIFFERENCES if all(each is None for each in signs) else _WITH_SIGNS
         no_sky = np.zeros_like(analysis.model.fiducial)
         fishers, means, noise_biases, errors_of_mean = [], [], [], []
         for index, (covariance, origin) in enumerate(zip(analysis.covariances(needs), analysis.sources, strict=True)):

@@ -170,7 +170,7 @@ def forecast(pipeline: Pipeline, estimator: Estimator, seed: int) -> Fit:
         left_out = cautions.left_out_of_forecast(pipeline.survey.sky, effects, emissions)
     if left_out:
         result = evolve(result, provenance={**result.provenance, "not_in_forecast": left_out})
-    return Fit(result, pipeline.analysis, pipeline.design, [*pipeline.warnings, *heard])
+    return Fit(result, pipeline.analysis, pipeline.design, [*pipeline.warnings, *pipeline.analysis.warnings, *heard])
 
 
 def run(pipeline: Pipeline, estimator: Estimator, observe: Callable[[], Visibilities], seed: int) -> Fit:
@@ -182,7 +182,7 @@ def run(pipeline: Pipeline, estimator: Estimator, observe: Callable[[], Visibili
         observed = observe()
         analysis = pipeline.analysis_for(observed)
         result = _fitted(estimator, analysis, observed, seed, noiseless=pipeline.survey.simulation.noise == "none")
-    return Fit(result, analysis, observed, [*pipeline.warnings, *heard])
+    return Fit(result, analysis, observed, [*pipeline.warnings, *analysis.warnings, *heard])
 
 
 def estimate(pipeline: Pipeline, estimator: Estimator, gather: Callable[[], Visibilities], seed: int) -> Fit:

@@ -128,7 +128,7 @@ class FastUnbiasedEstimator(Estimator):
         return self._result(own_analysis(self, analysis), None, seed)
 
     def analysis_keys(self) -> dict[str, Any]:
-        return {"solver": self.solver}
+        return {"solver": self.solver, "needs": self._needs}
 
     @property
     def _needs(self) -> Needs:
