@@ -8,7 +8,7 @@ from helpers import ARCMIN, NO_CMB, C, baselines_of, samples
 from scipy.special import j1
 
 import instrusim as sim
-from instrusim import Feeds, InputError
+from instrusim import Feeds, InputError, InstrusimWarning
 from instrusim.testing import assert_conforms
 
 BAND, HERTZ = ["29 GHz", "31 GHz"], 30e9
@@ -249,10 +249,10 @@ UNKNOWN = {
 
 
 @pytest.mark.parametrize("name", UNKNOWN)
-def test_only_effects_that_make_v_refuse_feeds_that_are_not_known(name):
+def test_only_effects_that_make_v_warn_of_feeds_that_are_not_known(name):
     weights, places, words = UNKNOWN[name]
     for effect in (SQUINT, LEAKAGE):
-        with pytest.raises(InputError, match=f"needs the correlator's feeds.*{words}.*dish_feeds"):
+        with pytest.warns(InstrusimWarning, match=f"Stokes V that an effect makes is left out.*{words}.*dish_feeds"):
             samples(campaign_of(stating(weights), effect, places=places))
     clean = samples(campaign_of(stating(weights), places=places))
     for effect in ({"type": "beam-errors", "width": 0.05}, GAINS, CROSS_TALK):

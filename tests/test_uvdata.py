@@ -176,7 +176,7 @@ def test_the_ground_is_removed_from_a_file_with_flags_on_single_samples(tmp_path
 
     merged = instrusim.read(tmp_path / "other.uvh5")
     with pytest.warns(InstrusimWarning, match="some of the ground is left in"):
-        campaign.nuisances[0].check_design(merged)
+        campaign.nuisances[0].__check_design__(merged)
 
 
 def test_wrong_weights_show_in_chi_squared(exported, tmp_path):

@@ -115,7 +115,7 @@ class Analysis:
         emissions = [emission for scope in scopes for emission in scope.emissions]
         band_model = BandModel.of(design, bands, spectrum, emissions)
         for scope in scopes:
-            scope.nuisance.check_design(evolve(design, groups=tuple(design.groups[each] for each in scope.groups)))
+            scope.nuisance.__check_design__(evolve(design, groups=tuple(design.groups[each] for each in scope.groups)))
         groups = [(group.fields, group.response) for group in design.groups]
         self._survey = _Survey(band_model, Geometries(design, scopes, band_model), groups, _shapes_of(design))
         self._route = _Route(options.geometry, options.solver)

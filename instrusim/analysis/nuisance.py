@@ -91,12 +91,12 @@ class Nuisance(Plugin):
         """
         return ()
 
-    def aligned_fields(self, groups: list[FieldGroup], *, halves: bool = False) -> list[FieldGroup]:
+    def __aligned_fields__(self, groups: list[FieldGroup], *, halves: bool = False) -> list[FieldGroup]:
         """Give a common response to stored fields that must be compared. Each of their rows is still one sample.
 
         With `halves`, a row of the result must still be one pair of antennas in the earlier or the later half of time.
         """
         return groups
 
-    def check_design(self, visibilities: Visibilities) -> None:
+    def __check_design__(self, visibilities: Visibilities) -> None:
         """Warn of data that this cannot clean."""

@@ -130,7 +130,7 @@ class Campaign(HasKeys):
 
     def __attrs_post_init__(self) -> None:
         if self.analysis:
-            require_agreement(self.analysis, self.estimator.analysis_keys())
+            require_agreement(self.analysis, self.estimator.__analysis_keys__())
         if self.parameters:
             with located(table="parameters"):
                 self.parameters._check(self.sky.cosmology, self.bands.spectra)

@@ -119,12 +119,12 @@ class EigenmodeEstimator(Iterated):
         cut = self._cut(analysis)
         return _with_report_of(cut, fisher_forecast(analysis, cut.covariances, seed), analysis)
 
-    def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
+    def __likelihood_covariances__(self, analysis: Analysis) -> Sequence[Covariance] | None:
         if type(self).fit is not EigenmodeEstimator.fit:
             return None  # a subclass with a fit of its own
         return self._cut(own_analysis(self, analysis)).covariances
 
-    def analysis_keys(self) -> dict[str, Any]:
+    def __analysis_keys__(self) -> dict[str, Any]:
         return {"needs": self._needs}
 
     @property

@@ -68,11 +68,11 @@ class Estimator(Plugin, ABC):
             The bands, the fiducial spectrum and the nuisances, on the response and the weights of the data.
         """
 
-    def analysis_keys(self) -> dict[str, Any]:
+    def __analysis_keys__(self) -> dict[str, Any]:
         """What this estimator asks of the analysis, as arguments of `Analysis.changed`."""
         return {}
 
-    def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
+    def __likelihood_covariances__(self, analysis: Analysis) -> Sequence[Covariance] | None:
         """The covariances of whose likelihood `fit` finds the maximum, if it does."""
         return None
 
@@ -110,4 +110,4 @@ class Estimator(Plugin, ABC):
 
 def own_analysis(estimator: Estimator, analysis: Analysis) -> Analysis:
     """The analysis with the estimator's needs, and any geometry and solver that its own keys set."""
-    return analysis.changed("estimator", **estimator.analysis_keys())
+    return analysis.changed("estimator", **estimator.__analysis_keys__())

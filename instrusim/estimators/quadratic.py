@@ -117,14 +117,14 @@ class QuadraticEstimator(Iterated):
         analysis = own_analysis(self, analysis)
         return fisher_forecast(analysis, analysis.covariances(), seed)
 
-    def analysis_keys(self) -> dict[str, Any]:
+    def __analysis_keys__(self) -> dict[str, Any]:
         settings = SolverSettings(
             draws_per_field=self.draws_per_field, precision=self.precision, solver_steps=self.solver_steps
         )
         geometry = added_value(self, "geometry") or "auto"
         return {"geometry": geometry, "solver": self.solver, "settings": settings, "needs": LIKELIHOOD}
 
-    def likelihood_covariances(self, analysis: Analysis) -> Sequence[Covariance] | None:
+    def __likelihood_covariances__(self, analysis: Analysis) -> Sequence[Covariance] | None:
         if type(self).fit is not QuadraticEstimator.fit:
             return None  # a subclass with a fit of its own
         return own_analysis(self, analysis).covariances()

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from functools import singledispatch
+from functools import partial, singledispatch
 
 import astropy.units as u
 import numpy as np
@@ -157,7 +157,7 @@ class Correlator(Plugin, ABC):
             The factors on T, Q and U, in a shape that broadcasts to (poses, baselines, 3). None if each of
             `stokes` is recorded by itself.
         """
-        feeds = self.dish_feeds(int(np.max(pairs)) + 1)
+        feeds = feeds_of(self, int(np.max(pairs)) + 1)
         if len(feeds.products) > 1:
             return None
         if feeds.derotated:
@@ -175,6 +175,12 @@ class Correlator(Plugin, ABC):
         temperature = getattr(self, "system_temperature", None)
         known = isinstance(temperature, Quantity) and temperature.unit.is_equivalent(u.K)
         return np.broadcast_to(temperature.to_value(u.K), dishes) if known else None  # type: ignore[union-attr]
+
+
+def feeds_of(correlator: Correlator, dishes: int) -> Feeds:
+    """What `dish_feeds` returns. A subclass may have had a key of that name before the method was added."""
+    declares = correlator.dish_feeds if callable(correlator.dish_feeds) else partial(Correlator.dish_feeds, correlator)
+    return declares(dishes)
 
 
 def each_band(correlator: Correlator) -> list[Correlator]:

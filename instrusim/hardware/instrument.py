@@ -90,6 +90,8 @@ class Instrument(HasKeys):
             check_dish_count(self.correlator, count)
         with located(table="array"):
             self._check_heights(count)
+        baselines_of(self)  # Its errors name their own keys, so it is made outside any table.
+        with located(table="array"):
             for index in range(len(self.array.configurations)):
                 self._check_clearance(index)
         self._check_site(count)
@@ -117,10 +119,13 @@ class Instrument(HasKeys):
         with located(table="instrument"):
             return build(cls, instrument_table(name))
 
-    @property
+    @cached_property
     def feeds(self) -> Feeds:
         """The feeds of the dishes: the correlator's `dish_feeds`, or those that its own `stokes_weights` determine."""
-        return baselines_of(self).products.require_feeds("Instrument.feeds")
+        products = baselines_of(self).products
+        if not products.has_known_feeds:
+            raise InputError(f"are not known, because {products.why_feeds_are_unknown()}", "Instrument.feeds")
+        return products.possible_feeds[0]
 
     def baseline_windows(self, ell: ArrayLike) -> tuple[Floats, Floats]:
         """The multipoles that each length of baseline sees, at the middle of the band.

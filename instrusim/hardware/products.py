@@ -8,7 +8,7 @@ from attrs import fields
 from instrusim.base.errors import InputError
 from instrusim.base.physics import MIXED, STOKES
 from instrusim.base.types import Complexes, Floats, Indices, Mask
-from instrusim.hardware.correlator import Correlator
+from instrusim.hardware.correlator import Correlator, feeds_of
 from instrusim.hardware.feeds import Feeds
 from instrusim.hardware.inferred_feeds import inferred_feeds, reproduces
 from instrusim.numerics.grouping import broadcasts
@@ -53,21 +53,20 @@ class Products:
             return np.eye(4, dtype=complex)[None, None, [STOKES.index(name) for name in self.columns]]
         factors = np.full((len(angle), len(self._pairs), 1, 4), np.nan, complex)
         factors[:, :, 0, :3] = self._weights(angle) if self.columns == MIXED else [1, 0, 0]
-        if len(self.possible_feeds) == 1:
+        if self.has_known_feeds:
             factors[..., 3] = self.possible_feeds[0].stokes_factors(self._pairs, angle)[..., 3]
         return factors
 
-    def require_feeds(self, key: str = "") -> Feeds:
-        """The correlator's feeds, or an InputError that starts with `key`, the name of what needs them."""
-        if len(self.possible_feeds) == 1:
-            return self.possible_feeds[0]
+    @property
+    def has_known_feeds(self) -> bool:
+        """Whether just one set of feeds is possible."""
+        return len(self.possible_feeds) == 1
+
+    def why_feeds_are_unknown(self) -> str:
+        """The cause and the cure, for the end of a message."""
         name = type(self._correlator).__name__
         reason = "fit two sets of feeds, with opposite Stokes V" if self.possible_feeds else "fit no set of feeds"
-        raise InputError(
-            f"needs the correlator's feeds, and the factors from {name}.stokes_weights() {reason}. Declare the feeds "
-            "in dish_feeds().",
-            key,
-        )
+        return f"the factors from {name}.stokes_weights() {reason}. Declare the feeds in dish_feeds()."
 
     @cached_property
     def possible_feeds(self) -> list[Feeds]:
@@ -117,7 +116,7 @@ class Products:
 
 
 def _declared_feeds(correlator: Correlator, dishes: int) -> Feeds:
-    feeds = correlator.dish_feeds(dishes)
+    feeds = feeds_of(correlator, dishes)
     if not isinstance(feeds, Feeds):
         raise InputError(f"must return Feeds from dish_feeds(), and returned a {type(feeds).__name__}.", "correlator")
     if len(feeds.jones) not in (1, dishes):

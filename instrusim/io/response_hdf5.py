@@ -46,6 +46,7 @@ def write_response(group: h5py.Group, response: Response, samples: Samples | Non
         (put_checked if values.size else put)(group, f"terms/{name}", values, unit)
     if samples is not None:
         _write_samples(group.create_group("ground"), samples)
+        group["ground"].attrs["essential"] = response.ground is not None
 
 
 def _write_samples(group: h5py.Group, samples: Samples) -> None:
@@ -75,7 +76,7 @@ def _read_samples(group: h5py.Group, rows: int) -> LazySamples:
         matrix=matrix if is_binned else None,
         **columns,
     )
-    return LazySamples.of(samples, essential=True)
+    return LazySamples.of(samples, essential=bool(group.attrs.get("essential", True)))
 
 
 def read_responses(groups: Sequence[h5py.Group], choice: DishChoice, path: Path) -> list[Response]:

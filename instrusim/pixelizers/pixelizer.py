@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
+from attrs import evolve
+
 from instrusim.base.errors import InputError
 from instrusim.base.types import Floats
 from instrusim.declarations.plugins import Plugin
@@ -64,10 +66,14 @@ class Pixelizer(Plugin, ABC):
 
 
 class Compressor:
-    """Applies a pixelizer to many fields, working out the binning again only when the response changes."""
+    """Applies a pixelizer to many fields, working out the binning again only when the response changes.
 
-    def __init__(self, pixelizer: Pixelizer) -> None:
+    With `join_tracks`, tracked fields that differ only in the ground that they pass over make one group.
+    """
+
+    def __init__(self, pixelizer: Pixelizer, *, join_tracks: bool = False) -> None:
         self._pixelizer = pixelizer
+        self._join_tracks = join_tracks
         self._last: tuple[FieldGroup, Mixture, FieldGroup] | None = None
 
     def compress(self, groups: Iterable[FieldGroup]) -> Visibilities:
@@ -75,6 +81,8 @@ class Compressor:
 
     def _each(self, groups: Iterable[FieldGroup]) -> Iterator[FieldGroup]:
         for group in groups:
+            if self._join_tracks and not group.response.kernels.terms.sweep.any():
+                group = evolve(group, response=group.response.marked(essential=False))
             if self._last and self._last[0].is_like(group):
                 yield group.binned(self._last[1], like=self._last[2])
             else:

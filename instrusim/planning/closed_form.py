@@ -315,7 +315,7 @@ class _Planner:
         changes: dict[str, Any] = {
             "strategy": layout | {"time_per_field": hours * u.h, "fields": fields},
             "bands": {"spectra": [self._spectrum], "u_edges": list(self._edges)},
-            "estimator": {"geometry": self._campaign.estimator.analysis_keys().get("geometry", "auto")},
+            "estimator": {"geometry": self._campaign.estimator.__analysis_keys__().get("geometry", "auto")},
             **dict.fromkeys(("pixelizer", "calendar", "parameters")),
             "sky": {"spectrum": sky.power, "geometry": "curved" if sky.is_curved else "flat"},
         }

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from attrs import astuple, evolve, frozen
+from attrs import astuple, evolve, field, frozen
 from scipy import sparse
 
 from instrusim.base.types import Complexes, Floats, Indices, Mask
@@ -11,6 +11,11 @@ from instrusim.numerics.grouping import first_of_each, label_points, label_rows
 from instrusim.response.kernels import SAME_ANGLE, Kernels
 from instrusim.response.mixture import Mixture
 from instrusim.response.samples import LazySamples, Samples
+
+
+def _as_lazy(samples: LazySamples | Samples | None) -> LazySamples | None:
+    """A response's own `ground` may be given back to it."""
+    return LazySamples.of(samples, essential=True) if isinstance(samples, Samples) else samples
 
 
 @frozen(eq=False)
@@ -36,7 +41,7 @@ class Response:
     pointing: Indices
     kernel: Indices
     latitude: float | None = None
-    lazy_samples: LazySamples | None = None
+    lazy_samples: LazySamples | None = field(default=None, alias="ground", converter=_as_lazy)
 
     def __len__(self) -> int:
         return len(self.pointing)
@@ -84,7 +89,13 @@ class Response:
 
     def with_samples(self, samples: Samples, *, essential: bool) -> "Response":
         """The same response, whose rows hold these samples. `essential` is as for `LazySamples`."""
-        return evolve(self, lazy_samples=LazySamples.of(samples, essential=essential))
+        return evolve(self, ground=LazySamples.of(samples, essential=essential))
+
+    def marked(self, *, essential: bool) -> "Response":
+        """The same response, whose samples, if it has any, are `essential` or not."""
+        if self.lazy_samples is None or self.lazy_samples.essential == essential:
+            return self
+        return evolve(self, ground=evolve(self.lazy_samples, essential=essential))
 
     def is_like(self, other: "Response") -> bool:
         """Whether the other has the same rows, pointings, kernels and dish, and holds the same ground."""

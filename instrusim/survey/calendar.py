@@ -164,28 +164,6 @@ class Calendar(HasKeys):
             "share_on_sky": float(share),
         }
 
-    def check_elevations(self, schedule: Schedule, site: Site, declination: float, *, follows_dates: bool) -> None:
-        """Refuse a schedule whose own hour angles are too low. Those of a track give way if it `follows_dates`."""
-        if schedule.hour_angles is None:
-            return
-        start, end = schedule.hour_angles.to_value(u.rad).T
-        heights = elevation(site.latitude.to_value(u.rad), np.linspace(start, end, 9), declination)
-        too_low = heights < self.min_elevation.to_value(u.rad) - _ELEVATION_ROUNDING
-        lowest = (
-            f"the strategy's own hour angles put a field at declination {np.degrees(declination):.1f}° "
-            f"as low as {np.degrees(heights.min()):.1f}°"
-        )
-        if too_low.all() or (too_low.any() and schedule.drifts):
-            raise InputError(
-                f"is {shown(self.min_elevation)}, and {lowest}. Lower it, or observe nearer the meridian.",
-                "min_elevation",
-            )
-        if too_low.any() and not follows_dates:
-            warn(
-                f"The calendar books times above min_elevation = {shown(self.min_elevation)}, but {lowest}. The ground "
-                "and the phase noise are simulated at those hour angles. Shorten the strategy's track."
-            )
-
     @property
     def _first_date(self) -> float:
         return datetime.fromisoformat(self.start).replace(tzinfo=UTC).timestamp() / DAY + _UNIX_EPOCH
@@ -230,3 +208,28 @@ class Calendar(HasKeys):
                 Booking(dates[slots[order]], angles[order], needed, None if rounded is None else rounded[order])
             )
         return bookings
+
+
+def check_elevations(
+    calendar: Calendar, schedule: Schedule, site: Site, declination: float, *, follows_dates: bool
+) -> None:
+    """Refuse a schedule whose own hour angles are too low. Those of a track give way if it `follows_dates`."""
+    if schedule.hour_angles is None:
+        return
+    start, end = schedule.hour_angles.to_value(u.rad).T
+    heights = elevation(site.latitude.to_value(u.rad), np.linspace(start, end, 9), declination)
+    too_low = heights < calendar.min_elevation.to_value(u.rad) - _ELEVATION_ROUNDING
+    lowest = (
+        f"the strategy's own hour angles put a field at declination {np.degrees(declination):.1f}° "
+        f"as low as {np.degrees(heights.min()):.1f}°"
+    )
+    if too_low.all() or (too_low.any() and schedule.drifts):
+        raise InputError(
+            f"is {shown(calendar.min_elevation)}, and {lowest}. Lower it, or observe nearer the meridian.",
+            "min_elevation",
+        )
+    if too_low.any() and not follows_dates:
+        warn(
+            f"The calendar books times above min_elevation = {shown(calendar.min_elevation)}, but {lowest}. The ground "
+            "and the phase noise are simulated at those hour angles. Shorten the strategy's track."
+        )

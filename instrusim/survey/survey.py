@@ -4,7 +4,6 @@ import copy
 
 import astropy.units as u
 import numpy as np
-from attrs import evolve
 
 from instrusim.base.errors import InputError, located, warn
 from instrusim.base.types import Floats
@@ -14,7 +13,7 @@ from instrusim.hardware.array import is_on_ground
 from instrusim.hardware.instrument import Instrument, depends_on_hour_angle
 from instrusim.numerics.sphere import Frame
 from instrusim.running.memory import require_memory
-from instrusim.survey.calendar import DAY, Booking, Calendar
+from instrusim.survey.calendar import DAY, Booking, Calendar, check_elevations
 from instrusim.survey.schedule import Schedule
 from instrusim.survey.shares import with_shares
 from instrusim.survey.strategy import Strategy
@@ -60,7 +59,7 @@ class Survey:
                 self.bookings = calendar.book(instrument.site, self.frames, self._seconds, _track(strategy), step)
                 assert instrument.site is not None  # `book` refuses an instrument without one
                 for dec, schedule in by_declination.items():
-                    calendar.check_elevations(schedule, instrument.site, dec, follows_dates=step is not None)
+                    check_elevations(calendar, schedule, instrument.site, dec, follows_dates=step is not None)
             schedules = [booking.turned(each) for booking, each in zip(self.bookings, schedules, strict=True)]
         else:
             with located(table="strategy"):
@@ -97,14 +96,11 @@ def _mark_essential_samples(kinds: list[Visits]) -> None:
     tracks = [visits.hour_angles for visits in kinds if not visits.schedule.drifts]
     several_tracks = any(not np.array_equal(tracks[0], each) for each in tracks[1:])
     for visits in kinds:
-        if (samples := visits.response.lazy_samples) is None:
-            continue
         if visits.schedule.drifts:
             essential = visits.moves_over_ground or visits.pair_weights_change()
         else:
             essential = several_tracks
-        if essential:
-            visits.response = evolve(visits.response, lazy_samples=evolve(samples, essential=True))
+        visits.response = visits.response.marked(essential=essential)
 
 
 def _centres(strategy: Strategy, home: tuple[float, float] | None) -> Floats:

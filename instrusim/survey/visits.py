@@ -259,7 +259,7 @@ class Visits:
         )
         if not merged:
             make = partial(_samples, response, self.antennas, self.times, self.hour_angles.mean(axis=1))
-            response = evolve(response, lazy_samples=LazySamples(make))
+            response = evolve(response, ground=LazySamples(make))
         correlator = self.instrument.correlator
         if added_value(correlator, "channel_shape") != "top-hat":
             return response, [(1.0, response)]

@@ -78,7 +78,7 @@ def from_chunks(chunks: Iterable[Chunk], again: Iterable[Chunk]) -> Iterator[Fie
         for group in average_repeats(map(cut, second_pass)):
             visit, _ = np.nonzero(has_weight)
             samples = group.response.lazy_samples and group.response.lazy_samples.then(_at_times, times.mean[visit])
-            yield evolve(group, response=evolve(group.response, lazy_samples=samples))
+            yield evolve(group, response=evolve(group.response, ground=samples))
 
 
 def _at_times(samples: Samples, time: Floats) -> Samples:

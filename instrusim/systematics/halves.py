@@ -41,9 +41,13 @@ class Splitter:
 
     def __init__(self, split: str, pixelizer: Pixelizer | None) -> None:
         self._rule, self._pixelizer = SPLITS[split], pixelizer or AutoPixelizer()
+        self._separates_pairs = split == "baselines"
         self._last: tuple[FieldGroup, Mixture, FieldGroup, Floats, bool] | None = None
 
     def __call__(self, field: FieldGroup) -> Halves:
+        if self._separates_pairs:
+            # Redundant pairs share a kernel, so the kernels no longer tell whose ground a half holds.
+            field = evolve(field, response=field.response.marked(essential=True))
         if self._last is None or not _are_split_alike(self._last[0], field):
             binning, sign = self._binning(field)
             binned = field.binned(binning.mixture)
@@ -96,7 +100,7 @@ def _half_difference(group: FieldGroup) -> FieldGroup:
     response = group.response[np.arange(0, len(group.response), 2)]
     # The sky is the same in both halves, but flags may give them other samples.
     samples = group.response.lazy_samples and group.response.lazy_samples.then(_in_half_difference)
-    response = evolve(response, lazy_samples=samples)
+    response = evolve(response, ground=samples)
     return evolve(group, response=response, weight=weight, data=(group.data[:, ::2] - group.data[:, 1::2]) / 2)
 
 

@@ -134,7 +134,7 @@ def _shared(
     """The design of a simulation, which no seed and no effect changes."""
     pipeline = campaign._pipeline
     of_surveys = [(survey.design_inputs, survey.keys.nuisances) for survey in pipeline.surveys]
-    route = (campaign.analysis, campaign.estimator.analysis_keys())
+    route = (campaign.analysis, campaign.estimator.__analysis_keys__())
     inputs = (split, of_surveys, pipeline.survey.spectrum_inputs, campaign.bands, campaign.simulation.noise, route)
     return pipeline._cache.get("null", inputs, lambda: _design(campaign, visibilities, signs), [])
 

@@ -53,7 +53,7 @@ class PairedRuns:
         estimator.check(pipeline.analysis)
         self._analysis = analysis = pipeline.analysis
 
-        covariances = estimator.likelihood_covariances(analysis)
+        covariances = estimator.__likelihood_covariances__(analysis)
         self._statistics: list[Moments] | None = None
         if covariances is None:
             self.forecast = estimator.forecast(pipeline.analysis, self._seed)

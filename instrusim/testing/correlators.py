@@ -11,7 +11,7 @@ from attrs import frozen
 
 from instrusim.base.physics import SPEED_OF_LIGHT
 from instrusim.base.types import Floats, Indices
-from instrusim.hardware.correlator import Correlator, check_dish_count, each_band
+from instrusim.hardware.correlator import Correlator, check_dish_count, each_band, feeds_of
 from instrusim.hardware.dish import Dish
 from instrusim.hardware.dishes import AiryDish
 from instrusim.hardware.products import Products
@@ -92,7 +92,7 @@ def products_are_those_of_two_feeds(correlator: Correlator, antennas: Antennas |
         np.allclose(weights[:2], weights[2:]),
         "stokes_weights() changes when the feeds turn by 180°. Q and U turn by twice the angle.",
     )
-    first, second = correlator.dish_feeds(int(pairs.max()) + 1).products[0]
+    first, second = feeds_of(correlator, int(pairs.max()) + 1).products[0]
     if first != second:
         return  # The two dishes of a baseline use different feeds, so their order matters.
     demand(

@@ -64,7 +64,7 @@ def aligned(groups: Sequence[FieldGroup], survey: SurveyKeys, *, halves: bool = 
     """The groups, after the nuisances have aligned those whose rows are samples. `halves` is as for the nuisances."""
     waiting = [group for group in groups if _awaits_alignment(group, survey)]
     for nuisance in survey.nuisances:
-        waiting = nuisance.aligned_fields(waiting, halves=halves)
+        waiting = nuisance.__aligned_fields__(waiting, halves=halves)
     return [*(group for group in groups if not _awaits_alignment(group, survey)), *waiting]
 
 
@@ -126,5 +126,6 @@ def _pixelized(source: Source, survey: SurveyKeys, conventions: DataConventions)
     # Cells that are left to the data follow from the dish, and one file can hold several.
     for _, alike in groupby(stored.groups, key=lambda group: group.response.kernels.dishes):
         part = Visibilities(tuple(alike))
-        groups += Compressor(resolve_pixelizer(asked, part)).compress(part.groups).groups
+        compressor = Compressor(resolve_pixelizer(asked, part), join_tracks=not survey.needs_samples)
+        groups += compressor.compress(part.groups).groups
     return Visibilities(tuple(groups), stored.provenance)

@@ -106,9 +106,9 @@ def make_layout(engine: Engine, calendar: Calendar | None) -> Layout:
     return Layout(engine.design(), seconds, calendar.summary(engine.survey.bookings) if calendar else None)
 
 
-def make_design(layout: Layout, asked: Pixelizer | None) -> Design:
-    pixelizer = resolve_pixelizer(asked, layout.unbinned)
-    compressor = Compressor(pixelizer)
+def make_design(layout: Layout, keys: SurveyKeys) -> Design:
+    pixelizer = resolve_pixelizer(keys.pixelizer, layout.unbinned)
+    compressor = Compressor(pixelizer, join_tracks=not keys.needs_samples)
     with located(table="pixelizer"):
         return Design(compressor.compress(layout.unbinned.groups), pixelizer, compressor)
 
@@ -132,7 +132,7 @@ class SurveyStages:
     @property
     def design_inputs(self) -> tuple[Any, ...]:
         """All that `design` depends on."""
-        return (*self._geometry, self._merged, self.keys.pixelizer)
+        return (*self._geometry, self._merged, self.keys.pixelizer, self.keys.needs_samples)
 
     @property
     def has_places(self) -> bool:
@@ -177,7 +177,7 @@ class SurveyStages:
     @cached_property
     def design(self) -> Design:
         layout = self.layout
-        return self._stage("design", self.design_inputs, lambda: make_design(layout, self.keys.pixelizer))
+        return self._stage("design", self.design_inputs, lambda: make_design(layout, self.keys))
 
     def observe(self, seed: int) -> Visibilities:
         """One realization, pixelized."""

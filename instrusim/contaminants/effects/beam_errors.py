@@ -109,7 +109,9 @@ class BeamErrors(Effect):
 
 def _single_hands(baselines: Baselines) -> tuple[Floats, Floats] | None:
     """If each baseline multiplies two circular feeds, each dish's hand as the first and as the second of a pair."""
-    feeds = baselines.products.require_feeds("A squint in beam-errors")
+    if not baselines.products.has_known_feeds:
+        return None
+    feeds = baselines.products.possible_feeds[0]
     right = right_handed(feeds, len(baselines.each_dish))
     if right is None or len(feeds.products) > 1:
         return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from instrusim.base.errors import warn
 from instrusim.base.types import Complexes
 from instrusim.hardware.baselines import baselines_of
 from instrusim.observing.observation import Observation
@@ -34,6 +35,8 @@ def from_circular(rr: Complexes, ll: Complexes, rl: Complexes, lr: Complexes, ob
     v = (rr - ll) / 2
     if np.abs(v).max() <= _ROUNDING * np.abs(stokes).max():
         return stokes
-    baselines.products.require_feeds()
+    if not baselines.products.has_known_feeds:
+        warn(f"The Stokes V that an effect makes is left out, because {baselines.products.why_feeds_are_unknown()}")
+        return stokes
     recorded = v.reshape(len(v), len(baselines.pairs), -1, 1) * factors[:, :, None, :, 3]
     return stokes + from_recorded(recorded, factors).reshape(stokes.shape)

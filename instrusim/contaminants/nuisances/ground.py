@@ -88,7 +88,7 @@ class GroundNuisance(Nuisance):
                 return [list(range(len(fields)))]
         return [[place for place, label in enumerate(labels) if label == own] for own in dict.fromkeys(labels)]
 
-    def aligned_fields(self, groups: list[FieldGroup], *, halves: bool = False) -> list[FieldGroup]:
+    def __aligned_fields__(self, groups: list[FieldGroup], *, halves: bool = False) -> list[FieldGroup]:
         aligned, singles = [], []
         for group in groups:
             if self._is_across_fields(group):
@@ -101,7 +101,7 @@ class GroundNuisance(Nuisance):
                 aligned += levelled([singles[place] for place in places], halves=halves)
         return aligned
 
-    def check_design(self, visibilities: Visibilities) -> None:
+    def __check_design__(self, visibilities: Visibilities) -> None:
         present = {field for group in visibilities.groups for field in group.fields}
         if missing := {field for each in self.groups or () for field in each} - present:
             raise InputError(

@@ -127,7 +127,7 @@ class FastUnbiasedEstimator(Estimator):
         """
         return self._result(own_analysis(self, analysis), None, seed)
 
-    def analysis_keys(self) -> dict[str, Any]:
+    def __analysis_keys__(self) -> dict[str, Any]:
         return {"solver": self.solver, "needs": self._needs}
 
     @property

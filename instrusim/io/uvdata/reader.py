@@ -115,6 +115,13 @@ def _visibilities(file: OpenFile, dishes: list[Dish], source: Source) -> Visibil
     channels, widths = _channels(dataset, source)
     dates = dataset.moments.dates[dataset.moment]
     turned = rotate(uvw[:, :2], dataset.moments.north[dataset.moment] - placing.north)
+    is_blurred = layout and layout.dates_give_hour_angles and layout.hour_angles is None
+    if Apart.HOUR_ANGLES in source.apart and is_blurred and not placing.sweeps.any():
+        warn(
+            "This file was simulated on a platform with a calendar and an atmosphere, and its dates give the simulated "
+            "hour angles only roughly. The ground nuisance then leaves some of the ground in. Simulate into a raw .h5 "
+            "file instead."
+        )
     records = Records(
         used=used,
         uvw=np.column_stack([turned, _w_that_matters(uvw[:, 2], beams, frequencies, source)]),

@@ -10,9 +10,12 @@ from instrusim.base.types import Floats, Indices
 from instrusim.io.uvdata.dataset import Dataset
 from instrusim.io.uvdata.layout import Layout
 from instrusim.io.uvdata.placing import Placing, members_of
-from instrusim.numerics.grouping import first_of_each
+from instrusim.numerics.grouping import first_of_each, label_close, label_rows
 from instrusim.survey.calendar import DAY
 from instrusim.survey.tracks import USUAL_TRACK
+
+# In radians. A file's places and angles are rounded by less.
+_SAME_VISIT = 1e-5
 
 
 def times_of(dataset: Dataset, placing: Placing, layout: Layout | None) -> Floats:
@@ -57,7 +60,7 @@ def _track_of_calendar(dataset: Dataset, placing: Placing) -> Floats:
     A calendar may give fields different times at each of the platform's angles, and so different tracks. Those are set
     whole turns apart, so that only fields with the same visits are compared.
     """
-    on_sky = _time_on_sky(dataset, placing, dataset.moments.centre)
+    on_sky = _time_on_sky(dataset, placing, _visit_of_moments(dataset, placing))
     hour_angles = np.empty(len(dataset))
     tracks: dict[bytes, int] = {}
     for records in members_of(placing.field).values():
@@ -66,6 +69,17 @@ def _track_of_calendar(dataset: Dataset, placing: Placing) -> Floats:
         turns = tracks.setdefault(visits.tobytes(), len(tracks))
         hour_angles[records] = np.interp(on_sky[records], [0, times[-1]], USUAL_TRACK) + 2 * np.pi * turns
     return hour_angles
+
+
+def _visit_of_moments(dataset: Dataset, placing: Placing) -> Indices:
+    """Numbers the visits by their angle and their place in the field's own frame, so that all fields agree."""
+    present, record = np.unique(dataset.moment, return_index=True)
+    angle = label_close(placing.beam_angle[record], _SAME_VISIT)
+    east, north = (label_close(each, _SAME_VISIT) for each in placing.offsets[record].T)
+    visit = np.zeros_like(dataset.moments.centre)
+    # Phase centres also tell the configurations apart, which are in the same order in every field.
+    visit[present] = label_rows(angle, east, north, dataset.moments.centre[present])
+    return visit
 
 
 def _time_on_sky(dataset: Dataset, placing: Placing, stage: Indices) -> Floats:
