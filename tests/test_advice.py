@@ -40,12 +40,12 @@ def test_dishes_are_numbered_as_dead_dishes_numbers_them():
 
 def test_a_sphere_that_does_not_fit_is_not_advised(monkeypatch):
     campaign = horns(SINGLE, bands__shape="fiducial")
-    with pytest.warns(InstrusimWarning, match='exact with estimator.geometry = "sphere"'):
+    with pytest.warns(InstrusimWarning, match='exact with analysis.geometry = "sphere"'):
         campaign.changed({"estimator.geometry": "flat"}).forecast()
     monkeypatch.setenv("INSTRUSIM_MEMORY_GB", "0.45")
     with pytest.warns(InstrusimWarning, match="The sphere would need about") as caught:
         horns(SINGLE, bands__shape="fiducial").forecast()
-    assert not any("estimator.geometry" in str(each.message) for each in caught)
+    assert not any(".geometry" in str(each.message) for each in caught)
     with pytest.raises(InputError, match="on the sphere would need") as refusal:
         campaign.changed({"estimator.geometry": "sphere"}).forecast()
     assert "solver" not in str(refusal.value)

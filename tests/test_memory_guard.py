@@ -60,7 +60,8 @@ def test_leaner_preconditioners_give_the_same_answer(monkeypatch):
         monkeypatch.setattr(sizes, "memory_limit", lambda limit=limit: limit)
         monkeypatch.setattr(sizes, "_MAX_CIRCULANT_BLOCK", largest_block)
         system = LinearSystem(part, model, model.fiducial, 500)
-        used.append("circulant" if system.operator.sizes.is_circulant else system.operator.sizes.rows_in_cluster)
+        rows = sizes.rows_in_cluster(part, np.dtype(system.operator.real).itemsize)
+        used.append("circulant" if system.operator.sizes.is_circulant else rows)
         found = Solver(system).solve_all(system.reference, system.operator.columns(data))
         assert rms(dense.take(np.moveaxis(found, -1, 0)) - wanted) < 0.01 * rms(wanted)
     assert used == ["circulant", 400, 100, None]

@@ -140,7 +140,7 @@ def test_weights_through_fourier_modes_give_the_engines_visibilities(changes, mo
     monkeypatch.setattr(sphere_response, "_VALUES_KEPT", 0)
     monkeypatch.setattr(sphere_response, "_MANY_KERNELS", 0)
     campaign = horns(MOSAIC, simulation__noise="none", **changes)
-    survey, alm = campaign._filter(()), campaign._pipeline.true_sky(campaign.seed, 0, True).harmonics.alm
+    survey, alm = campaign._filter(()), campaign._pipeline.true_sky(campaign.seed, 0, "sphere").harmonics.alm
     space, data = survey.space(0), survey.data[0][0]
     assert (np.abs(space.observe(alm, None) - data).max(axis=0) < 2e-3 * np.abs(data).max(axis=0)).all()
     assert isinstance(space._response(None)._parallels[0]._weights, ProjectedWeights)

@@ -40,7 +40,7 @@ def test_auto_takes_the_sphere_for_a_wide_beam_and_says_nothing(recwarn):
 
 
 def test_flat_estimation_of_a_wide_beam_warns():
-    with pytest.warns(UserWarning, match='estimator.geometry = "sphere"'):
+    with pytest.warns(UserWarning, match='analysis.geometry = "sphere"'):
         result = horns("horns-single", **SMALL, estimator={"geometry": "flat"}).forecast()
     assert "geometry" not in result.diagnostics
 
@@ -53,8 +53,6 @@ def test_the_sphere_is_refused_where_it_cannot_be(monkeypatch):
     sphere = {"estimator.geometry": "sphere"}
     with pytest.raises(InputError, match="of a flat sky"):
         Campaign.load("amiba-single", sphere).forecast()
-    with pytest.raises(InputError, match="which is flat"):
-        horns("horns-single", **SMALL, **sphere, **{"estimator.solver": "iterative"}).forecast()
     monkeypatch.setenv("INSTRUSIM_MEMORY_GB", "2")
     with pytest.raises(InputError, match="on the sphere"):
         Campaign.load("amiba-hex-19", sphere | {"sky.geometry": "curved"}).forecast()

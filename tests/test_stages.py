@@ -1,6 +1,7 @@
 """The cache of stages: what campaigns share, and that sharing changes neither results nor warnings."""
 
 import warnings
+from operator import attrgetter
 
 import pytest
 from helpers import HEXAGON, small
@@ -58,8 +59,9 @@ def test_a_stage_that_fails_leaves_nothing_behind():
 )
 def test_campaigns_share_the_stages_whose_inputs_are_alike_and_no_others(changes, shared):
     first, second = sharing(small(fields=2), changes)
-    before = {name: getattr(first._pipeline, name) for name in ("engine", "design", "analysis")}
-    assert {name for name, stage in before.items() if getattr(second._pipeline, name) is stage} == shared
+    # An analysis is a light copy for each estimator. Its work is shared if its parts are.
+    stages = {"engine": attrgetter("engine"), "design": attrgetter("design"), "analysis": attrgetter("analysis.parts")}
+    assert {name for name, of in stages.items() if of(first._pipeline) is of(second._pipeline)} == shared
     assert second.forecast().to_dict() == first.changed(changes).forecast().to_dict()
 
 

@@ -116,9 +116,7 @@ def _advice(sphere: Geometry | None) -> str:
             f"The sphere would need about {gigabytes(needed)} of memory, and there is {gigabytes(memory_limit())}. "
             "To bring it within reach, end the bands at a lower ℓ or use a smaller field."
         )
-    return (
-        'The quadratic estimator is exact with analysis.geometry = "sphere". So are the others, if they fit in memory.'
-    )
+    return 'The analysis is exact with analysis.geometry = "sphere", if the job fits in memory there.'
 
 
 def _is_worthwhile(sphere: Geometry, solver: str, needs: Needs) -> bool:

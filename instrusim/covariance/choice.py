@@ -63,6 +63,7 @@ class BackEnds:
             return named[0]
         if dense.seconds(needs) < _A_MOMENT and _fits(dense, needs):
             return dense
+        able = [plan for plan in able if not plan.must_be_asked_for(needs)]
 
         def seconds(plan: Plan) -> float:
             return plan.seconds(needs) * (_WORTH_PROBING if plan is self._iterative else 1)

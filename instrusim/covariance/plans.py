@@ -30,6 +30,8 @@ _PROBING_SECONDS, _DATA_RATE, _FEW_ROWS = 3.0, 5e3, 40
 # On the sphere: the products with S that the probes of one parameter take, the steps of a solve, and the rate of a
 # product, which waits on memory.
 _PRODUCTS_PER_PARAMETER, _STEPS_PER_SOLVE, _PRODUCT_RATE = 1500, 10, 1e10
+# In seconds. Probes on the sphere fit where no matrix does, but can then take weeks.
+_LONGEST_UNASKED = 4000.0
 # The matrix-free solver keeps about five copies of the data, in double precision at most.
 _BYTES_PER_DATUM = 40.0
 # Python with its libraries, and the batches in which the sky is observed and mapped.
@@ -83,6 +85,10 @@ class Plan(ABC):
     @abstractmethod
     def memory(self, needs: Needs) -> float:
         """Its expected peak memory, in bytes."""
+
+    def must_be_asked_for(self, needs: Needs) -> bool:
+        """Whether it would be so slow that a refusal serves the user better."""
+        return False
 
     @abstractmethod
     def covariances(self, settings: SolverSettings, reference: Floats) -> Sequence[Covariance]:
@@ -210,6 +216,9 @@ class IterativePlan(Plan):
 
     def memory(self, needs: Needs) -> float:
         return self._bytes
+
+    def must_be_asked_for(self, needs: Needs) -> bool:
+        return self._on_sphere and self.seconds(needs) > _LONGEST_UNASKED
 
     def covariances(self, settings: SolverSettings, reference: Floats) -> Sequence[Covariance]:
         key = (settings, reference.tobytes())
