@@ -95,7 +95,7 @@ def test_the_ptes_of_clean_skies_are_uniform(split):
 def test_mocks_and_operators_agree_with_matrices(split):
     keys = {"fields": 1, "bands__spectra": ["TT"], "instrument__correlator__stokes": ["T"]}
     strategy = DRIFT | {"size": ["30 arcmin", "20 arcmin"]}
-    exact = null_test(small(strategy, **keys), split=split)
+    exact = null_test(small(strategy, analysis__solver="dense", **keys), split=split)
     probed = null_test(small(strategy, analysis__solver="iterative", **keys), split=split)
     assert not np.array_equal(probed.error, exact.error)
     np.testing.assert_allclose(probed.error, exact.error, rtol=0.15)
